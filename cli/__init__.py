@@ -1,0 +1,1 @@
+"""Private: the `fountain` command, one module for each subcommand."""

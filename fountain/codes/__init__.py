@@ -1,0 +1,1 @@
+"""Private: which symbols make up each packet, for every code."""

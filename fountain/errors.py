@@ -1,0 +1,45 @@
+"""The errors that the library raises. Each carries the exit code that the command gives it."""
+
+from collections.abc import Sequence
+
+
+class FountainError(Exception):
+    """Base of every error that fountain raises on purpose."""
+
+    exit_code = 4
+    results: Sequence[object] = ()
+    """What a call over several sets finished for the other sets."""
+
+
+class UsageError(FountainError, ValueError):
+    """The request is impossible or ambiguous."""
+
+    exit_code = 2
+
+
+class NotEnoughDataError(FountainError):
+    """Too few intact packets were found, or none."""
+
+    exit_code = 3
+    holes: Sequence[tuple[int, int | None]] = ()
+    """Missing byte ranges as (start, end), end excluded; None where the end is unknown."""
+
+
+class StorageError(FountainError):
+    """Reading or writing failed, or was refused."""
+
+
+class OutputExistsError(StorageError):
+    """Something is already there, and replacing it was not asked for."""
+
+
+class InputChangedError(StorageError):
+    """An input changed while it was read, or its producer failed."""
+
+
+class LimitError(FountainError):
+    """The input is past a limit stated in docs/limits.md."""
+
+
+class UnsupportedFormatError(FountainError):
+    """The packets use a version, code, kind or flag that this release does not know."""

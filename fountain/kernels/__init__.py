@@ -1,0 +1,1 @@
+"""Private: the loops, in Cython and C."""

@@ -1,0 +1,1 @@
+"""Private: simulation, closed forms, the optimiser and plots."""

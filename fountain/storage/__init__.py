@@ -1,0 +1,1 @@
+"""Private: where bytes live."""
