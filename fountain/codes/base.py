@@ -1,0 +1,139 @@
+"""What every code is: a rule that gives each packet's row, the symbols XORed to make it.
+
+A row is named by a 64-bit key, `index | tag << 32`. A code's number, k, m, seed and parameter,
+with the key, give the row. The table is needed only to choose the tags of new packets.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from array import array
+from collections.abc import Iterable, Sequence
+from typing import ClassVar, TypeAlias
+
+Rows: TypeAlias = "tuple[array[int], array[int]]"
+"""(starts, members): row i is `members[starts[i]:starts[i + 1]]`, which are distinct."""
+
+MAX_K = 65_536
+"""The most data blocks that a user may ask for."""
+MAX_STRIPE_K = 2 * MAX_K - 1
+"""The most in any stripe: a stream merges its short tail with the stripe before it."""
+RATELESS = 1 << 31
+"""`max_packets` of a code that never runs out."""
+INDEX_MASK = 0xFFFFFFFF
+DATA_TAG = 0xFFFFFFFF
+"""Marks the key of a data block in a code that does not send its data as it is."""
+
+
+def pack_rows(rows: Iterable[Iterable[int]]) -> Rows:
+    """Lays rows end to end."""
+    starts, members = array("I", [0]), array("I")
+    for row in rows:
+        members.extend(row)
+        starts.append(len(members))
+    return starts, members
+
+
+def unpack_rows(rows: Rows) -> list[list[int]]:
+    """The inverse of `pack_rows`."""
+    starts, members = rows
+    return [members[starts[i] : starts[i + 1]].tolist() for i in range(len(starts) - 1)]
+
+
+class Code(ABC):
+    """A binary linear code over one stripe. Immutable, hashable and equal by value.
+
+    The defaults suit a systematic, rateless code without tags. Constructors trust their
+    arguments: `registry` checks them through `design` and `restore`.
+    """
+
+    name: ClassVar[str]
+    number: ClassVar[int]
+    extendable: ClassVar[bool] = True
+    """Whether row i is the same for every m, so that a set can be given more packets."""
+    options: ClassVar[tuple[str, ...]] = ()
+    """The keyword options, besides the seed, that `design` takes."""
+
+    def __init__(
+        self, k: int, m: int, seed: int = 0, parameter: int = 0, table: bytes = b""
+    ) -> None:
+        self.k = k
+        self.m = m
+        self.seed = seed
+        self.parameter = parameter
+        self.table = table
+        self._identity = (self.number, k, m, seed, parameter, table)
+
+    @classmethod
+    def design(cls, k: int, m: int, seed: int) -> Code:
+        """The code for a user's request, with full rank, or a UsageError.
+
+        The registry has checked 1 <= k <= MAX_STRIPE_K, 0 <= m, k + m <= RATELESS and the seed.
+        """
+        return cls(k, m, seed)
+
+    @classmethod
+    def restore(cls, k: int, m: int, seed: int, parameter: int, table: bytes) -> Code:
+        """The code that a header names, or an UnsupportedFormatError or LimitError. Cheap.
+
+        The registry has checked the same ranges as for `design`.
+        """
+        return cls(k, m, seed, parameter, table)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"<{self.name} {self.k}+{self.m}, seed {self.seed}, parameter {self.parameter}>"
+
+    @property
+    def components(self) -> int:
+        """Symbols in a block."""
+        return 1
+
+    @property
+    def systematic(self) -> bool:
+        """Whether packet i < k is data block i, with key i."""
+        return True
+
+    @property
+    def max_packets(self) -> int:
+        """Every index is below this."""
+        return RATELESS
+
+    @property
+    def unknowns(self) -> int:
+        """How many symbols the rows refer to."""
+        return self.k * self.components
+
+    def keys(self, indices: Sequence[int]) -> array[int]:
+        """The keys of the packets with these indices."""
+        return array("Q", indices)
+
+    def data_keys(self) -> array[int]:
+        """The keys that mean "data block j", for each j."""
+        first = 0 if self.systematic else DATA_TAG << 32
+        return array("Q", range(first, first + self.k))
+
+    def valid(self, key: int) -> bool:
+        """Whether a packet of this code can have this key."""
+        return 0 <= key < self.max_packets
+
+    def constraints(self) -> Rows:
+        """Rows that XOR to zero: a precode, if there is one."""
+        return pack_rows(())
+
+    @abstractmethod
+    def rows(self, keys: Sequence[int]) -> Rows:
+        """`components` rows for each key, which is valid or one of `data_keys`."""
+
+    @abstractmethod
+    def tolerance(self) -> int:
+        """A number of losses among the k + m packets that is proved always to be survived."""
+
+    @abstractmethod
+    def promise(self, unit: str = "chunks") -> str:
+        """What a complete set survives, in words."""
