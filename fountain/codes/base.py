@@ -8,16 +8,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Iterable, Sequence
-from typing import ClassVar, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, TypeAlias
 
 Rows: TypeAlias = "tuple[array[int], array[int]]"
 """(starts, members): row i is `members[starts[i]:starts[i + 1]]`, which are distinct."""
 
-MAX_K = 65_536
-"""The most data blocks that a user may ask for."""
-MAX_STRIPE_K = 2 * MAX_K - 1
-"""The most in any stripe: a stream merges its short tail with the stripe before it."""
+MAX_STRIPE_K = 131_071
+"""The most data blocks in a stripe: a stream merges its short tail with the stripe before it."""
 RATELESS = 1 << 31
 """`max_packets` of a code that never runs out."""
 INDEX_MASK = 0xFFFFFFFF
@@ -71,6 +69,21 @@ class Code(ABC):
         The registry has checked 1 <= k <= MAX_STRIPE_K, 0 <= m, k + m <= RATELESS and the seed.
         """
         return cls(k, m, seed)
+
+    @classmethod
+    def repair_counts(cls, k: int, options: Mapping[str, Any]) -> range:
+        """The values of m that go with this k and these options; empty if k is too large."""
+        return range(RATELESS - k + 1)
+
+    @classmethod
+    def suits_stream(cls, k: int, m: int, options: Mapping[str, Any]) -> bool:
+        """Whether a stream's longest stripe can be this large at a bearable cost."""
+        return m < cls.repair_counts(k, options).stop
+
+    @classmethod
+    def shrink_options(cls, k: int, options: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Options that were chosen for another k, cut down to suit this one."""
+        return options
 
     @classmethod
     def restore(cls, k: int, m: int, seed: int, parameter: int, table: bytes) -> Code:

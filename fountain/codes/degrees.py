@@ -1,0 +1,261 @@
+"""Degree distributions for the LT code, and the text that names them.
+
+Everything is computed in integers, so a table is the same on every CPU and maths library.
+Reals are fixed-point: parameters in billionths, and intermediate values in units of 2^-64.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from math import isqrt
+from typing import NamedTuple
+
+from fountain.errors import UsageError
+
+BILLION = 10**9
+ONE = 1 << 64
+LN2 = 0xB17217F7D1CF79AB
+TOTAL = 1 << 31
+"""What a table's weights add up to, but for rounding."""
+MAX_LISTED = 1024
+"""The most degrees in a table of the user's own."""
+MAX_DEGREE = 1 << 17
+
+FORMS = {
+    "robust": "robust:C,DELTA",
+    "ideal": "ideal",
+    "fixed": "fixed:D",
+    "binomial": "binomial:T",
+    "poisson": "poisson:L",
+    "dense": "dense",
+    "weights": "weights:D=W,D=W,...",
+}
+
+
+class Form(NamedTuple):
+    """A distribution, for any k."""
+
+    name: str
+    numbers: tuple[int, ...] = ()
+    """Reals in billionths, a fixed degree as it is, or each degree followed by its weight."""
+
+    def __str__(self) -> str:
+        """The one spelling that a set stores, and that `--degree` accepts."""
+        if self.name == "weights":
+            parts = [f"{degree}={weight}" for degree, weight in self.listed().items()]
+        else:
+            parts = [str(n) if self.name == "fixed" else _decimal(n) for n in self.numbers]
+        return f"{self.name}:{','.join(parts)}" if parts else self.name
+
+    def listed(self) -> dict[int, int]:
+        """The degrees that the form names outright, with their weights."""
+        if self.name == "weights":
+            return dict(zip(self.numbers[::2], self.numbers[1::2], strict=True))
+        return {self.numbers[0]: 1} if self.name == "fixed" else {}
+
+
+class Table(NamedTuple):
+    """A distribution for one k: ascending degrees, and their positive weights."""
+
+    degrees: tuple[int, ...]
+    weights: tuple[int, ...]
+
+    def mean(self) -> float:
+        return sum(d * w for d, w in zip(*self, strict=True)) / sum(self.weights)
+
+    def shares(self) -> dict[int, float]:
+        total = sum(self.weights)
+        return {degree: weight / total for degree, weight in zip(*self, strict=True)}
+
+
+def read(text: str) -> Form:
+    """What a user gave `--degree`: a form, or the path of a table."""
+    if text.partition(":")[0].strip().lower() in FORMS:
+        return parse(text)
+    from fountain.codes.degree_file import read_table
+
+    return weighted(read_table(text))
+
+
+def parse(text: str) -> Form:
+    """A form from its text. Never touches a file."""
+    name, _, rest = (part.strip() for part in text.lower().partition(":"))
+    parts = rest.split(",") if rest else []
+    try:
+        if name == "weights" and parts:
+            return weighted(_pairs(parts))
+        numbers = tuple(int(part) if name == "fixed" else _billionths(part) for part in parts)
+    except (ValueError, OverflowError) as error:
+        if isinstance(error, UsageError):
+            raise
+        numbers = None
+    match name, numbers:
+        case ("ideal" | "dense", ()):
+            return Form(name)
+        case ("robust", (c, delta)) if 0 < c <= 100 * BILLION and 0 < delta < BILLION:
+            return Form(name, (c, delta))
+        case ("fixed", (degree,)) if 1 <= degree <= MAX_DEGREE:
+            return Form(name, (degree,))
+        case ("binomial", (share,)) if 0 < share <= BILLION:
+            return Form(name, (share,))
+        case ("poisson", (mean,)) if 0 <= mean <= MAX_DEGREE * BILLION:
+            return Form(name, (mean,))
+    raise UsageError(f"--degree {text[:60]!r}: write {_EXAMPLES.get(name, ', '.join(FORMS))}")
+
+
+_EXAMPLES = {
+    "robust": "robust:C,DELTA with 0 < C <= 100 and 0 < DELTA < 1, such as robust:0.1,0.5",
+    "ideal": "just ideal",
+    "fixed": "fixed:D with a whole number D from 1 to k, such as fixed:8",
+    "binomial": "binomial:T with 0 < T <= 1, such as binomial:0.3",
+    "poisson": "poisson:L with L from 0 to k, such as poisson:4",
+    "dense": "just dense",
+    "weights": "each degree once with its weight, such as weights:2=0.75,9=0.25",
+}
+
+
+def _pairs(parts: list[str]) -> dict[int, float]:
+    pairs = {int(d): _real(w) for d, _, w in (part.partition("=") for part in parts)}
+    if len(pairs) < len(parts):
+        raise ValueError("a degree is repeated")
+    return pairs
+
+
+def weighted(shares: Mapping[int, float]) -> Form:
+    """The form with these relative weights. Small whole weights stay as they are."""
+    for degree, share in shares.items():
+        if not 0 <= degree <= MAX_DEGREE or not 0 <= share < float("inf"):
+            raise UsageError(f"--degree: degree {degree} cannot have the weight {share:g}")
+    largest = max(shares.values(), default=0)
+    whole = largest <= BILLION and all(share == int(share) for share in shares.values())
+    scaled = {d: round(s if whole else s / largest * BILLION) for d, s in sorted(shares.items())}
+    kept = [(degree, weight) for degree, weight in scaled.items() if weight]
+    if not any(degree for degree, _ in kept):
+        raise UsageError("--degree: give some degree above 0 a weight above 0")
+    if len(kept) > MAX_LISTED:
+        raise UsageError(f"--degree: a table may have {MAX_LISTED} degrees, not {len(kept)}")
+    return Form("weights", tuple(number for pair in kept for number in pair))
+
+
+def _real(text: str) -> float:
+    text = text.strip()
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
+def _billionths(text: str) -> int:
+    return round(_real(text) * BILLION)
+
+
+def _decimal(billionths: int) -> str:
+    return f"{billionths // BILLION}.{billionths % BILLION:09}".rstrip("0").rstrip(".")
+
+
+@lru_cache(maxsize=8)
+def table(form: Form, k: int) -> Table:
+    """The form's weights for k blocks. A degree above k counts as k."""
+    match form.name:
+        case "ideal":
+            masses = _ideal(k)
+        case "robust":
+            masses = robust_soliton(k, *form.numbers).masses
+        case "binomial":
+            masses = _binomial(k, *form.numbers)
+        case "dense":
+            masses = _binomial(k, BILLION // 2)
+        case "poisson":
+            masses = _poisson(*form.numbers)
+        case _:
+            masses = form.listed()
+    return normalise(masses, k)
+
+
+def normalise(masses: Mapping[int, int], k: int) -> Table:
+    """Scales masses to weights, rounding to the nearest."""
+    capped: dict[int, int] = {}
+    for degree, mass in masses.items():
+        capped[min(degree, k)] = capped.get(min(degree, k), 0) + mass
+    total = sum(capped.values())
+    rounded = ((d, (2 * TOTAL * capped[d] + total) // (2 * total)) for d in sorted(capped))
+    degrees, weights = zip(*(pair for pair in rounded if pair[1]), strict=True)
+    return Table(degrees, weights)
+
+
+def _ideal(k: int) -> dict[int, int]:
+    return {1: ONE // k} | {d: ONE // (d * (d - 1)) for d in range(2, k + 1)}
+
+
+class Soliton(NamedTuple):
+    ripple: int
+    """Luby's R."""
+    spike: int
+    masses: dict[int, int]
+
+
+def robust_soliton(k: int, c: int, delta: int) -> Soliton:
+    """Luby's distribution before scaling, its spike clamped to 1..k and never negative."""
+    ripple = max(1, c * _ln(k * ONE * BILLION // delta) * isqrt(k << 128) // (BILLION * ONE))
+    spike = min(max(k * ONE // ripple, 1), k)
+    masses = _ideal(k)
+    for degree in range(1, spike):
+        masses[degree] += ripple // (degree * k)
+    masses[spike] += ripple * _ln(max(ripple * BILLION // delta, ONE)) // (k * ONE)
+    return Soliton(ripple, spike, masses)
+
+
+def _ln(x: int) -> int:
+    """The logarithm of x >= ONE: 64 binary digits of log2 by repeated squaring, times ln 2."""
+    log2 = x.bit_length() - 65
+    x >>= log2
+    for _ in range(64):
+        x = x * x >> 64
+        log2 = log2 << 1 | x >> 65
+        x >>= x >> 65
+    return log2 * LN2 >> 64
+
+
+def _binomial(k: int, share: int) -> dict[int, int]:
+    mode = min((k + 1) * share // BILLION, k)
+    return _from_mode(mode, k, lambda d: ((k - d + 1) * share, d * (BILLION - share)))
+
+
+def _poisson(mean: int) -> dict[int, int]:
+    masses = _from_mode(mean // BILLION, 2 * MAX_DEGREE, lambda d: (mean, d * BILLION))
+    return {count + 1: mass for count, mass in masses.items()}
+
+
+def _from_mode(mode: int, last: int, ratio: Callable[[int], tuple[int, int]]) -> dict[int, int]:
+    """Masses outwards from the mode, until they vanish. `ratio(d)` is mass(d) : mass(d - 1)."""
+    masses = {mode: ONE}
+    high = low = mode
+    while high < last and masses[high]:
+        above, below = ratio(high + 1)
+        masses[high + 1] = masses[high] * above // below
+        high += 1
+    while low > 0 and masses[low]:
+        above, below = ratio(low)
+        masses[low - 1] = masses[low] * below // above
+        low -= 1
+    return masses
+
+
+def systematic_default(k: int, m: int) -> Table:
+    """Degrees for Gaussian elimination at the most loss that m repairs can make up for.
+
+    A lost block must be in some repair that arrives, so a repair holds on average `cover` lost
+    blocks. Where many are lost, most repairs hold only about five, which keeps solving cheap,
+    and one in eight is heavy. Odd and even degrees are mixed: even ones alone never reach rank k.
+    """
+    m = max(m, 1)
+    cover = 9 + 7 * min(k, m).bit_length() // 10
+    mean = cover * (k + m) // m
+    if 2 * mean >= k:
+        return normalise({d: mass for d, mass in _binomial(k, BILLION // 2).items() if d}, k)
+    if min(k, m) < 256:
+        return normalise({mean: 1, mean + 1: 1}, k)
+    light = 5 * (k + m) // m
+    heavy = min(8 * mean - 7 * light, k // 2)
+    masses = dict.fromkeys((light, light + 1, heavy, heavy + 1), 0)
+    for degree, mass in ((light, 7), (light + 1, 7), (heavy, 1), (heavy + 1, 1)):
+        masses[degree] += mass
+    return normalise(masses, k)
