@@ -1,0 +1,60 @@
+"""A cache that is bounded in bytes and shared between threads."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from threading import Lock
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+
+ENTRY_BYTES = 512
+"""Charged for each entry besides its own size, so that tiny ones are bounded too."""
+
+
+class Cache(Generic[Value]):
+    """Keeps what was used last. The newest entry stays even if it alone is over the budget."""
+
+    def __init__(self, budget: int, size_of: Callable[[Value], int]) -> None:
+        self._budget = budget
+        self._size_of = size_of
+        self._entries: OrderedDict[Hashable, tuple[Value, int]] = OrderedDict()
+        self._making: dict[Hashable, Lock] = {}
+        self._used = 0
+        self._lock = Lock()
+
+    def get(self, key: Hashable, key_bytes: int, make: Callable[[], Value]) -> Value:
+        """The value for a key. Threads that ask together wait while one of them makes it."""
+        with self._lock:
+            if key in self._entries:
+                self._entries.move_to_end(key)
+                return self._entries[key][0]
+            turn = self._making.setdefault(key, Lock())
+        try:
+            with turn:
+                value = self.peek(key)
+                if value is None:
+                    value = make()
+                    self._store(key, value, ENTRY_BYTES + key_bytes + self._size_of(value))
+                return value
+        finally:
+            with self._lock:
+                self._making.pop(key, None)
+
+    def peek(self, key: Hashable) -> Value | None:
+        """The value for a key, if it is there."""
+        with self._lock:
+            entry = self._entries.get(key)
+        return None if entry is None else entry[0]
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self._used = 0
+
+    def _store(self, key: Hashable, value: Value, size: int) -> None:
+        with self._lock:
+            if key not in self._entries:
+                self._entries[key] = value, size
+                self._used += size
+            while self._used > self._budget and len(self._entries) > 1:
+                self._used -= self._entries.popitem(last=False)[1][1]

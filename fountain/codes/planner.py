@@ -1,0 +1,200 @@
+"""Given these packets of a stripe, make those: the one path from a code to an XOR plan."""
+
+from __future__ import annotations
+
+from array import array
+from threading import Lock
+
+from fountain.codes.base import DATA_TAG, Code, Rows, pack_rows, unpack_rows
+from fountain.codes.cache import Cache
+from fountain.errors import NotEnoughDataError
+from fountain.kernels.holdings import Holdings
+from fountain.kernels.schedule import schedule
+from fountain.kernels.solver import Solver
+from fountain.kernels.xor import Plan
+
+ROWS_AT_ONCE = 4096
+"""Keys whose rows are drawn together, so that the solver's limits act before memory is spent."""
+
+
+def coefficient_size(code: Code) -> int:
+    """The bytes in a mix's coefficients: a row of bits over the data symbols for each component."""
+    return code.components * ((code.k * code.components + 7) // 8)
+
+
+def bit_rows(code: Code, coefficients: bytes) -> list[int]:
+    """A mix's rows, each an integer whose bit j stands for data symbol j. Padding is ignored."""
+    if len(coefficients) != coefficient_size(code):
+        raise ValueError("the coefficients do not have the size that this code gives them")
+    width = len(coefficients) // code.components
+    every = (1 << code.k * code.components) - 1
+    return [
+        int.from_bytes(coefficients[at : at + width], "little") & every
+        for at in range(0, len(coefficients), width)
+    ]
+
+
+def set_bits(mask: int) -> list[int]:
+    return [place for place, digit in enumerate(bin(mask)[:1:-1]) if digit == "1"]
+
+
+class Span:
+    """What some packets of one stripe determine. Packets are numbered in the order added.
+
+    Nothing is solved until it is asked for, and nothing at all for data blocks that are held.
+    """
+
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.packets = 0
+        self._held = Holdings(code.k, 0 if code.systematic else DATA_TAG << 32)
+        self._waiting: list[array[int] | bytes] = []
+        self._solver: Solver | None = None
+        self._data_masks: list[int] = []
+        self._checks = code.unknowns - code.k * code.components
+        self._lock = Lock()
+
+    def add(self, keys: array[int]) -> None:
+        """Adds the packets with these keys."""
+        self._held.note(keys, self.packets)
+        self.packets += len(keys)
+        if self._waiting and isinstance(self._waiting[-1], array):
+            self._waiting[-1].extend(keys)
+        else:
+            self._waiting.append(keys[:])
+
+    def add_mix(self, coefficients: bytes) -> None:
+        """Adds a recoded packet."""
+        if len(coefficients) != coefficient_size(self.code):
+            raise ValueError("the coefficients do not have the size that this code gives them")
+        self.packets += 1
+        self._waiting.append(bytes(coefficients))
+
+    @property
+    def rank(self) -> int:
+        """How many blocks' worth of the data the packets hold, from 0 to k."""
+        if self._only_data_counts():
+            return self._held.count
+        with self._lock:
+            return (self._fed().rank() - self._checks) // self.code.components
+
+    @property
+    def complete(self) -> bool:
+        """Whether the packets determine all of the data."""
+        return self.packets >= self.code.k and self.rank == self.code.k
+
+    @property
+    def nbytes(self) -> int:
+        """Roughly the memory held."""
+        solved = self._solver.nbytes if self._solver else 0
+        return solved + 4 * self.code.k + 8 * self.packets
+
+    def determined(self) -> list[int]:
+        """The data blocks that can be had, ascending."""
+        if self._only_data_counts():
+            return self._held.blocks()
+        if self.complete:
+            return list(range(self.code.k))
+        w = self.code.components
+        with self._lock:
+            known = self._fed().spanned(self.code.rows(self.code.data_keys()))
+        return [block for block in range(self.code.k) if all(known[block * w : (block + 1) * w])]
+
+    def plan(self, want: array[int]) -> Plan:
+        """The plan from every packet added to the packets `want`, or NotEnoughDataError."""
+        w = self.code.components
+        copies, others = self._held.locate(want, w)
+        if not others:
+            return Plan(self.packets, len(want), 0, _copy_steps(copies, self.packets * w), w)
+        with self._lock:
+            made = schedule(self._fed(), self._checks, self.code.rows(others), copies)
+        if made is None:
+            raise NotEnoughDataError("the packets that are left do not determine those wanted")
+        return Plan(self.packets, len(want), *made, w)
+
+    def _only_data_counts(self) -> bool:
+        return self._held.count in (self.packets, self.code.k)
+
+    def _fed(self) -> Solver:
+        """The solver, once it has the rows of every packet."""
+        if self._solver is None:
+            self._solver = Solver(self.code.unknowns)
+            self._solver.add(self.code.constraints())
+        while self._waiting:
+            packets = self._waiting[0]
+            if isinstance(packets, bytes):
+                self._solver.add(self._mix_rows(packets))
+                del self._waiting[0]
+            else:
+                self._solver.add(self.code.rows(packets[:ROWS_AT_ONCE]))
+                del packets[:ROWS_AT_ONCE]
+                if not packets:
+                    del self._waiting[0]
+        return self._solver
+
+    def _mix_rows(self, coefficients: bytes) -> Rows:
+        masks = bit_rows(self.code, coefficients)
+        if self._checks:
+            masks = [self._over_unknowns(mask) for mask in masks]
+        return pack_rows(map(set_bits, masks))
+
+    def _over_unknowns(self, mask: int) -> int:
+        """Rewrites a row over the data for a code whose rows refer to other symbols."""
+        if not self._data_masks:
+            rows = unpack_rows(self.code.rows(self.code.data_keys()))
+            self._data_masks = [sum(1 << member for member in row) for row in rows]
+        total = 0
+        for symbol in set_bits(mask):
+            total ^= self._data_masks[symbol]
+        return total
+
+
+def _copy_steps(copies: array[int], inputs: int) -> array[int]:
+    steps = array("I", [1]) * (3 * len(copies))
+    steps[0::3] = array("I", range(inputs, inputs + len(copies)))
+    steps[2::3] = copies
+    return steps
+
+
+_spans: Cache[Span] = Cache(8 << 20, lambda span: span.nbytes)
+_plans: Cache[Plan] = Cache(16 << 20, lambda plan: plan.nbytes)
+
+
+def _new_span(code: Code, keys: array[int], mixes: tuple[bytes, ...]) -> Span:
+    span = Span(code)
+    span.add(keys)
+    for coefficients in mixes:
+        span.add_mix(coefficients)
+    return span
+
+
+def span_of(code: Code, keys: array[int], mixes: tuple[bytes, ...] = ()) -> Span:
+    """The span of these packets and then these mixes. It is shared: add nothing to it."""
+
+    def solved() -> Span:
+        span = _new_span(code, keys, mixes)
+        _ = span.rank  # Solved now, so that the cache is charged for the memory that takes.
+        return span
+
+    size = 8 * len(keys) + sum(map(len, mixes))
+    return _spans.get((code, keys.tobytes(), mixes), size, solved)
+
+
+def plan_for(code: Code, have: array[int], want: array[int], mixes: tuple[bytes, ...] = ()) -> Plan:
+    """The plan from the packets `have` and then `mixes` to `want`, made once for a pattern."""
+    pattern = (code, have.tobytes(), mixes)
+
+    def planned() -> Plan:
+        span = _spans.peek(pattern)
+        if span is None or span._only_data_counts():  # Solving it would outgrow its charge.
+            span = _new_span(code, have, mixes)
+        return span.plan(want)
+
+    size = 8 * (len(have) + len(want)) + sum(map(len, mixes))
+    return _plans.get((pattern, want.tobytes()), size, planned)
+
+
+def forget() -> None:
+    """Empties the caches, so that a benchmark can time a first stripe."""
+    _spans.clear()
+    _plans.clear()
