@@ -1,0 +1,138 @@
+"""The packet: a 56-byte header and a payload, each under a CRC-32C."""
+
+import struct
+from array import array
+from typing import NamedTuple
+
+from ..errors import FountainError, LimitError, UnsupportedFormatError
+from ..kernels import framing
+from .limits import MAX_PAYLOAD
+
+VERSION = 1
+_LAYOUT = struct.Struct("<4xBBBBQIIIIIIHHI8x")
+HEADER_SIZE = _LAYOUT.size
+
+# Kinds.
+BLOCK, MIX, HEAD, TAIL, FRONT_CHECKS, PARITY, BACK_CHECKS = range(1, 8)
+ARCHIVE_KINDS = range(16, 32)
+
+# Flags.
+LAST = 1
+"""The stripe is the file's last."""
+STREAM = 2
+"""The packet belongs to a stream, not to a chunk."""
+ENDLESS = 4
+"""The sender never stops, so a receiver should not wait for the end."""
+UNEVEN = 8
+"""Stripes may have been closed early, so a stripe's number does not give its offset."""
+_FLAGS = LAST | STREAM | ENDLESS | UNEVEN
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Header(NamedTuple):
+    """The fields of a header, in their stored order. `number` is the packet's index."""
+
+    version: int = VERSION
+    kind: int = BLOCK
+    flags: int = 0
+    code: int = 0
+    set_id: int = 0
+    stripe: int = 0
+    number: int = 0
+    tag: int = 0
+    k: int = 0
+    m: int = 0
+    seed: int = 0
+    parameter: int = 0
+    record: int = 0
+    length: int = 0
+
+    @classmethod
+    def read(cls, data: Buffer, offset: int = 0) -> "Header":
+        return cls._make(_LAYOUT.unpack_from(data, offset))
+
+    @property
+    def key(self) -> int:
+        return self.number | self.tag << 32
+
+    @property
+    def size(self) -> int:
+        return HEADER_SIZE + self.length
+
+    @property
+    def chunk(self) -> int:
+        """Which chunk the packet belongs to: its index, with a recoded chunk's batch above it."""
+        return self.number if self.kind == BLOCK else self.key
+
+    def template(self) -> bytes:
+        """The header as the framing kernel takes it, with the CRCs still to be filled in."""
+        return framing.MARKER + _LAYOUT.pack(*self)[4:]
+
+    def pack(self, payload: Buffer) -> bytes:
+        """A whole packet with this header and the payload's length."""
+        template = self._replace(length=len(payload)).template()
+        return framing.frame(template, array("Q", [self.key]), payload, len(payload))
+
+    def refusal(self) -> FountainError | None:
+        """Why this release cannot use the packet, if it cannot."""
+        if self.version != VERSION:
+            unknown = f"format version {self.version}"
+        elif not (BLOCK <= self.kind <= BACK_CHECKS or self.kind in ARCHIVE_KINDS):
+            unknown = f"packet kind {self.kind}"
+        elif self.flags & ~_FLAGS:
+            unknown = f"flag {self.flags & ~_FLAGS:#04x}"
+        elif self.length > MAX_PAYLOAD:
+            return LimitError(f"a packet claims {self.length:,} bytes; the limit is {MAX_PAYLOAD:,}")
+        else:
+            return None
+        return UnsupportedFormatError(f"{unknown} is not known to this release; upgrade fountain")
+
+
+class Run(NamedTuple):
+    """Intact packets, end to end, that differ only in key and payload; or one damaged packet."""
+
+    offset: int
+    packets: int
+    header: Header
+    intact: bool
+    data: memoryview
+    """The packets' bytes. It is a view of the reader's buffer, so it does not keep."""
+
+    @property
+    def end(self) -> int:
+        return self.offset + self.packets * self.header.size
+
+    @property
+    def payload(self) -> memoryview:
+        """The first packet's payload."""
+        return self.data[HEADER_SIZE : self.header.size]
+
+    def each(self) -> "list[Run]":
+        """The run as runs of one packet."""
+        if self.packets == 1:
+            return [self]
+        size = self.header.size
+        return [
+            Run(self.offset + at, 1, Header.read(self.data, at), True, self.data[at : at + size])
+            for at in range(0, len(self.data), size)
+        ]
+
+
+def find_runs(data: memoryview, base: int = 0, final: bool = True) -> tuple[list[Run], int, int]:
+    """The runs in `data`, which starts at offset `base`; then `framing.scan`'s two counts."""
+    found, consumed, wanted = framing.scan(data, MAX_PAYLOAD, final)
+    runs = []
+    for at, count, state in found:
+        header = Header.read(data, at)
+        view = data[at : at + count * header.size]
+        runs.append(Run(base + at, count, header, state == framing.INTACT, view))
+    return runs, consumed, wanted
+
+
+def single(data: Buffer) -> Run | None:
+    """The intact packet that `data` is, if it is exactly one."""
+    view = memoryview(data)
+    if framing.intact(view[:HEADER_SIZE], view[HEADER_SIZE:]):
+        return Run(0, 1, Header.read(view), True, view)
+    return None

@@ -1,0 +1,41 @@
+"""What every job is told besides its own arguments."""
+
+import os
+from collections.abc import Callable
+
+from ..errors import UsageError
+
+Progress = Callable[[int, int | None], object]
+"""Called with the bytes done and the total, which is None while unknown."""
+Warn = Callable[[str], object]
+
+MAX_THREADS = 256
+_WORK_MEMORY = 64 << 20
+
+
+class Context:
+    """Threads, syncing and the two callbacks, which any thread may call, one at a time."""
+
+    def __init__(
+        self,
+        threads: int | None = None,
+        sync: bool = True,
+        progress: Progress | None = None,
+        warn: Warn | None = None,
+    ) -> None:
+        if threads is not None and not 1 <= threads <= MAX_THREADS:
+            raise UsageError(f"--threads takes 1 to {MAX_THREADS}, not {threads}")
+        self.threads = threads or min(_cores(), 8)
+        self.sync = sync
+        self.progress: Progress = progress or (lambda done, total: None)
+        self.warn: Warn = warn or (lambda message: None)
+
+    def threads_for(self, stripe_bytes: int) -> int:
+        """As many threads as can each hold a stripe within the memory bound."""
+        return max(1, min(self.threads, _WORK_MEMORY // max(stripe_bytes, 1)))
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,19 @@
+from array import array
+
+from _typeshed import ReadableBuffer
+
+DAMAGED: int
+INTACT: int
+OVERSIZE: int
+MARKER: bytes
+
+def headers(template: bytes, keys: array[int], payloads: ReadableBuffer) -> bytes: ...
+def frame(template: bytes, keys: array[int], blocks: ReadableBuffer, block: int) -> bytes: ...
+def frame_each(
+    template: bytes, keys: array[int], blocks: ReadableBuffer, block: int
+) -> list[bytes]: ...
+def checks(data: ReadableBuffer, size: int) -> bytes: ...
+def intact(header: ReadableBuffer, payload: ReadableBuffer) -> bool: ...
+def scan(
+    data: ReadableBuffer, limit: int, final: bool
+) -> tuple[list[tuple[int, int, int]], int, int]: ...

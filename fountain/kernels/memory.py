@@ -1,0 +1,21 @@
+"""Large, aligned work buffers."""
+
+import mmap
+from contextlib import suppress
+
+_HUGE_PAGE = 2 << 20
+
+
+def allocate(size: int, *, dense: bool = True) -> memoryview:
+    """Zeroed, page-aligned memory that costs nothing until it is touched.
+
+    A buffer that is `dense`, and so likely to be filled, asks for huge pages.
+    """
+    try:
+        memory = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size} bytes") from error
+    if dense and size >= _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+    return memoryview(memory)[:size]

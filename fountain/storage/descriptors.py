@@ -1,0 +1,41 @@
+"""A budget of open files, so that any number of chunks fits under the process's limit."""
+
+import os
+import threading
+from collections.abc import Sequence
+
+from ..format.packet import Buffer
+
+_lock = threading.Lock()
+_held = 0
+_IOV_MAX = 1024
+
+
+def reserve() -> bool:
+    """Claim one descriptor to keep open. If refused, open the file anew for each use."""
+    global _held
+    with _lock:
+        if _held >= os.sysconf("SC_OPEN_MAX") // 2 - 8:
+            return False
+        _held += 1
+        return True
+
+
+def release() -> None:
+    global _held
+    with _lock:
+        _held -= 1
+
+
+def write_all(fd: int, buffers: Sequence[Buffer]) -> None:
+    """Write the buffers in order, however little each system call takes."""
+    pending = list(buffers)
+    while pending:
+        written = os.writev(fd, pending[:_IOV_MAX])
+        done = 0
+        while done < len(pending) and written >= len(pending[done]):
+            written -= len(pending[done])
+            done += 1
+        del pending[:done]
+        if written:
+            pending[0] = memoryview(pending[0])[written:]

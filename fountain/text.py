@@ -1,0 +1,60 @@
+"""Users' text and numbers, made safe and short for messages."""
+
+import os
+
+
+def show(name: "str | bytes | os.PathLike[str]") -> str:
+    """A name with every control, direction mark and undecodable byte written as an escape."""
+    text = os.fsdecode(name)
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else _escape(char) for char in text)
+
+
+def _escape(char: str) -> str:
+    if 0xDC80 <= ord(char) <= 0xDCFF:
+        return f"\\x{ord(char) - 0xDC00:02x}"
+    return char.encode("unicode_escape").decode()
+
+
+def quote(name: "str | bytes | os.PathLike[str]") -> str:
+    """A path as one word of a shell command that is safe to print and to paste."""
+    import shlex
+
+    text = os.fsdecode(name)
+    if text.startswith("-") and text != "-":
+        text = f"./{text}"
+    if text.isprintable():
+        return shlex.quote(text)
+    plain = (chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(text))
+    return f"$'{''.join(plain)}'"
+
+
+def amount(size: float) -> str:
+    """A count of bytes, such as `512 bytes` or `1.5 MiB`."""
+    if size < 1024:
+        return counted(int(size), "byte")
+    power = min((int(size).bit_length() - 1) // 10, 6)
+    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB"
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 chunk`, `2 chunks`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def moment(mtime_ns: int | None) -> str:
+    """A stored time, in the local zone."""
+    import time
+
+    try:
+        if mtime_ns is not None:
+            return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(mtime_ns // 10**9))
+    except (OverflowError, OSError, ValueError):
+        pass
+    return "time unknown"
+
+
+def reason(error: BaseException) -> str:
+    """Why a system call failed, without Python's decoration."""
+    return show(getattr(error, "strerror", None) or str(error) or type(error).__name__)
