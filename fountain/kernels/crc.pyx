@@ -1,39 +1,60 @@
-"""CRC-32C."""
+# distutils: sources = fountain/kernels/crc32c.c
+"""CRC-32C by the fastest method that the CPU has. FOUNTAIN_KERNEL, read at import, can cap it."""
 
+from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdlib cimport getenv
+from libc.string cimport strcasecmp
 
-cdef extern from *:
-    """
-    #include <nmmintrin.h>
-    __attribute__((target("sse4.2"))) static uint32_t upd(uint32_t c, const uint8_t *p, size_t n) {
-        uint64_t s = ~c, v;
-        for (; n >= 8; n -= 8, p += 8) { memcpy(&v, p, 8); s = _mm_crc32_u64(s, v); }
-        while (n--) s = _mm_crc32_u8(s, *p++);
-        return ~s;
-    }
-    static uint32_t mul(uint32_t a, uint32_t b) {
-        uint32_t p = 0;
-        for (; a; a <<= 1) { if (a >> 31) p ^= b; b = b >> 1 ^ (b & 1 ? 0x82F63B78 : 0); }
-        return p;
-    }
-    """
-    uint32_t upd(uint32_t, const uint8_t *, size_t) nogil
-    uint32_t mul(uint32_t, uint32_t) nogil
+
+cdef extern from "crc32c.h" nogil:
+    struct crc32c_method:
+        const char *name
+        const char *kernel
+        uint32_t (*update)(uint32_t crc, const uint8_t *data, size_t size) noexcept nogil
+        uint32_t (*shift)(uint32_t crc, uint64_t size) noexcept nogil
+    void crc32c_prepare()
+    const crc32c_method *crc32c_method_at(int number)
+
+cdef enum:
+    WORTH_RELEASING_THE_GIL = 1 << 15
+
+
+cdef const crc32c_method *choose_method() noexcept:
+    cdef const char *kernel = getenv("FOUNTAIN_KERNEL")
+    cdef int number = 0
+    while crc32c_method_at(number + 1):
+        if kernel and strcasecmp(kernel, crc32c_method_at(number).kernel) == 0:
+            break
+        number += 1
+    return crc32c_method_at(number)
+
+
+crc32c_prepare()
+cdef const crc32c_method *method = choose_method()
 
 
 cdef uint32_t crc_update(uint32_t crc, const uint8_t *data, size_t n) noexcept nogil:
-    return upd(crc, data, n)
+    return method.update(crc, data, n)
 
 
 cdef uint32_t crc_shift(uint32_t crc, uint64_t n) noexcept nogil:
-    cdef uint32_t power = 1 << 23
-    while n:
-        if n & 1:
-            crc = mul(crc, power)
-        power = mul(power, power)
-        n >>= 1
-    return crc
+    return method.shift(crc, n)
 
 
-def crc32c(const uint8_t[::1] data, uint32_t value=0):
-    return upd(value, &data[0], data.shape[0])
+def crc32c(data, uint32_t value=0):
+    """The CRC of `data`, continued from `value`, the CRC of whatever came before it."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(data, &view, PyBUF_SIMPLE)
+    if view.len < WORTH_RELEASING_THE_GIL:
+        value = crc_update(value, <const uint8_t *>view.buf, view.len)
+    else:
+        with nogil:
+            value = crc_update(value, <const uint8_t *>view.buf, view.len)
+    PyBuffer_Release(&view)
+    return value
+
+
+def crc_method():
+    """The name of the method in use."""
+    return method.name.decode()

@@ -1,0 +1,152 @@
+/* The inner loops. xor_run.c includes this once for each kernel, having defined
+ *
+ *   KERNEL(name)  which gives a name that kernel's suffix,
+ *   TARGET        the attribute that enables its instructions,
+ *   WIDTH         the bytes in one of its vectors, and
+ *   KEEP(v)       which asks that a vector be held in a register, not loaded at each use.
+ *
+ * The compiler's vector types do the rest; with AVX-512 it fuses a ^ b ^ c into one instruction.
+ */
+#define vector KERNEL(vector)
+#define tile KERNEL(tile)
+#define INLINE static inline __attribute__((always_inline)) TARGET
+#define AT(address) (*(vector *)(address))
+#define EACH(v) _Pragma("GCC unroll 8") for (size_t v = 0; v < TILE_VECTORS; v++)
+
+typedef uint64_t vector __attribute__((vector_size(WIDTH), aligned(1), may_alias));
+
+/* ---- List form ---- */
+
+/* One operation over `size` bytes, at least a vector. `count` is a constant in each use, so the
+ * pointers stay in registers. The target may be a source: the last vector, which overlaps the one
+ * before it, is therefore computed first. */
+INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, const int count,
+                            size_t size) {
+    uint8_t *target = where[symbols[0]];
+    const uint8_t *sources[XOR_MAX_SOURCES];
+    vector last = {0};
+    for (int i = 0; i <= count; i++)
+        prefetch_start(where[symbols[i + XOR_LOOKAHEAD]], size);
+    for (int i = 0; i < count; i++) {
+        sources[i] = where[symbols[1 + i]];
+        last ^= AT(sources[i] + size - WIDTH);
+    }
+    for (size_t at = 0; at < size - WIDTH; at += WIDTH) {
+        vector total = {0};
+        for (int i = 0; i < count; i++)
+            total ^= AT(sources[i] + at);
+        AT(target + at) = total;
+    }
+    AT(target + size - WIDTH) = last;
+}
+
+static TARGET void KERNEL(run_list)(const struct xor_list *list, uint8_t *const *where,
+                                    size_t size) {
+    const uint32_t *symbols = list->symbols;
+    for (size_t i = 0; i < list->operations; symbols += 1 + list->counts[i++]) {
+        switch (list->counts[i]) {
+#define CASE(count) case count: KERNEL(combine)(where, symbols, count, size); break
+            CASE(0); CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6); CASE(7); CASE(8);
+#undef CASE
+        }
+    }
+}
+
+/* ---- Band form ---- */
+
+/* As much of one symbol as is worked on at a time. */
+typedef struct {
+    vector part[TILE_VECTORS];
+} tile;
+
+/* Part v of the tile that starts at `lane`, in a block whose groups have `group` bytes. */
+#define PART(lane, v, group) AT((lane) + (v) * WIDTH / XOR_LANE * (group) + (v) * WIDTH % XOR_LANE)
+
+/* Adds the columns of one pattern to the running XOR, and that to the row that turns next. */
+INLINE void KERNEL(pass)(struct cursor *cursor, tile *running, tile *row) {
+    size_t count = *cursor->next++;
+    if (count & 1) {
+        const uint8_t *a = next_column(cursor);
+        EACH(v) running->part[v] ^= PART(a, v, cursor->group);
+    }
+    for (count /= 2; count; count--) {
+        const uint8_t *a = next_column(cursor), *b = next_column(cursor);
+        EACH(v) running->part[v] ^= PART(a, v, cursor->group) ^ PART(b, v, cursor->group);
+    }
+    EACH(v) row->part[v] ^= running->part[v];
+}
+
+/* Computes the rows of a band. The row that turns between patterns i - 1 and i is the number of
+ * trailing zeros of i. Rows 0 and 1 take three turns in four, and are kept in registers. */
+INLINE void KERNEL(band)(struct cursor *cursor, uint32_t height, tile *rows) {
+    tile running = {0}, first = {0}, second = {0};
+    if (height == 1) {
+        KERNEL(pass)(cursor, &running, &first);
+    } else {
+        for (uint32_t i = 4;; i += 4) {
+            KERNEL(pass)(cursor, &running, &second);
+            KERNEL(pass)(cursor, &running, &first);
+            if (i == 1u << height)
+                break;
+            KERNEL(pass)(cursor, &running, &rows[__builtin_ctz(i)]);
+            KERNEL(pass)(cursor, &running, &first);
+        }
+        EACH(v) rows[1].part[v] = second.part[v];
+        /* The last pattern has the top row alone, which turns off at the end. */
+        KERNEL(pass)(cursor, &running, &rows[height - 1]);
+    }
+    EACH(v) rows[0].part[v] = first.part[v];
+}
+
+/* Runs a matrix over the first `size` bytes of its blocks, a whole number of tiles. */
+static TARGET void KERNEL(run_bands)(const struct matrix_job *job, size_t size) {
+    size_t group = job->components * XOR_LANE;
+    tile rows[XOR_MAX_BAND] __attribute__((aligned(CACHE_LINE)));
+    for (size_t at = 0; at < size; at += job->components * sizeof(tile)) {
+        struct cursor cursor = {job->matrix->bands, job->columns, at, group};
+        for (uint32_t row = 0; row < job->matrix->row_count;) {
+            uint32_t height = *cursor.next++;
+            for (uint32_t i = 2; i < height; i++)
+                EACH(v) rows[i].part[v] = (vector){0};
+            KERNEL(band)(&cursor, height, rows);
+            for (uint32_t i = 0; i < height; i++) {
+                uint8_t *target = job->rows[row++] + at;
+                EACH(v) PART(target, v, group) = rows[i].part[v];
+            }
+        }
+    }
+}
+
+/* ---- Field form ---- */
+
+static TARGET void KERNEL(run_field)(const struct matrix_job *job, size_t size) {
+    const vector zero = {0};
+    size_t blocks = job->matrix->block_count, rows = job->matrix->row_count;
+    uint8_t *const *columns = job->columns;
+    for (size_t group = 0; group < size; group += 8 * XOR_LANE) {
+        const uint8_t *factors = job->matrix->factors;
+        for (size_t row = 0; row < rows; row += 8, factors += blocks) {
+            for (size_t at = group; at < group + XOR_LANE; at += WIDTH) {
+                vector sum[8] = {zero};
+                for (size_t block = 0; block < blocks; block++) {
+                    const uint8_t *lanes = columns[8 * block] + at;
+                    switch (factors[block]) { EVERY_PRODUCT }
+                }
+                uint8_t *target = job->rows[row] + at;
+                _Pragma("GCC unroll 8") for (size_t c = 0; c < 8; c++)
+                    AT(target + c * XOR_LANE) = sum[c];
+            }
+        }
+    }
+}
+
+#undef PART
+#undef KEEP
+#undef vector
+#undef tile
+#undef INLINE
+#undef AT
+#undef EACH
+#undef KERNEL
+#undef TARGET
+#undef WIDTH

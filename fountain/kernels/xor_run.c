@@ -1,0 +1,280 @@
+/* Runs compiled plans: chooses tiles, lays out the scratch memory and calls a kernel's loops. */
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+
+#include "xor_plan.h"
+#include "xor_products.h"
+
+#define TILE_VECTORS 4
+#define CACHE_LINE 64
+#define MAX_WIDTH 64
+#define MAX_TILE (TILE_VECTORS * MAX_WIDTH)
+#define HUGE_PAGE ((size_t)2 << 20)
+
+/* List form works on slices of the blocks: small enough that a slice of every symbol stays in the
+ * cache, unless that would make them too short to stream, and never over the scratch limit. */
+#ifndef CACHE_BYTES
+#define CACHE_BYTES ((size_t)512 << 10)
+#endif
+#ifndef MIN_SLICE
+#define MIN_SLICE ((size_t)2048)
+#endif
+#ifndef MAX_SCRATCH
+#define MAX_SCRATCH ((size_t)32 << 20)
+#endif
+#ifndef PREFETCH_LINES
+#define PREFETCH_LINES 2
+#endif
+
+struct matrix_job {
+    const struct xor_matrix *matrix;
+    size_t components;
+    uint8_t **columns, **rows; /* the first lane of each */
+};
+
+/* A place in a matrix's bands, and where the tiles of its columns lie. */
+struct cursor {
+    const uint16_t *next;
+    uint8_t *const *columns;
+    size_t from, group;
+};
+
+static inline __attribute__((always_inline)) const uint8_t *next_column(struct cursor *cursor) {
+    const uint8_t *column = cursor->columns[*cursor->next++] + cursor->from;
+    /* Hides both values from the optimiser. It would work out where a pattern ends from its count,
+     * and each pattern would then wait for the load of the previous one's. */
+    __asm__("" : "+r"(column), "+r"(cursor->next));
+    return column;
+}
+
+/* Fetches the first lines of a slice; the hardware follows on from there. */
+static inline __attribute__((always_inline)) void prefetch_start(const uint8_t *slice, size_t size) {
+    for (size_t line = 0; line < PREFETCH_LINES; line++)
+        __builtin_prefetch(slice + line * CACHE_LINE);
+}
+
+/* The portable kernel uses what every CPU of the architecture has. On AArch64 that would be NEON
+ * over again, so there it keeps to plain words. */
+#ifdef __aarch64__
+#define PORTABLE_WIDTH 8
+#else
+#define PORTABLE_WIDTH 16
+#endif
+
+#define KERNEL(name) name##_portable
+#define TARGET
+#define WIDTH PORTABLE_WIDTH
+#define KEEP(v)
+#include "xor_loops.h"
+
+#if defined(__x86_64__)
+#define KERNEL(name) name##_avx2
+#define TARGET __attribute__((target("avx2")))
+#define WIDTH 32
+#define KEEP(v) __asm__("" : "+x"(v))
+#include "xor_loops.h"
+
+#define KERNEL(name) name##_avx512
+#define WIDTH 64
+#ifdef FOUNTAIN_EMULATE_AVX512 /* to test this width on a CPU without the instructions */
+#define HAS_AVX512 1
+#define TARGET
+#define KEEP(v)
+#else
+#define HAS_AVX512 __builtin_cpu_supports("avx512f")
+#define TARGET __attribute__((target("avx512f")))
+#define KEEP(v) __asm__("" : "+v"(v))
+#endif
+#include "xor_loops.h"
+
+#elif defined(__aarch64__)
+#define KERNEL(name) name##_neon
+#define TARGET
+#define WIDTH 16
+#define KEEP(v) __asm__("" : "+w"(v))
+#include "xor_loops.h"
+#endif
+
+struct kernel {
+    const char *name;
+    size_t width;
+    void (*run_list)(const struct xor_list *, uint8_t *const *, size_t);
+    void (*run_bands)(const struct matrix_job *, size_t);
+    void (*run_field)(const struct matrix_job *, size_t);
+};
+
+#define ENTRY(name) \
+    {#name, sizeof(vector_##name), run_list_##name, run_bands_##name, run_field_##name}
+
+static const struct kernel kernels[] = {
+    ENTRY(portable),
+#if defined(__x86_64__)
+    ENTRY(avx2),
+    ENTRY(avx512),
+#elif defined(__aarch64__)
+    ENTRY(neon),
+#endif
+};
+
+static int usable_kernels(void) {
+#if defined(__x86_64__)
+    return !__builtin_cpu_supports("avx2") ? 1 : !HAS_AVX512 ? 2 : 3;
+#else
+    return sizeof kernels / sizeof *kernels;
+#endif
+}
+
+const char *xor_kernel_name(int kernel) {
+    return kernel < usable_kernels() ? kernels[kernel].name : NULL;
+}
+
+static size_t round_up(size_t n, size_t unit) { return (n + unit - 1) / unit * unit; }
+
+static size_t table_size(size_t pointers) {
+    return round_up((pointers + 1) * sizeof(uint8_t *), CACHE_LINE);
+}
+
+static uint8_t *block_at(struct xor_blocks blocks, size_t i) {
+    return blocks.base + blocks.slots[i] * blocks.stride;
+}
+
+/* ---- List form. Scratch: the address of every symbol, then the temporaries. ---- */
+
+static size_t list_symbols(const struct xor_plan *plan) {
+    return (size_t)plan->shape.inputs + plan->shape.outputs + plan->list.temporaries;
+}
+
+/* The length of slices that cut `size` bytes about evenly. */
+static size_t slice_size(const struct xor_plan *plan, size_t size) {
+    size_t limit = CACHE_BYTES / (list_symbols(plan) + 1);
+    size_t room = MAX_SCRATCH / ((size_t)plan->list.temporaries + 1);
+    limit = limit > MIN_SLICE ? limit : MIN_SLICE;
+    limit = limit < room ? limit : room;
+    limit = limit < 2 * CACHE_LINE ? CACHE_LINE : (limit / CACHE_LINE - 1) * CACHE_LINE;
+    size_t slices = size / (limit + 1) + 1;
+    return round_up((size + slices - 1) / slices, CACHE_LINE);
+}
+
+/* An odd number of lines, so that temporaries spread over the cache's sets. */
+static size_t temporary_pitch(size_t slice) { return slice | CACHE_LINE; }
+
+/* For slices shorter than a vector. */
+static void run_list_bytes(const struct xor_list *list, uint8_t *const *where, size_t size) {
+    const uint32_t *symbols = list->symbols;
+    for (size_t i = 0; i < list->operations; symbols += 1 + list->counts[i++]) {
+        for (size_t at = 0; at < size; at++) {
+            uint8_t total = 0;
+            for (int source = 1; source <= list->counts[i]; source++)
+                total ^= where[symbols[source]][at];
+            where[symbols[0]][at] = total;
+        }
+    }
+}
+
+static void run_list(const struct xor_plan *plan, const struct kernel *kernel, size_t size,
+                     struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch) {
+    size_t blocks = (size_t)plan->shape.inputs + plan->shape.outputs;
+    size_t slice = slice_size(plan, size);
+    uint8_t **where = (uint8_t **)scratch, *temporaries = scratch + table_size(list_symbols(plan));
+    for (size_t i = 0; i < plan->list.temporaries; i++)
+        where[blocks + i] = temporaries + i * temporary_pitch(slice);
+    for (size_t at = 0; at < size; at += slice) {
+        size_t length = size - at < slice ? size - at : slice;
+        if (length < kernel->width && at) {
+            /* Going back costs nothing in correctness: outputs depend on the inputs alone. */
+            length = kernel->width;
+            at = size - length;
+        }
+        for (size_t i = 0; i < plan->shape.inputs; i++)
+            where[i] = block_at(inputs, i) + at;
+        for (size_t i = 0; i < plan->shape.outputs; i++)
+            where[plan->shape.inputs + i] = block_at(outputs, i) + at;
+        (length < kernel->width ? run_list_bytes : kernel->run_list)(&plan->list, where, length);
+    }
+}
+
+/* ---- Matrices. Scratch: addresses, then a stage for the blocks' last, short tiles. ---- */
+
+static size_t matrix_table_size(const struct xor_plan *plan) {
+    const struct xor_matrix *matrix = &plan->matrix;
+    return table_size((size_t)matrix->block_count * plan->shape.components + matrix->row_count);
+}
+
+static void place_columns(const struct matrix_job *job, size_t block, uint8_t *start) {
+    for (size_t c = 0; c < job->components; c++)
+        job->columns[block * job->components + c] = start + c * XOR_LANE;
+}
+
+/* Copies the last `size` bytes of a block to the stage, widening the lanes of a short group. */
+static void stage_block(uint8_t *staged, const uint8_t *source, size_t size, size_t w) {
+    size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
+    memcpy(staged, source, whole);
+    for (size_t c = 0; lane && c < w; c++)
+        memcpy(staged + whole + c * XOR_LANE, source + whole + c * lane, lane);
+}
+
+/* The reverse, for component c alone. */
+static void unstage_row(uint8_t *target, const uint8_t *row, size_t size, size_t w, size_t c) {
+    size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
+    for (size_t at = 0; at < whole; at += w * XOR_LANE)
+        memcpy(target + at + c * XOR_LANE, row + at, XOR_LANE);
+    memcpy(target + whole + c * lane, row + whole, lane);
+}
+
+static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel, size_t size,
+                       struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch) {
+    const struct xor_matrix *matrix = &plan->matrix;
+    const uint32_t *rows = matrix->rows, w = plan->shape.components;
+    void (*loop)(const struct matrix_job *, size_t) =
+        matrix->factors ? kernel->run_field : kernel->run_bands;
+    size_t tile = w * (matrix->factors ? XOR_LANE : TILE_VECTORS * kernel->width);
+    size_t blocks = matrix->block_count, rest = size % tile, whole = size - rest;
+    uint8_t **table = (uint8_t **)scratch, *stage = scratch + matrix_table_size(plan);
+    struct matrix_job job = {matrix, w, table, table + blocks * w};
+    if (whole) {
+        for (size_t i = 0; i < blocks; i++)
+            place_columns(&job, i, block_at(inputs, matrix->blocks[i]));
+        for (size_t i = 0; i < matrix->row_count; i++)
+            job.rows[i] = block_at(outputs, rows[i] / w) + rows[i] % w * XOR_LANE;
+        loop(&job, whole);
+    }
+    if (!rest)
+        return;
+    for (size_t i = 0; i < blocks; i++) {
+        stage_block(stage + i * tile, block_at(inputs, matrix->blocks[i]) + whole, rest, w);
+        place_columns(&job, i, stage + i * tile);
+    }
+    for (size_t i = 0; i < matrix->row_count; i++)
+        job.rows[i] = stage + (blocks + rows[i] / w) * tile + rows[i] % w * XOR_LANE;
+    loop(&job, tile);
+    for (size_t i = 0; i < matrix->row_count; i++)
+        unstage_row(block_at(outputs, rows[i] / w) + whole, job.rows[i], rest, w, rows[i] % w);
+}
+
+size_t xor_scratch_size(const struct xor_plan *plan, size_t size) {
+    if (!plan->is_matrix)
+        return table_size(list_symbols(plan)) +
+               plan->list.temporaries * temporary_pitch(slice_size(plan, size));
+    size_t blocks = (size_t)plan->matrix.block_count + plan->shape.outputs;
+    return matrix_table_size(plan) + blocks * plan->shape.components * MAX_TILE;
+}
+
+void xor_run(const struct xor_plan *plan, int kernel, size_t size, struct xor_blocks inputs,
+             struct xor_blocks outputs, uint8_t *scratch) {
+    (plan->is_matrix ? run_matrix : run_list)(plan, &kernels[kernel], size, inputs, outputs,
+                                              scratch);
+}
+
+uint8_t *xor_scratch_allocate(size_t size) {
+    void *memory;
+    size_t alignment = size < HUGE_PAGE / 2 ? CACHE_LINE : HUGE_PAGE;
+    size = round_up(size, alignment);
+    if (posix_memalign(&memory, alignment, size))
+        return NULL;
+#ifdef MADV_HUGEPAGE
+    if (alignment == HUGE_PAGE)
+        madvise(memory, size, MADV_HUGEPAGE); /* only a hint: a refusal changes nothing */
+#endif
+    return memory;
+}
