@@ -68,6 +68,7 @@ def _break_tie(
 class Bardis(MatrixCode):
     name = "bardis"
     number = 2
+    seeded = False
 
     @classmethod
     def repair_counts(cls, k: int, options: Mapping[str, Any]) -> range:

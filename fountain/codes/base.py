@@ -49,6 +49,8 @@ class Code(ABC):
     number: ClassVar[int]
     extendable: ClassVar[bool] = True
     """Whether row i is the same for every m, so that a set can be given more packets."""
+    seeded: ClassVar[bool] = True
+    """Whether the seed makes any difference."""
     options: ClassVar[tuple[str, ...]] = ()
     """The keyword options, besides the seed, that `design` takes."""
 
@@ -150,3 +152,12 @@ class Code(ABC):
     @abstractmethod
     def promise(self, unit: str = "chunks") -> str:
         """What a complete set survives, in words."""
+
+    def certain_promise(self, unit: str) -> str:
+        """The tolerance, in words."""
+        count, always = self.k + self.m, self.tolerance()
+        if always:
+            return f"any {always:,} of {count:,} {unit} may be lost"
+        if self.m:
+            return f"the loss of even 1 of {count:,} {unit} is not sure to be survived"
+        return f"none of the {unit} may be lost"

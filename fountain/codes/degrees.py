@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from math import isqrt
+from math import comb, isqrt
 from typing import NamedTuple
 
 from fountain.errors import UsageError
@@ -22,6 +22,7 @@ MAX_LISTED = 1024
 """The most degrees in a table of the user's own."""
 MAX_DEGREE = 1 << 17
 
+PARITY = "parity+"
 FORMS = {
     "robust": "robust:C,DELTA",
     "ideal": "ideal",
@@ -39,6 +40,8 @@ class Form(NamedTuple):
     name: str
     numbers: tuple[int, ...] = ()
     """Reals in billionths, a fixed degree as it is, or each degree followed by its weight."""
+    parity: bool = False
+    """Whether the first coded packet holds every block, whatever the distribution."""
 
     def __str__(self) -> str:
         """The one spelling that a set stores, and that `--degree` accepts."""
@@ -46,7 +49,7 @@ class Form(NamedTuple):
             parts = [f"{degree}={weight}" for degree, weight in self.listed().items()]
         else:
             parts = [str(n) if self.name == "fixed" else _decimal(n) for n in self.numbers]
-        return f"{self.name}:{','.join(parts)}" if parts else self.name
+        return PARITY * self.parity + self.name + ":" * bool(parts) + ",".join(parts)
 
     def listed(self) -> dict[int, int]:
         """The degrees that the form names outright, with their weights."""
@@ -71,7 +74,7 @@ class Table(NamedTuple):
 
 def read(text: str) -> Form:
     """What a user gave `--degree`: a form, or the path of a table."""
-    if text.partition(":")[0].strip().lower() in FORMS:
+    if text.partition(":")[0].strip().lower().removeprefix(PARITY) in FORMS:
         return parse(text)
     from fountain.codes.degree_file import read_table
 
@@ -80,15 +83,20 @@ def read(text: str) -> Form:
 
 def parse(text: str) -> Form:
     """A form from its text. Never touches a file."""
-    name, _, rest = (part.strip() for part in text.lower().partition(":"))
+    text = text.strip().lower()
+    return _parse_plain(text.removeprefix(PARITY))._replace(parity=text.startswith(PARITY))
+
+
+def _parse_plain(text: str) -> Form:
+    name, _, rest = (part.strip() for part in text.partition(":"))
     parts = rest.split(",") if rest else []
     try:
         if name == "weights" and parts:
             return weighted(_pairs(parts))
         numbers = tuple(int(part) if name == "fixed" else _billionths(part) for part in parts)
-    except (ValueError, OverflowError) as error:
-        if isinstance(error, UsageError):
-            raise
+    except UsageError:
+        raise
+    except (ValueError, OverflowError):
         numbers = None
     match name, numbers:
         case ("ideal" | "dense", ()):
@@ -239,23 +247,27 @@ def _from_mode(mode: int, last: int, ratio: Callable[[int], tuple[int, int]]) ->
     return masses
 
 
-def systematic_default(k: int, m: int) -> Table:
-    """Degrees for Gaussian elimination at the most loss that m repairs can make up for.
-
-    A lost block must be in some repair that arrives, so a repair holds on average `cover` lost
-    blocks. Where many are lost, most repairs hold only about five, which keeps solving cheap,
-    and one in eight is heavy. Odd and even degrees are mixed: even ones alone never reach rank k.
-    """
+def systematic_default(k: int, m: int) -> Form:
+    """Degrees for the most loss that m repairs can make up for."""
     m = max(m, 1)
-    cover = 9 + 7 * min(k, m).bit_length() // 10
-    mean = cover * (k + m) // m
-    if 2 * mean >= k:
-        return normalise({d: mass for d, mass in _binomial(k, BILLION // 2).items() if d}, k)
-    if min(k, m) < 256:
-        return normalise({mean: 1, mean + 1: 1}, k)
+    return covering(k, m, (9 + 7 * min(k, m).bit_length() // 10) * (k + m) // m)
+
+
+def covering(k: int, m: int, mean: int) -> Form:
+    """A systematic code's degrees for Gaussian elimination, with about this mean.
+
+    The mean decides how seldom a lost block is in no repair that arrives. Where many blocks can
+    be lost, most repairs hold only about five of them, which keeps solving cheap, and one in
+    eight is heavy. Odd and even degrees are mixed, since even ones alone never reach rank k.
+    """
     light = 5 * (k + m) // m
-    heavy = min(8 * mean - 7 * light, k // 2)
-    masses = dict.fromkeys((light, light + 1, heavy, heavy + 1), 0)
-    for degree, mass in ((light, 7), (light + 1, 7), (heavy, 1), (heavy + 1, 1)):
-        masses[degree] += mass
-    return normalise(masses, k)
+    if k <= 16:
+        masses = {degree: comb(k, degree) for degree in range(1, k + 1)}  # dense, but never empty
+    elif 2 * mean >= k:
+        return Form("dense", parity=True)
+    elif min(k, m) < 256 or mean < light + 2:
+        masses = {mean: 1, mean + 1: 1}
+    else:
+        heavy = max(min(8 * mean - 7 * light, k // 2), light + 2)
+        masses = {light: 7, light + 1: 7, heavy: 1, heavy + 1: 1}
+    return Form("weights", tuple(n for pair in sorted(masses.items()) for n in pair), True)

@@ -25,6 +25,7 @@ class Derivative(Code):
 
     name = "derivative"
     number = 1
+    seeded = False
     options = ("components", "derivatives")
 
     @classmethod
@@ -99,9 +100,7 @@ class Derivative(Code):
         return self.m
 
     def promise(self, unit: str = "chunks") -> str:
-        if not self.m:
-            return f"none of the {self.k} {unit} may be lost"
-        return f"any {self.m} of {self.k + self.m} {unit} may be lost"
+        return self.certain_promise(unit)
 
 
 def _length(width: int) -> int:

@@ -16,16 +16,17 @@ from fountain.codes.base import INDEX_MASK, RATELESS, Code, Rows
 from fountain.errors import LimitError, UnsupportedFormatError, UsageError
 from fountain.kernels.draws import LubyDraw, luby_rows
 
-SYSTEMATIC, CLASSIC = 0, 1
+CLASSIC, CHOSEN = 1, 2
+"""Bits of the parameter: the data is not sent as it is; the degrees are not the default."""
 CLASSIC_DEFAULT = degrees.Form("robust", (30_000_000, 50_000_000))
 MAX_MEMBERS = 1 << 23
 """The most XORs that the k + m packets of a stripe may be expected to take."""
-MAX_TABLE = 18 * degrees.MAX_LISTED + 8
+MAX_TABLE = 18 * degrees.MAX_LISTED + 16
 SEED_STEP = 0x9E3779B9
 
 
 class Luby(Code):
-    """The parameter is SYSTEMATIC or CLASSIC. The table is a form's text; empty for the default."""
+    """The table is the text of the chosen distribution, where that is at hand."""
 
     name = "lt"
     number = 3
@@ -38,18 +39,18 @@ class Luby(Code):
         code = cls.drawn(k, m, seed, degree, systematic)
         if not systematic:
             return code._with_full_rank()
-        if degree is None and k + m <= 64:
-            return min(code._redraws(16), key=survival.fatal_pairs)
+        if code.form.parity and k + m <= 64:
+            return min(code._redraws(16), key=survival.weakness)
         return code
 
     @classmethod
-    def drawn(cls, k: int, m: int, seed: int, degree: str | None, systematic: bool) -> Luby:
+    def drawn(
+        cls, k: int, m: int, seed: int, degree: str | None = None, systematic: bool = True
+    ) -> Luby:
         """The code of exactly this seed, whatever its rank."""
-        form = None if degree is None else degrees.read(degree)
-        if form and (highest := max(form.listed(), default=0)) > k:
+        code = cls._unchecked(k, m, seed, degree, systematic)
+        if (highest := max(code.form.listed(), default=0)) > k:
             raise UsageError(f"degree {highest} is more than k; the highest possible is {k}")
-        table = str(form).encode() if form else b""
-        code = cls(k, m, seed, SYSTEMATIC if systematic else CLASSIC, table)
         if code.expected_members() > MAX_MEMBERS:
             raise UsageError(
                 f"{k}+{m} lt packets of mean degree {code.distribution.mean():,.0f} take more "
@@ -58,21 +59,26 @@ class Luby(Code):
         return code
 
     @classmethod
+    def _unchecked(
+        cls, k: int, m: int, seed: int, degree: str | None = None, systematic: bool = True
+    ) -> Luby:
+        table = b"" if degree is None else str(degrees.read(degree)).encode()
+        return cls(k, m, seed, CLASSIC * (not systematic) | CHOSEN * bool(table), table)
+
+    @classmethod
     def suits_stream(cls, k: int, m: int, options: Mapping[str, Any]) -> bool:
-        table = str(degrees.read(options["degree"])).encode() if "degree" in options else b""
-        parameter = SYSTEMATIC if options.get("systematic", True) else CLASSIC
-        return cls(k, m, 0, parameter, table).expected_members() <= MAX_MEMBERS
+        return cls._unchecked(k, m, 0, **options).expected_members() <= MAX_MEMBERS
 
     @classmethod
     def shrink_options(cls, k: int, options: Mapping[str, Any]) -> Mapping[str, Any]:
         # Cut down to k, listed degrees would make every packet the same.
-        if "degree" in options and max(degrees.read(options["degree"]).listed(), default=0) >= k:
+        if "degree" in options and max(degrees.read(options["degree"]).listed(), default=0) > k:
             return {name: value for name, value in options.items() if name != "degree"}
         return options
 
     @classmethod
     def restore(cls, k: int, m: int, seed: int, parameter: int, table: bytes) -> Code:
-        if parameter not in (SYSTEMATIC, CLASSIC):
+        if parameter & ~(CLASSIC | CHOSEN):
             raise UnsupportedFormatError(f"unknown lt code parameter {parameter}")
         if len(table) > MAX_TABLE:
             raise LimitError(f"a degree table takes at most {MAX_TABLE} bytes, not {len(table)}")
@@ -106,28 +112,25 @@ class Luby(Code):
 
     @property
     def systematic(self) -> bool:
-        return self.parameter == SYSTEMATIC
+        return not self.parameter & CLASSIC
 
     @cached_property
-    def distribution(self) -> degrees.Table:
+    def form(self) -> degrees.Form:
         if self.table:
-            return degrees.table(degrees.parse(self.table.decode()), self.k)
-        if self.systematic:
-            return degrees.systematic_default(self.k, self.m)
-        return degrees.table(CLASSIC_DEFAULT, self.k)
+            return degrees.parse(self.table.decode())
+        return degrees.systematic_default(self.k, self.m) if self.systematic else CLASSIC_DEFAULT
+
+    @property
+    def distribution(self) -> degrees.Table:
+        return degrees.table(self.form, self.k)
 
     def expected_members(self) -> float:
         """The mean total of the degrees of the coded packets among the k + m."""
         return self.distribution.mean() * (self.m if self.systematic else self.k + self.m)
 
-    @property
-    def parity_first(self) -> bool:
-        """Whether the first repair holds every block, so that any single loss is survived."""
-        return self.systematic and not self.table
-
     @cached_property
     def draw(self) -> LubyDraw:
-        return LubyDraw(self.k, self.systematic, *self.distribution, self.parity_first)
+        return LubyDraw(self.k, self.systematic, *self.distribution, self.form.parity)
 
     def keys(self, indices: Sequence[int]) -> array[int]:
         return self.draw.keys(self.seed, indices)
@@ -144,7 +147,14 @@ class Luby(Code):
         return rows
 
     def tolerance(self) -> int:
-        return survival.tolerance(self, at_least=int(self.parity_first and self.m > 0))
+        if self._degrees_unknown():
+            return 0
+        return survival.tolerance(self, int(self.systematic and self.form.parity and self.m > 0))
 
     def promise(self, unit: str = "chunks") -> str:
+        if self._degrees_unknown():
+            return f"at least {self.k:,} of {self.k + self.m:,} {unit} are needed"
         return survival.describe(self, unit)
+
+    def _degrees_unknown(self) -> bool:
+        return bool(self.parameter & CHOSEN) and not self.table

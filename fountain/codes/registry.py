@@ -30,6 +30,13 @@ _OPTIONS = {
 }
 
 
+def name_of(number: int) -> str:
+    """The name of the code with this number in a header."""
+    if not 1 <= number <= len(NAMES):
+        raise UnsupportedFormatError(f"code {number} is unknown; a newer fountain may read it")
+    return NAMES[number - 1]
+
+
 def code_class(name: str) -> type[Code]:
     if name not in _CLASSES:
         raise UsageError(f"there is no code {name!r}; choose from {', '.join(NAMES)}")
@@ -99,13 +106,10 @@ def design(
 
 def restore(number: int, k: int, m: int, seed: int, parameter: int, table: bytes = b"") -> Code:
     """The code that a header names. Nothing in it is trusted, and no rows are made yet."""
-    if not 1 <= number <= len(NAMES):
-        raise UnsupportedFormatError(
-            f"code number {number} is unknown; a newer fountain may read it"
-        )
+    cls = code_class(name_of(number))
     if not (1 <= k <= MAX_STRIPE_K and 0 <= m <= RATELESS - k):
         raise LimitError(f"no stripe has {k}+{m} packets: k is 1 to {MAX_STRIPE_K:,}")
-    return code_class(NAMES[number - 1]).restore(k, m, seed, parameter, table)
+    return cls.restore(k, m, seed, parameter, table)
 
 
 def repair_counts(name: str, k: int, *, seed: int = 0, **options: Any) -> range:

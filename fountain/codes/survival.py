@@ -8,14 +8,20 @@ from __future__ import annotations
 
 from collections import Counter
 from functools import lru_cache
+from itertools import combinations
 from math import comb
 
 from fountain.codes.base import Code, unpack_rows
+from fountain.errors import LimitError
 
 MAX_PACKETS = 600
 """The most packets for which the parity-check matrix is worked out."""
 MAX_SUMS = 25_000
 """The most sums of its columns that are compared."""
+MAX_PATTERNS = 5_000
+MAX_SAMPLED_PACKETS = 1 << 18
+SAMPLED_MEMBERS = 1 << 20
+"""Shared among the random trials of a promise, which so takes hundredths of a second."""
 
 
 def check_columns(code: Code) -> list[int] | None:
@@ -39,10 +45,12 @@ def check_columns(code: Code) -> list[int] | None:
     return columns if len(pivots) == code.k else None
 
 
-def fatal_pairs(code: Code) -> int:
-    """A measure of weakness: how many pairs of packets are fatal or equal, lower being better."""
-    columns = Counter(check_columns(code))
-    return columns[0] * (code.k + code.m) + sum(comb(count, 2) for count in columns.values())
+def weakness(code: Code) -> tuple[int, int, int]:
+    """Grows with the number of fatal losses of one, two and three packets, in that order."""
+    columns = check_columns(code) or []
+    counts = Counter(columns)
+    pairs = sum(comb(count, 2) for count in counts.values())
+    return counts[0], pairs, sum(a ^ b in counts for a, b in combinations(columns, 2))
 
 
 @lru_cache(maxsize=64)
@@ -78,6 +86,47 @@ def has_full_rank(code: Code) -> bool:
     return span.complete
 
 
+@lru_cache(maxsize=64)
 def describe(code: Code, unit: str) -> str:
-    """The losses that are always survived."""
-    return f"any {code.tolerance()} of {code.k + code.m} {unit} may be lost"
+    """The losses that are always survived, and how larger ones fare: counted, or else sampled."""
+    certain, count = code.certain_promise(unit), code.k + code.m
+    sizes = range(code.tolerance() + 1, code.m + 1)
+    if not sizes or count > MAX_SAMPLED_PACKETS:
+        return certain
+    try:
+        if _countable(count, sizes):
+            return f"{certain}; {_counted(code, sizes)}"
+        return f"{certain}; {_sampled(code)}"
+    except LimitError:
+        return f"{certain}; losses near {code.m:,} are too costly to solve"
+
+
+def _countable(count: int, sizes: range) -> bool:
+    few = count <= MAX_PACKETS and len(sizes) <= 4
+    return few and sum(comb(count, size) for size in sizes) <= MAX_PATTERNS
+
+
+def _counted(code: Code, sizes: range) -> str:
+    from fountain.kernels.trials import Source, Trials
+
+    trials = Trials(Source(code))
+    shares = []
+    for size in sizes:
+        missing, _ = trials.patterns(range(size), comb(code.k + code.m, size))
+        shares.append(f"{100 * missing.count(0) // len(missing)}% of losses of {size}")
+    return f"it survives {', '.join(shares)}"
+
+
+def _sampled(code: Code) -> str:
+    from fountain.kernels.trials import Source, Trials
+
+    count = code.k + code.m
+    members = len(code.rows(code.keys(range(count)))[1])
+    runner = Trials(Source(code))
+    taken = list(runner.shuffled(0, 1)[1])
+    cost = members + count + (taken[0] - code.k) * count // 16  # each extra packet takes a pass
+    trials = min(max(SAMPLED_MEMBERS // cost, 2), 500)
+    taken = sorted([*taken, *runner.shuffled(1, trials - 1)[1]])
+    worst, median = count - taken[-1], count - taken[trials // 2]
+    half = f" and half the loss of {median:,}" if median > worst else ""
+    return f"in {trials} random trials, all survived the loss of {worst:,}{half}"

@@ -3,7 +3,7 @@
 
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
-from fountain.kernels.generator cimport draw_subset, pick, start
+from .generator cimport draw_subset, pick, start
 
 cdef enum Purpose:
     LT_DEGREE = 1

@@ -2,7 +2,7 @@
 
 from cpython cimport array
 
-from fountain.kernels.generator cimport below
+from .generator cimport below
 
 import array
 
