@@ -20,15 +20,27 @@ from fountain.kernels.solver import Solver
 SMALL_K = 64
 """Up to here a precode costs more than it saves, and a repair is a random half of the data."""
 DENSE_CHECKS = 24
-DEGREE_WEIGHTS = {2: 470, 3: 180, 4: 100, 5: 60, 6: 40, 8: 50, 11: 40, 16: 34, 24: 20, 40: 30}
-"""Of 1,024. Degree 1 would only repeat symbols, since inactivation needs none to start."""
-DEGREES = b"".join(bytes([degree]) * weight for degree, weight in DEGREE_WEIGHTS.items())
+DEGREES = (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 19, 25, 34, 56)
+WEIGHTS = (496, 184, 89, 53, 35, 26, 26, 25, 20, 17, 13, 11, 8, 21)
+"""Of 1,024: close to the ideal soliton, so that little is inactivated.
+
+Any weight on degree 1 costs extra packets in proportion to k, and inactivation needs none to
+start. Degree 2 stays below a half, where its rows would begin to close many cycles.
+"""
 SURPLUS = 32
-"""Candidates tried beyond k. Fewer than one seed in 10,000 needs a second round."""
+"""Candidates tried beyond k. A second round is seldom needed."""
+MEAN_EXTRA = 2
+"""Packets beyond k that a stripe needs, on average and rounded."""
 
 
 def sparse_checks(k: int) -> int:
-    return k // 50 + isqrt(2 * k)
+    return k // 128 + 2 * isqrt(k)
+
+
+@lru_cache(maxsize=8)
+def degree_table(k: int) -> bytes:
+    """1,024 equally likely degrees. A short precode has light words, which light rows would miss."""
+    return b"".join(bytes([d + 512 // k]) * n for d, n in zip(DEGREES, WEIGHTS, strict=True))
 
 
 def symbol_count(k: int) -> int:
@@ -50,7 +62,7 @@ def data_candidates(k: int, seed: int) -> array[int]:
         candidates = counting("I", k + SURPLUS, skipped)
         solver = Solver(symbols)
         solver.add(precode(k, seed))
-        solver.add(lt_rows(seed, symbols, DEGREES, candidates, keys))
+        solver.add(lt_rows(seed, symbols, degree_table(k), candidates, keys))
         skipped = sorted(skipped + [candidates[row - (symbols - k)] for row in solver.redundant()])
         if solver.rank() == symbols:
             return counting("I", k, skipped)
@@ -84,17 +96,21 @@ class Hybrid(Code):
         keys = keys if isinstance(keys, array) else array("Q", keys)
         if self.k <= SMALL_K:
             return small_rows(self.seed, self.k, keys)
-        return lt_rows(self.seed, self.unknowns, DEGREES, data_candidates(self.k, self.seed), keys)
+        data = data_candidates(self.k, self.seed)
+        return lt_rows(self.seed, self.unknowns, degree_table(self.k), data, keys)
 
     def tolerance(self) -> int:
         if self.k == 1:
             return self.m
-        return min(self.m, 1) if self.k <= SMALL_K else 0
+        if self.k > SMALL_K:
+            return 0
+        from fountain.codes import survival
+
+        return survival.tolerance(self, min(self.m, 1))
 
     def promise(self, unit: str = "chunks") -> str:
-        total = self.k + self.m
-        if not self.m:
-            return f"all {total:,} {unit} are needed"
-        if self.k == 1:
-            return f"any {self.m:,} of {total:,} {unit} may be lost"
-        return f"about {min(self.k + 2, total):,} of {total:,} {unit} are needed"
+        total, sure, usual = f"{self.k + self.m:,} {unit}", self.tolerance(), self.m - MEAN_EXTRA
+        if usual <= sure:
+            return f"any {sure} of {total} may be lost" if sure else f"all {total} may be needed"
+        at_random = f"about {usual:,} of {total} may be lost at random"
+        return f"{at_random}, and any {sure}" if sure else at_random

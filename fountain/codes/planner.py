@@ -5,8 +5,9 @@ from __future__ import annotations
 from array import array
 from threading import Lock
 
-from fountain.codes.base import DATA_TAG, Code, Rows, pack_rows, unpack_rows
+from fountain.codes.base import DATA_TAG, Code, Rows, pack_rows
 from fountain.codes.cache import Cache
+from fountain.codes.coefficients import as_integers, combined, members_of, read_rows
 from fountain.errors import NotEnoughDataError
 from fountain.kernels.holdings import Holdings
 from fountain.kernels.schedule import schedule
@@ -15,27 +16,6 @@ from fountain.kernels.xor import Plan
 
 ROWS_AT_ONCE = 4096
 """Keys whose rows are drawn together, so that the solver's limits act before memory is spent."""
-
-
-def coefficient_size(code: Code) -> int:
-    """The bytes in a mix's coefficients: a row of bits over the data symbols for each component."""
-    return code.components * ((code.k * code.components + 7) // 8)
-
-
-def bit_rows(code: Code, coefficients: bytes) -> list[int]:
-    """A mix's rows, each an integer whose bit j stands for data symbol j. Padding is ignored."""
-    if len(coefficients) != coefficient_size(code):
-        raise ValueError("the coefficients do not have the size that this code gives them")
-    width = len(coefficients) // code.components
-    every = (1 << code.k * code.components) - 1
-    return [
-        int.from_bytes(coefficients[at : at + width], "little") & every
-        for at in range(0, len(coefficients), width)
-    ]
-
-
-def set_bits(mask: int) -> list[int]:
-    return [place for place, digit in enumerate(bin(mask)[:1:-1]) if digit == "1"]
 
 
 class Span:
@@ -48,9 +28,9 @@ class Span:
         self.code = code
         self.packets = 0
         self._held = Holdings(code.k, 0 if code.systematic else DATA_TAG << 32)
-        self._waiting: list[array[int] | bytes] = []
+        self._waiting: list[array[int] | list[int]] = []  # keys, or a mix's rows
         self._solver: Solver | None = None
-        self._data_masks: list[int] = []
+        self._data_rows: list[int] = []
         self._checks = code.unknowns - code.k * code.components
         self._lock = Lock()
 
@@ -65,10 +45,8 @@ class Span:
 
     def add_mix(self, coefficients: bytes) -> None:
         """Adds a recoded packet."""
-        if len(coefficients) != coefficient_size(self.code):
-            raise ValueError("the coefficients do not have the size that this code gives them")
+        self._waiting.append(read_rows(self.code, coefficients))
         self.packets += 1
-        self._waiting.append(bytes(coefficients))
 
     @property
     def rank(self) -> int:
@@ -122,7 +100,7 @@ class Span:
             self._solver.add(self.code.constraints())
         while self._waiting:
             packets = self._waiting[0]
-            if isinstance(packets, bytes):
+            if isinstance(packets, list):
                 self._solver.add(self._mix_rows(packets))
                 del self._waiting[0]
             else:
@@ -132,21 +110,12 @@ class Span:
                     del self._waiting[0]
         return self._solver
 
-    def _mix_rows(self, coefficients: bytes) -> Rows:
-        masks = bit_rows(self.code, coefficients)
+    def _mix_rows(self, rows: list[int]) -> Rows:
+        """Rows over the data symbols, rewritten if the code's rows refer to other symbols."""
         if self._checks:
-            masks = [self._over_unknowns(mask) for mask in masks]
-        return pack_rows(map(set_bits, masks))
-
-    def _over_unknowns(self, mask: int) -> int:
-        """Rewrites a row over the data for a code whose rows refer to other symbols."""
-        if not self._data_masks:
-            rows = unpack_rows(self.code.rows(self.code.data_keys()))
-            self._data_masks = [sum(1 << member for member in row) for row in rows]
-        total = 0
-        for symbol in set_bits(mask):
-            total ^= self._data_masks[symbol]
-        return total
+            self._data_rows = self._data_rows or as_integers(self.code.rows(self.code.data_keys()))
+            rows = [combined(self._data_rows, members_of(row)) for row in rows]
+        return pack_rows(map(members_of, rows))
 
 
 def _copy_steps(copies: array[int], inputs: int) -> array[int]:

@@ -2,9 +2,10 @@
 
 from cpython cimport array
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.string cimport memset
 
 from .generator cimport below, draw_subset, next_word, start
-from .vector cimport Vector, copy_words, items_of, new_array, release, reserve
+from .vector cimport NONE, Vector, copy_words, fill, items_of, new_array, release, reserve
 
 cdef enum:
     CHECKS = 16  # the generator's purposes
@@ -13,6 +14,7 @@ cdef enum:
     SMALL_REPAIRS = 19
 
     SPARSE_PER_SYMBOL = 3
+    MAX_CHECKS = 2048
     SLOTS = 1024  # entries in the table of degrees
 
 
@@ -20,19 +22,16 @@ def check_rows(uint32_t seed, uint32_t k, uint32_t sparse, uint32_t dense):
     """The precode: `sparse` checks and then `dense` ones. Check i ends with symbol k + i."""
     cdef size_t i, checks = sparse + dense, spread = SPARSE_PER_SYMBOL * <size_t>k
     cdef size_t draws = spread + k + sparse
-    if min(sparse, dense) < SPARSE_PER_SYMBOL:
-        raise ValueError("too few checks")
+    if not 0 < dense <= MAX_CHECKS or sparse > MAX_CHECKS or rank_of(0, 1, sparse) < 2 * <size_t>k:
+        raise ValueError("too few checks, or too many")
     cdef array.array chosen = new_array("I", draws), members = new_array("I", draws + checks)
     cdef array.array starts = array.array("I", bytes(4 * (checks + 2)))
-    cdef bytearray marks = bytearray(sparse)
     cdef uint32_t *check = chosen.data.as_uints
     cdef uint32_t *member = members.data.as_uints
     cdef uint32_t *ends = starts.data.as_uints + 1
-    cdef uint8_t *mark = marks
     cdef uint64_t state = start(seed, CHECKS, 0)
     with nogil:
-        for i in range(k):
-            draw_subset(&state, sparse, SPARSE_PER_SYMBOL, check + SPARSE_PER_SYMBOL * i, mark)
+        draw_triples(&state, k, sparse, check)
         for i in range(spread, draws):
             check[i] = sparse + below(&state, dense)
         # A counting sort by check, after which ends[i] has moved from its row's start to its end.
@@ -48,6 +47,34 @@ def check_rows(uint32_t seed, uint32_t k, uint32_t sparse, uint32_t dense):
             ends[i] += 1
     starts.pop()
     return starts, members
+
+
+cdef inline uint64_t rank_of(uint64_t a, uint64_t b, uint64_t c) noexcept nogil:
+    """How many sets of three numbers come before this one, ordered by their largest first."""
+    cdef uint64_t low = min(a, b, c), high = max(a, b, c), middle = a + b + c - low - high
+    return high * (high - 1) * (high - 2) // 6 + middle * (middle - 1) // 2 + low
+
+
+cdef int draw_triples(uint64_t *state, size_t k, uint32_t sparse, uint32_t *checks) except -1 nogil:
+    """Three checks for each symbol, and never the same three: nothing would tell two such apart."""
+    cdef Vector seen = Vector(NULL, 0, 0)  # a hash table of ranks
+    cdef uint8_t marks[MAX_CHECKS]
+    cdef uint32_t *end = checks + SPARSE_PER_SYMBOL * k
+    cdef size_t slot, slots = 4 * k + 1
+    cdef uint32_t rank
+    memset(marks, 0, sizeof(marks))
+    fill(&seen, slots, 0xFF)
+    while checks < end:
+        draw_subset(state, sparse, SPARSE_PER_SYMBOL, checks, marks)
+        rank = rank_of(checks[0], checks[1], checks[2])
+        slot = <uint64_t><uint32_t>(rank * 0x9E3779B1U) * slots >> 32
+        while seen.at[slot] != NONE and seen.at[slot] != rank:
+            slot = (slot + 1) % slots
+        if seen.at[slot] == NONE:
+            seen.at[slot] = rank
+            checks += SPARSE_PER_SYMBOL
+    release(&seen)
+    return 0
 
 
 def lt_rows(

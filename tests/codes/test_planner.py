@@ -6,7 +6,8 @@ import pytest
 
 from fountain.codes import registry
 from fountain.codes.cache import ENTRY_BYTES, Cache
-from fountain.codes.planner import Span, coefficient_size, plan_for, span_of
+from fountain.codes.coefficients import coefficient_size
+from fountain.codes.planner import Span, plan_for, span_of
 from fountain.errors import NotEnoughDataError
 from support.linear import encoded, independent, masks_of, naive_rank, random_blocks, run
 

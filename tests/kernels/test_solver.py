@@ -1,6 +1,7 @@
 import random
 from array import array
 from functools import reduce
+from itertools import pairwise
 from operator import xor
 
 import pytest
@@ -86,7 +87,7 @@ def test_plans_make_exactly_what_the_rows_determine():
         solver = solver_of(n, rows[:-2])
         solver.rank()
         solver.add(pack_rows(rows[-2:]))
-        sums = [set(a) ^ set(b) for a, b in zip(rows[:9], rows[1:10], strict=False)]
+        sums = [set(a) ^ set(b) for a, b in pairwise(rows[:10])]
         asked = [[unknown] for unknown in rng.sample(range(n), min(n, 12))] + sums + [[]]
         masks = [mask(row) for row in rows]
         follows = [not independent([*masks, mask(row)])[-1] for row in asked]
