@@ -20,7 +20,7 @@ struct step {
 /* The steps of a plan, and what checking them found. */
 struct survey {
     const uint32_t *start, *end;
-    uint32_t first_output, first_temporary, symbols;
+    uint32_t first_output, symbols;
     uint8_t *used; /* by symbol: an input that is read, or another symbol that is written */
     size_t steps;
 };
@@ -83,12 +83,11 @@ static uint32_t *append_step(struct xor_list *list, uint32_t *out, struct step s
 static enum xor_status compile_list(struct xor_plan *plan, const struct survey *survey) {
     struct xor_list *list = &plan->list;
     size_t extra = plan->reads / (XOR_MAX_SOURCES - 1);
-    size_t symbols = survey->steps + plan->reads + 2 * extra + XOR_LOOKAHEAD;
+    size_t symbols = survey->steps + plan->reads + 2 * extra + 1;
     list->counts = hold(plan, survey->steps + extra, sizeof *list->counts);
     list->symbols = hold(plan, symbols, sizeof *list->symbols);
     if (!list->counts || !list->symbols)
         return XOR_NO_MEMORY;
-    list->temporaries = plan->shape.temporaries;
     uint32_t *out = list->symbols;
     for (const uint32_t *at = survey->start; at < survey->end;)
         out = append_step(list, out, take_step(&at));
@@ -286,8 +285,7 @@ enum xor_status xor_compile(struct xor_plan *plan, struct xor_shape shape, const
         return XOR_TOO_LARGE;
     struct survey survey = {.start = steps, .end = steps + length};
     survey.first_output = shape.inputs * shape.components;
-    survey.first_temporary = (uint32_t)blocks * shape.components;
-    survey.symbols = survey.first_temporary + shape.temporaries;
+    survey.symbols = (uint32_t)blocks * shape.components + shape.temporaries;
     if (!(survey.used = calloc((size_t)survey.symbols + 1, 1)))
         return XOR_NO_MEMORY;
     plan->shape = shape;

@@ -25,8 +25,6 @@ INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, cons
     uint8_t *target = where[symbols[0]];
     const uint8_t *sources[XOR_MAX_SOURCES];
     vector last = {0};
-    for (int i = 0; i <= count; i++)
-        prefetch_start(where[symbols[i + XOR_LOOKAHEAD]], size);
     for (int i = 0; i < count; i++) {
         sources[i] = where[symbols[1 + i]];
         last ^= AT(sources[i] + size - WIDTH);

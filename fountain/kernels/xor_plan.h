@@ -26,7 +26,6 @@
 #define XOR_LANE 64
 
 #define XOR_MAX_SOURCES 8 /* of one operation */
-#define XOR_LOOKAHEAD 12  /* symbols by which prefetching leads the operations */
 #define XOR_MAX_BAND 8    /* rows */
 
 /* Multiplies by x in GF(256) modulo x^8 + x^4 + x^3 + x^2 + 1, the derivative code's field. */
@@ -39,8 +38,7 @@ struct xor_shape {
 struct xor_list {
     size_t operations;
     uint8_t *counts;   /* the number of sources of each operation */
-    uint32_t *symbols; /* each operation's target and sources, then XOR_LOOKAHEAD of padding */
-    uint32_t temporaries;
+    uint32_t *symbols; /* each operation's target and sources */
 };
 
 struct xor_matrix {

@@ -13,19 +13,11 @@
 #define HUGE_PAGE ((size_t)2 << 20)
 
 /* List form works on slices of the blocks: small enough that a slice of every symbol stays in the
- * cache, unless that would make them too short to stream, and never over the scratch limit. */
-#ifndef CACHE_BYTES
+ * cache, unless that would make them too short to stream, and never over the scratch limit.
+ * Large plans are bound by memory bandwidth; software prefetching did not help them. */
 #define CACHE_BYTES ((size_t)512 << 10)
-#endif
-#ifndef MIN_SLICE
-#define MIN_SLICE ((size_t)2048)
-#endif
-#ifndef MAX_SCRATCH
-#define MAX_SCRATCH ((size_t)32 << 20)
-#endif
-#ifndef PREFETCH_LINES
-#define PREFETCH_LINES 2
-#endif
+#define MIN_SLICE ((size_t)4096)
+#define MAX_SCRATCH ((size_t)36 << 20)
 
 struct matrix_job {
     const struct xor_matrix *matrix;
@@ -46,12 +38,6 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
      * and each pattern would then wait for the load of the previous one's. */
     __asm__("" : "+r"(column), "+r"(cursor->next));
     return column;
-}
-
-/* Fetches the first lines of a slice; the hardware follows on from there. */
-static inline __attribute__((always_inline)) void prefetch_start(const uint8_t *slice, size_t size) {
-    for (size_t line = 0; line < PREFETCH_LINES; line++)
-        __builtin_prefetch(slice + line * CACHE_LINE);
 }
 
 /* The portable kernel uses what every CPU of the architecture has. On AArch64 that would be NEON
@@ -142,16 +128,17 @@ static uint8_t *block_at(struct xor_blocks blocks, size_t i) {
 /* ---- List form. Scratch: the address of every symbol, then the temporaries. ---- */
 
 static size_t list_symbols(const struct xor_plan *plan) {
-    return (size_t)plan->shape.inputs + plan->shape.outputs + plan->list.temporaries;
+    return (size_t)plan->shape.inputs + plan->shape.outputs + plan->shape.temporaries;
 }
 
 /* The length of slices that cut `size` bytes about evenly. */
 static size_t slice_size(const struct xor_plan *plan, size_t size) {
     size_t limit = CACHE_BYTES / (list_symbols(plan) + 1);
-    size_t room = MAX_SCRATCH / ((size_t)plan->list.temporaries + 1);
+    size_t room = MAX_SCRATCH / ((size_t)plan->shape.temporaries + 1);
     limit = limit > MIN_SLICE ? limit : MIN_SLICE;
-    limit = limit < room ? limit : room;
-    limit = limit < 2 * CACHE_LINE ? CACHE_LINE : (limit / CACHE_LINE - 1) * CACHE_LINE;
+    if (limit + CACHE_LINE > room) /* the pitch may be a line longer than the slice */
+        limit = room < 2 * CACHE_LINE ? CACHE_LINE : room - CACHE_LINE;
+    limit -= limit % CACHE_LINE;
     size_t slices = size / (limit + 1) + 1;
     return round_up((size + slices - 1) / slices, CACHE_LINE);
 }
@@ -177,12 +164,12 @@ static void run_list(const struct xor_plan *plan, const struct kernel *kernel, s
     size_t blocks = (size_t)plan->shape.inputs + plan->shape.outputs;
     size_t slice = slice_size(plan, size);
     uint8_t **where = (uint8_t **)scratch, *temporaries = scratch + table_size(list_symbols(plan));
-    for (size_t i = 0; i < plan->list.temporaries; i++)
+    for (size_t i = 0; i < plan->shape.temporaries; i++)
         where[blocks + i] = temporaries + i * temporary_pitch(slice);
     for (size_t at = 0; at < size; at += slice) {
         size_t length = size - at < slice ? size - at : slice;
         if (length < kernel->width && at) {
-            /* Going back costs nothing in correctness: outputs depend on the inputs alone. */
+            /* Some bytes are made twice, which is harmless: they depend on the inputs alone. */
             length = kernel->width;
             at = size - length;
         }
@@ -255,7 +242,7 @@ static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel,
 size_t xor_scratch_size(const struct xor_plan *plan, size_t size) {
     if (!plan->is_matrix)
         return table_size(list_symbols(plan)) +
-               plan->list.temporaries * temporary_pitch(slice_size(plan, size));
+               plan->shape.temporaries * temporary_pitch(slice_size(plan, size));
     size_t blocks = (size_t)plan->matrix.block_count + plan->shape.outputs;
     return matrix_table_size(plan) + blocks * plan->shape.components * MAX_TILE;
 }
