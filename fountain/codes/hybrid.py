@@ -39,7 +39,7 @@ def sparse_checks(k: int) -> int:
 
 @lru_cache(maxsize=8)
 def degree_table(k: int) -> bytes:
-    """1,024 equally likely degrees. A short precode has light words, which light rows would miss."""
+    """1,024 equally likely degrees, raised for a short precode so as to meet its light words."""
     return b"".join(bytes([d + 512 // k]) * n for d, n in zip(DEGREES, WEIGHTS, strict=True))
 
 

@@ -6,6 +6,7 @@ cdef extern from *:
     const uint32_t ACTIVE "0xFFFFFFFFu"
     const uint32_t INACTIVE "0xFFFFFFFEu"
     const uint32_t USED "0xFFFFFFFFu"
+    void prefetch "__builtin_prefetch" (const void *address) noexcept nogil
 
 
 cdef struct Tally:
@@ -13,9 +14,14 @@ cdef struct Tally:
     uint32_t total  # their XOR, which names the last one
 
 
-cdef struct Link:
-    uint32_t row
-    uint32_t next
+cdef enum:
+    BUCKET_ROWS = 14
+
+
+cdef struct Bucket:  # one cache line, which for most unknowns is the whole list
+    uint32_t count
+    uint32_t next  # a full bucket in `overflow`, or NONE
+    uint32_t rows[BUCKET_ROWS]
 
 
 cdef struct RowView:
@@ -36,7 +42,8 @@ cdef class Peeler:
     cdef Vector order  # the unknowns that have a pivot; a pivot's other members come earlier
     cdef Vector inactive
     cdef Vector tallies  # a Tally for each linked row
-    cdef Vector heads, links  # for each active unknown, a list of the rows that hold it
+    cdef Bucket *buckets  # by unknown: the rows that held it while it was active
+    cdef Vector bucket_memory, overflow
     cdef Vector ripple  # rows with one active member
     cdef Vector stalled  # rows with few active members, where to inactivate
     cdef uint32_t linked  # rows that have a tally
@@ -57,3 +64,13 @@ cdef inline bint is_peeled(Peeler peeler, uint32_t unknown) noexcept nogil:
 
 cdef inline Tally *tallies_of(Peeler peeler) noexcept nogil:
     return <Tally *>peeler.tallies.at
+
+
+cdef inline void look_ahead(Peeler peeler, size_t place, size_t direction) noexcept nogil:
+    """Fetches the pivots that come next in a pass over `order`, which goes by 1 or by -1."""
+    cdef const uint32_t *order = peeler.order.at
+    cdef const uint32_t *pivots = peeler.pivots.at
+    if 16 <= place and place + 16 < peeler.order.size:
+        prefetch(pivots + order[place + 16 * direction])
+        prefetch(peeler.starts.at + pivots[order[place + 10 * direction]])
+        prefetch(peeler.members.at + peeler.starts.at[pivots[order[place + 5 * direction]]])

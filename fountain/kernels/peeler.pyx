@@ -14,8 +14,9 @@ from .vector cimport NONE, bytes_of, copy_words, fill, items_of, push, release, 
 from fountain.errors import LimitError
 
 cdef enum:
-    MAX_ENTRIES = 1 << 24  # rows and their members together; each costs 12 to 24 bytes
-    MAX_UNKNOWNS = 1 << 24
+    MAX_ENTRIES = 1 << 24  # rows and their members together; each costs 9 to 24 bytes
+    MAX_UNKNOWNS = 1 << 20
+    BUCKET_WORDS = 2 + BUCKET_ROWS
 
 
 cdef int refuse(const char *reason) except -1 nogil:
@@ -52,7 +53,7 @@ cdef class Peeler:
 
     def __cinit__(self, uint32_t unknowns=0):
         if unknowns > MAX_UNKNOWNS:
-            refuse("more than 16,777,216 unknowns")
+            refuse("more than 1,048,576 unknowns")
         self.unknowns = unknowns
         fill(&self.starts, 1, 0)
         Peeler.restart(self)
@@ -64,8 +65,8 @@ cdef class Peeler:
         release(&self.order)
         release(&self.inactive)
         release(&self.tallies)
-        release(&self.heads)
-        release(&self.links)
+        release(&self.bucket_memory)
+        release(&self.overflow)
         release(&self.ripple)
         release(&self.stalled)
 
@@ -94,11 +95,15 @@ cdef class Peeler:
 
     cdef int restart(self) except -1 nogil:
         """Keeps the rows and undoes all work on them."""
+        cdef uint32_t unknown
         fill(&self.pivots, self.unknowns, 0xFF)
-        fill(&self.heads, self.unknowns, 0xFF)
+        reserve(&self.bucket_memory, BUCKET_WORDS * (self.unknowns + 1))
+        self.buckets = <Bucket *>((<size_t>self.bucket_memory.at + 63) // 64 * 64)
+        for unknown in range(self.unknowns):
+            self.buckets[unknown].count, self.buckets[unknown].next = 0, NONE
         reserve(&self.order, self.unknowns)
         reserve(&self.inactive, self.unknowns)
-        self.order.size = self.inactive.size = self.links.size = 0
+        self.order.size = self.inactive.size = self.overflow.size = 0
         self.linked = self.ripple.size = self.stalled.size = 0
         return 0
 
@@ -108,7 +113,7 @@ cdef class Peeler:
         reserve(&self.tallies, 2 * self.rows)
         reserve(&self.ripple, self.rows + 1)
         reserve(&self.stalled, 2 * self.rows + 1)
-        reserve(&self.links, self.links.size + 2 * (self.members.size - self.starts.at[self.linked]))
+        reserve(&self.overflow, self.members.size // BUCKET_ROWS * BUCKET_WORDS)
         # Rows of one member go first: they are the data that arrived, and cost a plan nothing.
         for row in range(self.linked, self.rows):
             take_if_single(self, row)
@@ -138,8 +143,8 @@ cdef class Peeler:
         return (
             bytes_of(&self.starts) + bytes_of(&self.members) + bytes_of(&self.pivots)
             + bytes_of(&self.order) + bytes_of(&self.inactive) + bytes_of(&self.tallies)
-            + bytes_of(&self.heads) + bytes_of(&self.links) + bytes_of(&self.ripple)
-            + bytes_of(&self.stalled)
+            + bytes_of(&self.bucket_memory) + bytes_of(&self.overflow)
+            + bytes_of(&self.ripple) + bytes_of(&self.stalled)
         )
 
     @property
@@ -189,44 +194,51 @@ cdef inline void link(Peeler self, uint32_t row) noexcept nogil:
     """Enters a row in the list of each of its active members."""
     cdef const uint32_t *members = self.members.at
     cdef const uint32_t *pivots = self.pivots.at
-    cdef uint32_t *heads = self.heads.at
-    cdef Link *links = <Link *>self.links.at
-    cdef uint32_t first = self.links.size // 2
-    cdef uint32_t i, unknown, at = first, total = 0
+    cdef Bucket *bucket
+    cdef uint32_t i, unknown, count = 0, total = 0
     for i in range(self.starts.at[row], self.starts.at[row + 1]):
         unknown = members[i]
         if pivots[unknown] == ACTIVE:
-            links[at] = Link(row, heads[unknown])
-            heads[unknown] = at
+            bucket = self.buckets + unknown
+            if bucket.count == BUCKET_ROWS:
+                spill(self, bucket)
+            bucket.rows[bucket.count] = row
+            bucket.count += 1
             total ^= unknown
-            at += 1
-    self.links.size = 2 * at
-    tallies_of(self)[row] = Tally(at - first, total)
-    if at - first == 1:
+            count += 1
+    tallies_of(self)[row] = Tally(count, total)
+    if count == 1:
         push(&self.ripple, row)
-    elif at - first == 2:
+    elif count == 2:
         push(&self.stalled, row)
+
+
+cdef void spill(Peeler self, Bucket *bucket) noexcept nogil:
+    memcpy(self.overflow.at + self.overflow.size, bucket, sizeof(Bucket))
+    bucket.count, bucket.next = 0, self.overflow.size
+    self.overflow.size += BUCKET_WORDS
 
 
 cdef inline void resolve(Peeler self, uint32_t unknown, uint32_t pivot) noexcept nogil:
     """Takes an unknown out of its rows. A shorter row that gives it too replaces `pivot`."""
-    cdef const Link *links = <Link *>self.links.at
+    cdef const Bucket *bucket = self.buckets + unknown
     cdef Tally *tallies = tallies_of(self)
     cdef uint32_t *ripple = self.ripple.at + self.ripple.size
     cdef uint32_t *stalled = self.stalled.at + self.stalled.size
-    cdef uint32_t row, count, offered = pivot, at = self.heads.at[unknown]
-    while at != NONE:
-        row = links[at].row
-        at = links[at].next
-        count = tallies[row].count - 1
-        tallies[row] = Tally(count, tallies[row].total ^ unknown)
-        # Written always and kept sometimes, since these two branches cannot be predicted.
-        ripple[0] = stalled[0] = row
-        ripple += count == 1
-        stalled += count == 2
-        if (count | (row == offered) | (offered == INACTIVE)) == 0:
-            if length(self, row) < length(self, pivot):
-                pivot = row
+    cdef uint32_t i, row, count, offered = pivot
+    while bucket:
+        for i in range(bucket.count):
+            row = bucket.rows[i]
+            count = tallies[row].count - 1
+            tallies[row] = Tally(count, tallies[row].total ^ unknown)
+            # Written always and kept sometimes, since these two branches cannot be predicted.
+            ripple[0] = stalled[0] = row
+            ripple += count == 1
+            stalled += count == 2
+            if (count | (row == offered) | (offered == INACTIVE)) == 0:
+                if length(self, row) < length(self, pivot):
+                    pivot = row
+        bucket = NULL if bucket.next == NONE else <Bucket *>(self.overflow.at + bucket.next)
     self.ripple.size = ripple - self.ripple.at
     self.stalled.size = stalled - self.stalled.at
     self.pivots.at[unknown] = pivot
@@ -244,6 +256,9 @@ cdef void drain(Peeler self) noexcept nogil:
     while taken < self.ripple.size:
         row = self.ripple.at[taken]
         taken += 1
+        if taken + 1 < self.ripple.size:
+            prefetch(self.buckets + tallies[self.ripple.at[taken]].total)
+            prefetch(self.buckets + tallies[self.ripple.at[taken + 1]].total)
         if tallies[row].count == 1:
             resolve(self, tallies[row].total, row)
     self.ripple.size = 0

@@ -10,7 +10,7 @@ from cpython cimport array
 from libc.stdint cimport uint32_t, uint64_t
 
 from .echelon cimport history_of, words_for
-from .peeler cimport RowView, view_rows
+from .peeler cimport RowView, look_ahead, view_rows
 from .recipe cimport Recipe, close_step, open_step, put
 from .solver cimport Solver, spans
 from .vector cimport NONE, Vector, fill, items_of, release, reserve
@@ -165,6 +165,7 @@ cdef int first_run(Scheduler self) except -1 nogil:
     cdef uint32_t *at
     cdef uint32_t i, j, unknown, row, count, taints
     for i in range(self.solver.order.size):
+        look_ahead(self.solver, i, 1)
         unknown = self.solver.order.at[i]
         row = self.solver.pivots.at[unknown]
         members, count, taints = members_of(self, row), length(self, row), 0
@@ -184,6 +185,7 @@ cdef int first_run(Scheduler self) except -1 nogil:
 cdef int second_run(Scheduler self) except -1 nogil:
     cdef uint32_t i, unknown, row
     for i in range(self.solver.order.size):
+        look_ahead(self.solver, i, 1)
         unknown = self.solver.order.at[i]
         if self.tainted.at[unknown]:
             row = self.solver.pivots.at[unknown]
@@ -231,7 +233,7 @@ cdef size_t group_size(size_t rank) noexcept nogil:
     cdef size_t size, best = 1
     cdef double cost, least = rank / 2.0
     if rank >= MIN_GROUPED_RANK:
-        for size in range(2, MAX_GROUP + 1):
+        for size in range(2, <size_t>MAX_GROUP + 1):
             cost = (rank * (1 - 1.0 / (1 << size)) + 4 * ((1 << size) - size - 1)) / size
             if cost < least:
                 best, least = size, cost
@@ -249,8 +251,8 @@ cdef inline uint32_t bits_at(
 
 
 cdef long long subset_sum(Recipe recipe, uint32_t *sums, uint32_t subset) except -1 nogil:
-    cdef uint32_t rest = subset & (subset - 1), others
+    cdef uint32_t rest = subset & (subset - 1), lowest = sums[subset ^ rest], others
     if sums[subset] == NONE and rest:
         others = subset_sum(recipe, sums, rest)
-        sums[subset] = close_step(recipe, put(put(open_step(recipe, 2), others), sums[subset ^ rest]))
+        sums[subset] = close_step(recipe, put(put(open_step(recipe, 2), others), lowest))
     return sums[subset]

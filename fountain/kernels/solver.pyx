@@ -21,7 +21,7 @@ from .echelon cimport (
     xor_words,
 )
 from .generator cimport next_word
-from .peeler cimport USED, RowView, refuse, tallies_of, view_rows
+from .peeler cimport USED, RowView, look_ahead, refuse, tallies_of, view_rows
 from .vector cimport NONE, bytes_of, copy_words, fill, release
 
 cdef enum:
@@ -225,6 +225,7 @@ cdef inline void substitute(Solver self, size_t lanes, uint64_t *uses) noexcept 
     cdef uint64_t held
     cdef size_t i, lane, unknown
     for i in reversed(range(self.order.size)):
+        look_ahead(self, i, -1)
         unknown = self.order.at[i]
         held = 0
         for lane in range(lanes):
