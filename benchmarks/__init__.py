@@ -1,0 +1,1 @@
+"""Times fountain against its peers, in alternating runs. Run `python -m benchmarks --help`."""

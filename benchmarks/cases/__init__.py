@@ -1,0 +1,1 @@
+"""One module a case. The first line of its docstring describes it, and `run(bench)` yields rows."""

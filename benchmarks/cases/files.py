@@ -1,0 +1,64 @@
+"""`encode` and `decode`, whole commands, against cp and zfec at 10+4 and 20+10.
+
+The targets are for tmpfs. On a disk fountain waits for its output to be stored, so cp is followed
+by sync; zfec does not wait.
+"""
+
+from collections.abc import Iterator
+
+from ..commands import MAX_MIB, Contender, decode, encode, fresh, lose, setting
+from ..harness import Bench, Usage
+from ..rows import Row, faster, figure, ratio
+
+
+def run(bench: Bench) -> Iterator[Row]:
+    bench.sample()
+    yield from _compare(bench, 10, 4, cp_target=1.3, zfec_target=3.5)
+    yield from _compare(bench, 20, 10, cp_target=None, zfec_target=6)
+
+
+def _compare(
+    bench: Bench, k: int, m: int, cp_target: float | None, zfec_target: float
+) -> Iterator[Row]:
+    in_memory = bench.file_system == "tmpfs"
+    copy = {"cp" if in_memory else "cp, sync": _copy(bench, sync=not in_memory)}
+    encoding = bench.alternate(
+        {"fountain": encode(bench, "-k", k, "-m", m), **copy, "zfec": _zfec(bench, k, m)}
+    )
+    lose(bench, m)
+    shares = sorted((bench.folder / "shares").iterdir())[m:]
+    zunfec = fresh(bench, "joined", "zunfec", "-o", "joined", *shares)
+    decoding = bench.alternate({"fountain": decode(bench), **copy, "zfec": zunfec})
+    bench.check_same("sample", "restored")
+    bench.check_same("sample", "joined")
+    bench.clear("chunks", "shares", "restored", "joined")
+    for job, usage in ((f"encode {k}+{m}", encoding), (f"decode {k}+{m}, {m} lost", decoding)):
+        what, ours = f"{job}, {setting(bench)}", usage["fountain"]
+        for name in copy:
+            target = cp_target if in_memory else None
+            yield ratio(what, ours.seconds, name, usage[name].seconds, at_most=target)
+        yield faster(
+            what, ours.seconds, "zfec", usage["zfec"].seconds, zfec_target if in_memory else None
+        )
+        yield figure(f"{job}, peak memory", ours.peak_mib, "MiB", at_most=MAX_MIB)
+
+
+def _copy(bench: Bench, *, sync: bool) -> Contender:
+    def contender() -> Usage:
+        seconds = bench.run("cp", "sample", "copy").seconds
+        seconds += bench.run("sync", "copy").seconds if sync else 0
+        bench.clear("copy")
+        return Usage(seconds)
+
+    return contender
+
+
+def _zfec(bench: Bench, k: int, m: int) -> Contender:
+    def contender() -> Usage:
+        bench.clear("shares")
+        (bench.folder / "shares").mkdir()
+        usage = bench.run("zfec", "-q", "-k", k, "-m", k + m, "-d", "shares", "sample")
+        bench.run("sync", "-f", "shares")  # or the next contender would wait for these writes
+        return usage
+
+    return contender

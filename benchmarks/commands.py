@@ -1,0 +1,44 @@
+"""Contenders that several cases share. They work on `sample`, `chunks` and `restored`."""
+
+from collections.abc import Callable
+
+from .harness import Argument, Bench, Usage, size_text
+
+Contender = Callable[[], Usage]
+MAX_MIB = 128
+"""The peak memory allowed to any command on chunks."""
+
+
+def setting(bench: Bench) -> str:
+    return f"{size_text(bench.size)} on {bench.file_system}"
+
+
+def fresh(bench: Bench, output: str, *command: Argument) -> Contender:
+    """Runs a command after deleting what it wrote the last time."""
+
+    def contender() -> Usage:
+        bench.clear(output)
+        return bench.run(*command)
+
+    return contender
+
+
+def encode(bench: Bench, *options: Argument, into: str = "chunks") -> Contender:
+    return fresh(bench, into, "fountain", "encode", "sample", "-o", into, *options)
+
+
+def decode(bench: Bench, source: str = "chunks") -> Contender:
+    return fresh(bench, "restored", "fountain", "decode", source, "-o", "restored")
+
+
+def lose(bench: Bench, count: int, folder: str = "chunks") -> None:
+    """Deletes the first data chunks, where they exist."""
+    bench.clear(*(f"{folder}/sample.{i:04}.chunk" for i in range(count)))
+
+
+def repair(bench: Bench, lost: int) -> Contender:
+    def contender() -> Usage:
+        lose(bench, lost)
+        return bench.fountain("repair", "chunks")
+
+    return contender

@@ -1,0 +1,37 @@
+"""Facts about this machine, mostly from Linux's /proc."""
+
+import os
+import platform
+from pathlib import Path
+
+
+def _lines(path: str) -> list[str]:
+    return Path(path).read_text().splitlines() if os.path.exists(path) else []
+
+
+def _value(path: str, key: str) -> str:
+    return next(
+        (line.partition(":")[2].strip() for line in _lines(path) if line.startswith(key)), ""
+    )
+
+
+def available_memory() -> int:
+    return int(_value("/proc/meminfo", "MemAvailable").removesuffix("kB")) << 10
+
+
+def cpu_has(flag: str) -> bool:
+    return flag in _value("/proc/cpuinfo", "flags").split()
+
+
+def file_system(folder: Path) -> str:
+    mounts = {Path(line.split()[1]): line.split()[2] for line in _lines("/proc/mounts")}
+    folder = folder.resolve()
+    return next((mounts[path] for path in (folder, *folder.parents) if path in mounts), "disk")
+
+
+def describe_machine() -> str:
+    from fountain.kernels.xor import kernel_name
+
+    cpu = _value("/proc/cpuinfo", "model name") or platform.machine()
+    system = f"{platform.system()}, Python {platform.python_version()}"
+    return f"{cpu}, {os.cpu_count()} cores, {kernel_name()} kernel, {system}"

@@ -1,0 +1,65 @@
+"""What a case reports: a ratio to a peer or a plain figure, and the target that it must reach."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    what: str
+    ours: float
+    unit: str
+    peer_name: str = ""
+    peer: float | None = None
+    speedup: bool = False
+    """Whether the value is the peer's figure over ours, and not ours over the peer's."""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    @property
+    def value(self) -> float:
+        """What the target applies to."""
+        if self.peer is None:
+            return self.ours
+        return self.peer / self.ours if self.speedup else self.ours / self.peer
+
+    @property
+    def margin(self) -> float | None:
+        """By what factor the target is beaten; below 1 it is missed. None without a target."""
+        if self.at_least is not None:
+            return self.value / self.at_least
+        if self.at_most is not None:
+            return self.at_most / self.value if self.value else float("inf")
+        return None
+
+
+def faster(
+    what: str, ours: float, peer_name: str, peer: float, at_least: float | None = None
+) -> Row:
+    """Two times in seconds, shown as how many times as fast we are."""
+    return Row(what, ours, "s", peer_name, peer, speedup=True, at_least=at_least)
+
+
+def ratio(
+    what: str,
+    ours: float,
+    peer_name: str,
+    peer: float,
+    *,
+    unit: str = "s",
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> Row:
+    """Our figure over the peer's: times, rates or sizes."""
+    return Row(what, ours, unit, peer_name, peer, at_least=at_least, at_most=at_most)
+
+
+def figure(
+    what: str,
+    ours: float,
+    unit: str,
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+) -> Row:
+    """A figure that stands alone, such as peak memory."""
+    return Row(what, ours, unit, at_least=at_least, at_most=at_most)
