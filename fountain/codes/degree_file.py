@@ -16,7 +16,9 @@ _DEGREE_TITLE = re.compile(r"\bd\b|deg|grad")
 _WEIGHT_TITLE = re.compile(r"\b[pw]\b|weight|prob|share|freq|count|rho|mu\b|percent|%")
 _TOTAL = re.compile(r"(grand )?total|sum")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?%?")
-_MAYBE_THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}%?")
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}%?")
+_COMMENT = re.compile(r"\s*(```|#(?![a-z/0]+[!?]|n/a))")
+"""A line to pass over; not one that begins with a spreadsheet's error, such as #DIV/0!."""
 
 
 class Line(NamedTuple):
@@ -58,7 +60,7 @@ def _lines(text: str) -> list[Line]:
     numbered = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if not line.lstrip().startswith("#")
+        if not _COMMENT.match(line)
     ]
     readings = [
         [Line(number, _cells(line, separator)) for number, line in numbered]
@@ -95,13 +97,13 @@ def _weights(lines: list[Line]) -> dict[int, float]:
     places = _columns(header, rows)
     pairs = [[*line.cells, *[""] * max(places)] for line in rows]
     cells = [(row[places[0]], row[places[1]]) for row in pairs]
-    decimal_comma = any("," in w and not _MAYBE_THOUSANDS.fullmatch(w) for _, w in cells)
+    _check_marks([(line, weight) for line, (_, weight) in zip(rows, cells, strict=True)])
     weights: dict[int, float] = {}
     for line, (degree_text, weight_text) in zip(rows, cells, strict=True):
         degree = _degree(degree_text, line)
         if degree in weights:
             raise ValueError(f"line {line.number} repeats degree {degree}")
-        weights[degree] = _weight(weight_text, line, decimal_comma)
+        weights[degree] = _weight(weight_text, line)
     return weights
 
 
@@ -121,25 +123,36 @@ def _columns(header: list[str], rows: list[Line]) -> tuple[int, int]:
     )
 
 
+def _check_marks(weights: list[tuple[Line, str]]) -> None:
+    """Refuses 1,250 or 1.250 among plain whole numbers, where nothing tells which is meant."""
+    marked = [(line, text) for line, text in weights if not text.rstrip("%").isdigit()]
+    if 0 < len(marked) < len(weights) and all(_GROUPED.fullmatch(text) for _, text in marked):
+        line, text = marked[0]
+        raise ValueError(
+            f"line {line.number}: the mark in {text!r} may be for decimals or thousands; "
+            "leave it out, or add a fourth decimal"
+        )
+
+
+def _number(text: str) -> float:
+    """A number from 0 up with either decimal mark, or else -1."""
+    try:
+        number = float(text.replace(",", ".").removesuffix("%"))
+    except ValueError:
+        return -1
+    return number / (100 if text.endswith("%") else 1) if 0 <= number < float("inf") else -1
+
+
 def _degree(text: str, line: Line) -> int:
-    whole = re.fullmatch(r"\+?(\d{1,9})([.,](0{1,2}|0{4,}))?", text)
-    if not whole:
+    degree = _number(text)
+    if degree < 0 or degree % 1 or _GROUPED.fullmatch(text):
         raise ValueError(
             f"line {line.number}: the degree {text[:20]!r} is not a plain whole number"
         )
-    return int(whole[1])
+    return int(degree)
 
 
-def _weight(text: str, line: Line, decimal_comma: bool) -> float:
-    if "," in text and not decimal_comma:
-        raise ValueError(
-            f"line {line.number}: the comma in {text!r} may mark decimals or thousands; "
-            "write the weight without it"
-        )
-    try:
-        weight = float(text.replace(",", ".").removesuffix("%"))
-    except ValueError:
-        weight = -1.0
-    if not 0 <= weight < float("inf"):
+def _weight(text: str, line: Line) -> float:
+    if (weight := _number(text)) < 0:
         raise ValueError(f"line {line.number}: the weight {text[:20]!r} is not a number from 0 up")
-    return weight / 100 if text.endswith("%") else weight
+    return weight

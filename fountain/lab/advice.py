@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 
 from fountain.codes import degrees, registry
 from fountain.errors import UsageError
-from fountain.lab import search
 from fountain.lab.channels import Channel, binomial_tail
 from fountain.lab.memoryless import Memoryless
-from fountain.lab.search import Problem, Search
+from fountain.lab.search import Problem, Search, by_failures, by_residual_loss, by_rule
 from fountain.lab.simulation import MAX_PACKETS, Advance, Experiment, make_code
 from fountain.lab.tally import Estimate, Tally, Z, wilson
 
@@ -58,7 +57,7 @@ def best_degree(
         pairs = ",".join(f"{degree}={share}" for degree, share in shares.items())
         text = f"weights:{pairs}" if len(shares) > 1 else f"fixed:{min(shares)}"
         return Optimum(text, _exactly(formula.residual_loss(shares)), 0)
-    form = Search(problem, search.by_residual_loss, OPTIMIZE_WORK, threads, advance).best()
+    form = Search(problem, by_residual_loss, OPTIMIZE_WORK, threads, advance).best()
     # Fresh losses, since the winner owes some of its lead to luck.
     experiment = problem._replace(seed=problem.seed ^ 1).experiment(form)
     affordable = min(max(OPTIMIZE_WORK // 4 // experiment.work, 20), 200_000)
@@ -73,8 +72,8 @@ def adapt_degree(k: int, m: int, loss: float, systematic: bool = True) -> str:
     registry.check_size(k, m, 0)
     problem = Problem(k, m, loss, systematic=systematic)
     if k + m > MAX_ADAPTED_PACKETS or not m:
-        return str(search.by_rule(problem))
-    return str(Search(problem, search.by_failures, ADAPT_WORK).best())
+        return str(by_rule(problem))
+    return str(Search(problem, by_failures, ADAPT_WORK).best())
 
 
 def smallest_m(
@@ -141,19 +140,21 @@ class Sizer:
         counts = counts[bisect_left(counts, True, key=lambda m: self._ideal(m) <= self.allowed) :]
         if counts and self.name == "derivative" and self.decoder == "gaussian":
             return Sizing(counts[0], _exactly(self._ideal(counts[0])), 0)
-        found = self._first(counts, lambda m: self._prove(m, self.options.get("degree")))
         if self.name != "lt" or "degree" in self.options or not self.fixed:
-            return found
-        systematic = self.options.get("systematic", True)
+            return self._first(counts, lambda m: self.options.get("degree"))
+        # Adapting is slow, so a rule stands in for it until m is nearly known.
+        k, loss, systematic = self.k, self.loss, self.options.get("systematic", True)
+        near = self._first(
+            counts, lambda m: str(by_rule(Problem(k, m, loss, systematic=systematic)))
+        )
         return self._first(
-            range(found.m, counts.stop),
-            lambda m: self._prove(m, adapt_degree(self.k, m, self.loss, systematic)),
+            range(near.m, counts.stop), lambda m: adapt_degree(k, m, loss, systematic)
         )
 
     def _ideal(self, m: int) -> float:
         return binomial_tail(self.k + m, m + 1, self.loss)
 
-    def _first(self, counts: range, prove: Callable[[int], Sizing | None]) -> Sizing:
+    def _first(self, counts: range, degree: Callable[[int], str | None]) -> Sizing:
         """Steps up ever faster until an m passes, then halves the gap to 1, or to 1% of m."""
         precision = max(counts.start // 100, 1)
         failed, step = counts.start - 1, precision
@@ -167,11 +168,11 @@ class Sizer:
                     "use a smaller -k, a larger --target or another --code"
                 )
             m = min(failed + step, most)
-            if not (found := prove(m)):
+            if not (found := self._prove(m, degree(m))):
                 failed, step = m, 2 * step
         while found.m - failed > precision:
             m = (failed + found.m) // 2
-            if smaller := prove(m):
+            if smaller := self._prove(m, degree(m)):
                 found = smaller
             else:
                 failed = m

@@ -18,6 +18,7 @@ from fountain.lab.tally import Estimate, Tally, wilson
 
 SOLITON_C = (0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.4)
 SOLITON_DELTA = (0.001, 0.01, 0.05, 0.2, 0.5, 0.9)
+MAX_DENSE_K = 128
 FIRST_TRIALS = 4
 MOST_TRIALS = 400_000
 
@@ -56,6 +57,8 @@ def by_rule(problem: Problem) -> Form:
         cover = 14 + 7 * ceil(k * loss).bit_length() // 10
         return degrees.covering(k, max(m, 1), ceil(cover * k / (max(m, 1) * kept)))
     wanted = (14 + 7 * k.bit_length() // 10) * k / ((k + m) * kept)
+    if k <= max(2 * wanted, MAX_DENSE_K):
+        return degrees.covering(k, 1, k)._replace(parity=False)
     forms = [_soliton(0.03, 10.0**-digits) for digits in range(1, 7)]
     return next((form for form in forms if degrees.table(form, k).mean() >= wanted), forms[-1])
 
@@ -99,8 +102,7 @@ class Search:
         k, m, loss, decoder, systematic, _ = self.problem
         forms = [by_rule(self.problem)] if decoder == "gaussian" else []
         if not systematic:
-            forms += [_soliton(c, delta) for delta in SOLITON_DELTA for c in SOLITON_C]
-            return forms + [Form("dense")] * (decoder == "gaussian" and k <= 256)
+            return forms + [_soliton(c, delta) for delta in SOLITON_DELTA for c in SOLITON_C]
         # A repair that holds many lost blocks is no better than one that holds a few dozen.
         highest = min(k, ceil(40 * (k + m) / max(m, 1)))
         grid = ladder(1, highest, 16)
