@@ -20,6 +20,7 @@ cdef class Solver(Peeler):
     cdef bint settled  # whether every unknown has a pivot or is inactive
     cdef uint32_t settled_rows  # rows at that moment
     cdef uint32_t examined  # rows before this one are pivots, in the core, or spanned
+    cdef uint64_t work  # spent on the core
     cdef uint32_t probed_rank  # the rank for which `nulls` holds, or NONE
 
     cdef int solve(self) except -1 nogil

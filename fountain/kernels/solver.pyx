@@ -29,10 +29,11 @@ cdef enum:
     BATCH = 64 * LANES
     SPARE = 24  # rows tried beyond those that the rank lacks, since some will be dependent
     LATE_ROWS = 64  # more rows than this since the last triangulation make a new one cheaper
+    LARGE_CORE = 1024  # a core of this rank is expected to keep the rest of its rows too
     MAX_CORE_RANK = 8192
 
-# rank * rank * words of a line, which is in proportion to the time that elimination takes.
-cdef uint64_t MAX_CORE_WORK = 1ULL << 35
+# Words XORed in elimination: enough for a square core of the highest rank, a few seconds.
+cdef uint64_t MAX_CORE_WORK = 9_000_000_000
 
 
 cdef class Solver(Peeler):
@@ -137,7 +138,7 @@ cdef int settle(Solver self) except -1 nogil:
     begin(&self.core, self.inactive.size, min(most_rank, <size_t>MAX_CORE_RANK))
     self.settled = True
     self.settled_rows = self.rows
-    self.examined = 0
+    self.examined = self.work = 0
     self.probed_rank = NONE
     return 0
 
@@ -153,12 +154,12 @@ cdef int examine_batch(Solver self) except -1 nogil:
         batch[count] = row
         count += tallies_of(self)[row].count != USED
         row += 1
+    charge(self, count)
     rewrite(self, batch, count)
     for i in range(count):
         line = line_of(&self.core, first + i)
         lead = reduce(&self.core, line)
         if lead != NONE:
-            check_core(self.core.leads.size + 1, self.core.stride)
             keep(&self.core, line, lead, batch[i])
             if self.core.leads.size == self.inactive.size:
                 break
@@ -166,8 +167,14 @@ cdef int examine_batch(Solver self) except -1 nogil:
     return 0
 
 
-cdef inline int check_core(uint64_t rank, uint64_t stride) except -1 nogil:
-    if rank > MAX_CORE_RANK or rank * rank * stride > MAX_CORE_WORK:
+cdef int charge(Solver self, size_t count) except -1 nogil:
+    """Refuses a batch that would pass the limits, and a large core that is headed past them."""
+    cdef uint64_t rank = self.core.leads.size, stride = self.core.stride
+    cdef uint64_t bound = min(self.inactive.size, self.rows - self.order.size)
+    self.work += count * rank * stride
+    if self.work > MAX_CORE_WORK or rank >= LARGE_CORE and (
+        bound > MAX_CORE_RANK or bound * bound // 2 * stride > MAX_CORE_WORK
+    ):
         refuse("too much is left after peeling")
     return 0
 

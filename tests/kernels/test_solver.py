@@ -140,6 +140,15 @@ def test_few_rows_over_many_unknowns_take_little_memory():
     assert solver.nbytes < 16 << 20
 
 
+def test_a_core_too_large_to_eliminate_is_refused_early_and_again():
+    rng = random.Random(0)
+    solver = solver_of(30_000, [rng.sample(range(30_000), 15) for _ in range(30_000)])
+    for _ in range(2):
+        with pytest.raises(LimitError, match="after peeling"):
+            solver.rank()
+    assert solver.nbytes < 20 << 20
+
+
 def test_too_many_members_are_refused():
     n = 1 << 17
     solver, row = Solver(n), pack_rows([range(n)])
