@@ -1,6 +1,7 @@
 """Runs the cases and prints one Markdown table. Exits 1 if a case failed or could not finish."""
 
 import argparse
+import compileall
 import json
 import os
 import pkgutil
@@ -44,7 +45,15 @@ def parse_arguments() -> argparse.Namespace:
     return options
 
 
+def compile_fountain() -> None:
+    """Gives an editable install the bytecode that pip gives any other."""
+    for package in ("fountain", "fountain.cli"):
+        for folder in import_module(package).__path__:
+            compileall.compile_dir(folder, quiet=2)
+
+
 def measure(options: argparse.Namespace, problems: list[str]) -> Iterator[Row]:
+    compile_fountain()
     for name in options.cases or NAMES:
         with (
             TemporaryDirectory(prefix="fountain-bench-", dir=options.dir.resolve()) as folder,

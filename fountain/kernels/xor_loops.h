@@ -11,7 +11,6 @@
 #define tile KERNEL(tile)
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define AT(address) (*(vector *)(address))
-#define EACH(v) _Pragma("GCC unroll 8") for (size_t v = 0; v < TILE_VECTORS; v++)
 
 typedef uint64_t vector __attribute__((vector_size(WIDTH), aligned(1), may_alias));
 
@@ -52,10 +51,14 @@ static TARGET void KERNEL(run_list)(const struct xor_list *list, uint8_t *const 
 
 /* ---- Band form ---- */
 
+#define TILE_VECTORS (WIDTH < 16 ? 8 : 4)
+#define EACH(v) _Pragma("GCC unroll 8") for (size_t v = 0; v < TILE_VECTORS; v++)
+
 /* As much of one symbol as is worked on at a time. */
 typedef struct {
     vector part[TILE_VECTORS];
 } tile;
+_Static_assert(sizeof(tile) % XOR_LANE == 0 && sizeof(tile) <= MAX_TILE, "a tile is whole lanes");
 
 /* Part v of the tile that starts at `lane`, in a block whose groups have `group` bytes. */
 #define PART(lane, v, group) AT((lane) + (v) * WIDTH / XOR_LANE * (group) + (v) * WIDTH % XOR_LANE)
@@ -117,6 +120,7 @@ static TARGET void KERNEL(run_bands)(const struct matrix_job *job, size_t size) 
 
 /* ---- Field form ---- */
 
+/* As run_bands, with one group for a tile. The cases use `lanes`, `sum` and `zero`. */
 static TARGET void KERNEL(run_field)(const struct matrix_job *job, size_t size) {
     const vector zero = {0};
     size_t blocks = job->matrix->block_count, rows = job->matrix->row_count;
@@ -145,6 +149,7 @@ static TARGET void KERNEL(run_field)(const struct matrix_job *job, size_t size) 
 #undef INLINE
 #undef AT
 #undef EACH
+#undef TILE_VECTORS
 #undef KERNEL
 #undef TARGET
 #undef WIDTH

@@ -6,10 +6,8 @@
 #include "xor_plan.h"
 #include "xor_products.h"
 
-#define TILE_VECTORS 4
 #define CACHE_LINE 64
-#define MAX_WIDTH 64
-#define MAX_TILE (TILE_VECTORS * MAX_WIDTH)
+#define MAX_TILE 256 /* bytes of one symbol, in the widest kernel */
 #define HUGE_PAGE ((size_t)2 << 20)
 
 /* List form works on slices of the blocks: small enough that a slice of every symbol stays in the
@@ -84,14 +82,15 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 
 struct kernel {
     const char *name;
-    size_t width;
+    size_t width, tile;
     void (*run_list)(const struct xor_list *, uint8_t *const *, size_t);
     void (*run_bands)(const struct matrix_job *, size_t);
     void (*run_field)(const struct matrix_job *, size_t);
 };
 
 #define ENTRY(name) \
-    {#name, sizeof(vector_##name), run_list_##name, run_bands_##name, run_field_##name}
+    {#name, sizeof(vector_##name), sizeof(tile_##name), \
+     run_list_##name, run_bands_##name, run_field_##name}
 
 static const struct kernel kernels[] = {
     ENTRY(portable),
@@ -215,7 +214,7 @@ static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel,
     const uint32_t *rows = matrix->rows, w = plan->shape.components;
     void (*loop)(const struct matrix_job *, size_t) =
         matrix->factors ? kernel->run_field : kernel->run_bands;
-    size_t tile = w * (matrix->factors ? XOR_LANE : TILE_VECTORS * kernel->width);
+    size_t tile = w * (matrix->factors ? XOR_LANE : kernel->tile);
     size_t blocks = matrix->block_count, rest = size % tile, whole = size - rest;
     uint8_t **table = (uint8_t **)scratch, *stage = scratch + matrix_table_size(plan);
     struct matrix_job job = {matrix, w, table, table + blocks * w};
