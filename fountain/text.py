@@ -26,7 +26,9 @@ def quote(name: "str | bytes | os.PathLike[str]") -> str:
         text = f"./{text}"
     if text.isprintable():
         return shlex.quote(text)
-    plain = (chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(text))
+    plain = (
+        chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(text)
+    )
     return f"$'{''.join(plain)}'"
 
 

@@ -83,7 +83,9 @@ class Header(NamedTuple):
         elif self.flags & ~_FLAGS:
             unknown = f"flag {self.flags & ~_FLAGS:#04x}"
         elif self.length > MAX_PAYLOAD:
-            return LimitError(f"a packet claims {self.length:,} bytes; the limit is {MAX_PAYLOAD:,}")
+            return LimitError(
+                f"a packet claims {self.length:,} bytes; the limit is {MAX_PAYLOAD:,}"
+            )
         else:
             return None
         return UnsupportedFormatError(f"{unknown} is not known to this release; upgrade fountain")

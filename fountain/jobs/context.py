@@ -22,11 +22,14 @@ class Context:
         sync: bool = True,
         progress: Progress | None = None,
         warn: Warn | None = None,
+        cluster: str | None = None,
     ) -> None:
         if threads is not None and not 1 <= threads <= MAX_THREADS:
             raise UsageError(f"--threads takes 1 to {MAX_THREADS}, not {threads}")
         self.threads = threads or min(_cores(), 8)
         self.sync = sync
+        self.cluster = cluster
+        """The address of a Dask scheduler that is to run each set's job."""
         self.progress: Progress = progress or (lambda done, total: None)
         self.warn: Warn = warn or (lambda message: None)
 

@@ -19,3 +19,16 @@ def allocate(size: int, *, dense: bool = True) -> memoryview:
         with suppress(OSError):
             memory.madvise(mmap.MADV_HUGEPAGE)
     return memoryview(memory)[:size]
+
+
+class Scratch:
+    """One buffer that is used again and again, and grows when it must."""
+
+    def __init__(self) -> None:
+        self._buffer = memoryview(bytearray())
+
+    def take(self, size: int) -> memoryview:
+        """`size` bytes, holding anything, that are the caller's until the next call."""
+        if size > len(self._buffer):
+            self._buffer = allocate(size)
+        return self._buffer[:size]

@@ -160,6 +160,12 @@ cdef class Tray:
             return None
         return self.buffer[slot * self.block:(slot + 1) * self.block]
 
+    def matches(self, Py_ssize_t slot, const uint8_t[::1] block):
+        """Whether a slot holds exactly these bytes."""
+        if not 0 <= slot < self.used or <size_t>block.shape[0] != self.block:
+            raise ValueError("no such slot, or not the size of a block")
+        return self.holds(slot, &block[0])
+
     def absent(self):
         """The data blocks that no packet has brought."""
         cdef size_t j

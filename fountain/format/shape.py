@@ -1,0 +1,101 @@
+"""The shape of a stripe: what all of its packets' headers have in common."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from ..codes import coefficients, registry
+from ..codes.base import Code
+from ..errors import LimitError
+from .limits import MAX_NAME, MAX_STRIPE
+from .packet import ENDLESS, LAST, MIX, STREAM, Header
+from .record import MIN_RECORD
+
+
+class Shape(NamedTuple):
+    """`length` is a packet's payload: the block, and in a stream a few zeros that fill it."""
+
+    code: Code
+    length: int
+    record: int
+    flags: int = 0
+
+    @property
+    def block(self) -> int:
+        return self.length - self.length % self.code.components
+
+    @property
+    def size(self) -> int:
+        """Bytes in the k data blocks."""
+        return self.code.k * self.block
+
+    @property
+    def coded_size(self) -> int:
+        return (self.code.k + self.code.m) * self.block
+
+    @property
+    def capacity(self) -> int:
+        """The most bytes of the file that the stripe can hold."""
+        return self.size - self.record
+
+    def certain_length(self) -> int:
+        """Bytes that are file and not padding, even if the stripe was cut to fit less."""
+        slack = self.block if self.flags & STREAM else self.code.k * self.code.components
+        return max(0, self.capacity - slack + 1)
+
+    def last_of_chunks(self, length: int) -> "Shape":
+        """The shape of a last stripe that holds `length` bytes in blocks as short as can be."""
+        symbols = self.code.k * self.code.components
+        block = -(-(length + self.record) // symbols) * self.code.components
+        return self._replace(length=block, flags=LAST)
+
+    def header(self, set_id: int, stripe: int) -> Header:
+        code = self.code
+        return Header(
+            flags=self.flags,
+            code=code.number,
+            set_id=set_id,
+            stripe=stripe,
+            k=code.k,
+            m=code.m,
+            seed=code.seed,
+            parameter=code.parameter,
+            record=self.record,
+            length=self.length,
+        )
+
+    def checked(self) -> "Shape":
+        """Itself, or a LimitError."""
+        if self.coded_size > MAX_STRIPE:
+            raise LimitError(
+                f"a stripe claims {self.coded_size:,} bytes; the limit is {MAX_STRIPE:,}"
+            )
+        if not MIN_RECORD <= self.record <= min(self.size, MIN_RECORD + MAX_NAME):
+            raise LimitError(f"a stripe of {self.size:,} bytes claims a record of {self.record:,}")
+        return self
+
+
+def coefficient_size(code: Code) -> int:
+    """Bytes that follow the block in a recoded packet."""
+    coefficients.check_mixable(code)
+    return coefficients.coefficient_size(code)
+
+
+def shape_of(header: Header) -> Shape:
+    """The shape that a block's or a mix's header claims. Raises if that is unknown or too large."""
+    return _shape(header.kind == MIX, header.flags & ~ENDLESS, header.code, *header[-6:])
+
+
+@lru_cache(maxsize=64)
+def _shape(
+    mixed: bool,
+    flags: int,
+    number: int,
+    k: int,
+    m: int,
+    seed: int,
+    parameter: int,
+    record: int,
+    length: int,
+) -> Shape:
+    code = registry.restore(number, k, m, seed, parameter)
+    return Shape(code, length - (coefficient_size(code) if mixed else 0), record, flags).checked()

@@ -1,0 +1,152 @@
+"""Reads all of a set, and works out which chunks are missing or damaged."""
+
+from collections import defaultdict
+from typing import Any
+
+from ..format.description import Description, is_mixed
+from ..format.limits import MAX_CHUNKS
+from ..reports import PlaceState, Verified
+from ..storage.sources import Source
+from .catalog import Catalog
+from .context import Context
+from .found import Found, Piece
+from .ledger import Ledger
+from .naming import chunk_name
+from .ownership import sole_files
+from .reader import Gathered, Reader
+from .spread import spare_places
+from .summary import code_of, facts, highest_m
+
+
+class Examination:
+    """One pass over every packet of a set."""
+
+    def __init__(self, found: Found, context: Context, deep: bool = False) -> None:
+        self.found = found
+        self.ledger = Ledger(found, context)
+        self.reader = Reader(found, context, thorough=True, deep=deep)
+        self.stream_lacks = 0
+        """Packets that a stream should have and has not, or has wrong."""
+
+    def run(self) -> "Examination":
+        self.reader.run(lambda stripe: stripe, [self.enter])
+        self.ledger.close()
+        return self
+
+    def enter(self, stripe: Gathered) -> None:
+        self.ledger.enter(stripe)
+        if self.found.stream and (best := stripe.best):
+            held = best.count + best.tray.unstored
+            self.stream_lacks += max(0, best.code.k + best.code.m - held) + len(best.wrong)
+
+
+class Inventory:
+    """The chunks that a set should have, against those it has, as far as they have been read."""
+
+    def __init__(self, catalog: Catalog, found: Found) -> None:
+        self._catalog, self._found = catalog, found
+        self._true = true_description(found)
+        self.sole = sole_files(catalog, found)
+        self.intact: dict[int, list[Source]] = defaultdict(list)
+        hurt: list[Piece] = []
+        for piece in found.pieces:
+            if self._is_intact(piece):
+                self.intact[piece.chunk].append(piece.source)
+            else:
+                hurt.append(piece)
+        self.batches: dict[int, int] = {}
+        """How many chunks each run of `recode` made."""
+        for piece in found.pieces:
+            if is_mixed(piece.chunk):
+                end = piece.head or piece.tail
+                count = end.counts[-1] if end else min((piece.chunk & 0xFFFFFFFF) + 1, MAX_CHUNKS)
+                self.batches[piece.chunk >> 32] = max(count, self.batches.get(piece.chunk >> 32, 0))
+        expected = set(self._expected())
+        self.missing = sorted(expected - {piece.chunk for piece in found.pieces})
+        # A damaged copy that cannot be replaced stops counting once a sound one exists.
+        self.damaged = [
+            piece
+            for piece in hurt
+            if piece.chunk in expected
+            and (piece.source in self.sole or piece.chunk not in self.intact)
+        ]
+
+    def _is_intact(self, piece: Piece) -> bool:
+        if not piece.complete() or (piece.source, piece.chunk) in self._found.faults:
+            return False
+        assert piece.tail is not None
+        return self._true is None or piece.tail._replace(counts=self._true.counts) == self._true
+
+    def _expected(self) -> list[int]:
+        """Every chunk of each batch seen, and the ordinary ones unless there are only batches."""
+        chunks = [batch << 32 | i for batch, count in self.batches.items() for i in range(count)]
+        code, m = code_of(self._found), highest_m(self._found)
+        if (
+            code is not None
+            and m is not None
+            and not all(is_mixed(p.chunk) for p in self._found.pieces)
+        ):
+            chunks += range(min(code.k + m, MAX_CHUNKS))
+        return chunks
+
+    def counts(self, chunk: int) -> tuple[int, ...]:
+        """What a recoded chunk's description says of its batch."""
+        return (self.batches[chunk >> 32],) if is_mixed(chunk) else ()
+
+    def by_place(self) -> dict[str, list[int]]:
+        """The intact chunks in each place that was given."""
+        held: dict[str, list[int]] = {path: [] for path in self._catalog.folders}
+        for chunk, sources in self.intact.items():
+            for place in {self._catalog.place_of[source] for source in sources}:
+                held.setdefault(place, []).append(chunk)
+        return held
+
+
+def true_description(found: Found) -> Description | None:
+    """The description that chunks should have: what most say, corrected by solved stripes."""
+    described, label = found.description, found.label
+    if described is None or label is None:
+        return None
+    size, digest = found.ending
+    return described._replace(label=label, size=size, digest=digest)
+
+
+def place_facts(
+    catalog: Catalog, found: Found, held: dict[str, list[int]], lost: bool = False
+) -> dict[str, Any]:
+    """The `places` and `spare_places` of a report, from the intact chunks in each place."""
+    places = [
+        PlaceState(path=path, readable=True, chunks=len(chunks)) for path, chunks in held.items()
+    ]
+    places += [
+        PlaceState(path=p, readable=False, chunks=0) for p in catalog.unreadable if p not in held
+    ]
+    code, spare = code_of(found), None
+    if len(places) > 1 and code is not None and not lost and not found.stream:
+        ordinary = [[c for c in chunks if not is_mixed(c)] for chunks in held.values()]
+        spare = spare_places(code, ordinary)
+    return {"places": places, "spare_places": spare}
+
+
+def assess(catalog: Catalog, examined: Examination) -> Verified:
+    """Where a set stands after an examination."""
+    found, ledger = examined.found, examined.ledger
+    if ledger.lost and found.refusal is not None:
+        raise ledger.failure()
+    inventory = Inventory(catalog, found)
+    damaged = dict.fromkeys(piece.source.path for piece in inventory.damaged)
+    if found.stream:
+        hurt = (s for s in found.sources if s in found.damaged or examined.stream_lacks)
+        damaged.update(dict.fromkeys(source.path for source in hurt))
+    degraded = inventory.missing or damaged or catalog.unreadable
+    name = found.label.name if found.label else b""
+    return Verified(
+        **facts(found),
+        rank=ledger.rank,
+        status="lost" if ledger.lost else "degraded" if degraded else "intact",
+        margin=min(ledger.margin or 0, -1) if ledger.lost else ledger.margin,
+        missing=[chunk_name(name, chunk) for chunk in inventory.missing],
+        damaged=list(damaged),
+        holes=ledger.holes,
+        **place_facts(catalog, found, inventory.by_place(), ledger.lost),
+    )

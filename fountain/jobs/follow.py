@@ -1,0 +1,173 @@
+"""decode from a pipe: follows one set, and writes each stripe of a stream as soon as it is right.
+
+Packets of the stripe that is due go straight to its buffer. Later ones wait in the spool.
+"""
+
+import time
+from collections.abc import Iterator
+
+from ..errors import UsageError
+from ..format import packet
+from ..format.packet import Run
+from ..kernels.memory import allocate
+from ..reports import Decoded
+from ..storage.pipes import Pipe
+from ..storage.scanner import scan
+from ..storage.spool import Spool
+from .catalog import Catalog
+from .context import Context
+from .found import Found
+from .reader import Gathered, Reader, identify
+from .restoration import Destination, Restoration
+from .selection import has_id, has_name, select
+
+_SETTLE_BYTES = 1 << 20
+_SETTLE_SECONDS = 0.5
+_DRAIN_SECONDS = 1.0
+
+
+class Listener:
+    """Keeps all that a pipe brings until it is clear which set to follow."""
+
+    def __init__(self, pipe: Pipe, wanted: str | None, context: Context) -> None:
+        self.pipe, self._wanted = pipe, wanted
+        self.spool = Spool(pipe.path)
+        self.catalog = Catalog(context)
+        self.received = 0
+        self._keeping = True
+        self.batches = scan(self._read)
+
+    def _read(self, buffer: memoryview) -> int:
+        count = self.pipe.read(buffer)
+        self.received += count
+        if self._keeping:
+            self.spool.append(buffer[:count])
+        return count
+
+    def choose(self, verb: str) -> tuple[Found, bool]:
+        """The set, and whether it is a stream with more to come in `batches`."""
+        look_at, since = 0, None
+        for runs in self.batches:
+            for run in runs:
+                self.catalog.note(self.spool, run)
+            since = since or (time.monotonic() if runs else None)
+            if since is None or not self._settled(since):
+                continue
+            if self.received < look_at and self.pipe.wait(0.05):
+                continue
+            look_at = self.received * 5 // 4
+            found = self._candidate()
+            if found is not None and found.refusal and found.first is None and not found.pieces:
+                raise found.refusal
+            if found is not None and found.stream:
+                self._keeping = False
+                return found, True
+            if found is not None and found.pieces:
+                look_at = 1 << 63  # chunks come one after another, so all of them are needed
+        found = select(self.catalog, self._wanted, verb, [self.pipe])[0]
+        if found.archive:
+            raise UsageError("a repair file cannot come through a pipe; give its path")
+        return found, False
+
+    def _settled(self, since: float) -> bool:
+        """Input that starts inside a packet may first show a set that is only its content."""
+        if (
+            self.catalog.sightings[self.spool].stretches[0].start == 0
+            or self.received > _SETTLE_BYTES
+        ):
+            return True
+        left = since + _SETTLE_SECONDS - time.monotonic()
+        return left <= 0 or not self.pipe.wait(left)
+
+    def _candidate(self) -> Found | None:
+        if self._wanted is None:
+            return next(iter(self.catalog.visible()), None)
+        for found in self.catalog.sets.values():
+            if has_id(found, self._wanted):
+                return found
+        for found in self.catalog.visible():
+            identify(found, self.catalog.context)
+            if has_name(found, self._wanted):
+                return found
+        return None
+
+    def blocks(self, found: Found) -> Iterator[list[Run]]:
+        """The set's intact blocks, batch by batch, from where `choose` stopped."""
+        for runs in self.batches:
+            ours = [run for run in runs if run.header.set_id == found.id and run.intact]
+            for run in ours:
+                found.refusal = found.refusal or run.header.refusal()
+            yield [r for r in ours if r.header.kind == packet.BLOCK and not r.header.refusal()]
+
+    def drain(self) -> None:
+        """Read the packets that were not needed, so that their sender meets no closed pipe."""
+        buffer, left = allocate(1 << 20), 4 * self.received + (1 << 20)
+        while left > 0 and self.pipe.wait(_DRAIN_SECONDS) and (count := self.pipe.read(buffer)):
+            left -= count
+
+
+class _Follower:
+    def __init__(
+        self, found: Found, spool: Spool, restoration: Restoration, context: Context
+    ) -> None:
+        self._found, self._spool, self._restoration = found, spool, restoration
+        self._reader, self._stripe = Reader(found, context), Gathered()
+        self._begin(0)
+
+    @property
+    def finished(self) -> bool:
+        return self._restoration.ledger.last is not None
+
+    def _begin(self, number: int) -> None:
+        self._stripe.reset(self._found.id, number)
+        self._reader.gather(self._stripe)
+        if self._found.forget(number):
+            self._spool.clear()
+
+    def advance(self) -> None:
+        """Write out every stripe that is due and can be solved."""
+        while not self.finished and self._stripe.solve():
+            self._deliver()
+            self._begin(self._stripe.number + 1)
+
+    def _deliver(self) -> None:
+        self._restoration.enter(self._stripe)
+        self._restoration.write(self._stripe)
+
+    def take(self, run: Run) -> None:
+        if run.header.stripe > self._stripe.number:
+            self.advance()
+        if run.header.stripe == self._stripe.number:
+            self._stripe.add(run)
+        elif run.header.stripe > self._stripe.number and not self.finished:
+            self._found.note(self._spool, run._replace(offset=self._spool.append(run.data)))
+
+    def give_up(self) -> None:
+        """The input has ended: account for the stripe that is due and all that waited."""
+        self._deliver()
+        self._restoration.read_rest(self._stripe.number + 1)
+
+
+def follow(pipe: Pipe, destination: Destination, wanted: str | None, context: Context) -> Decoded:
+    """Restore the first set that the pipe brings, or the one that `wanted` names."""
+    listener = Listener(pipe, wanted, context)
+    found, live = listener.choose("decode")
+    if not live:
+        identify(found, context)
+    with Restoration(found, destination, context) as restoration:
+        if not live:
+            restoration.read_rest()
+            return restoration.finish()
+        follower = _Follower(found, listener.spool, restoration, context)
+        follower.advance()
+        batches = listener.blocks(found)
+        while not follower.finished and (runs := next(batches, None)) is not None:
+            for run in runs:
+                follower.take(run)
+            follower.advance()
+        if not follower.finished:
+            follower.give_up()
+        decoded = restoration.finish()
+    if not found.flags & packet.ENDLESS:
+        listener.drain()
+    return decoded

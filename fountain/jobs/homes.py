@@ -1,0 +1,87 @@
+"""Chooses where a set's new chunks go, and under which names."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+
+from ..errors import UsageError
+from ..format.packet import HEADER_SIZE
+from ..kernels.framing import MARKER
+from ..storage.places import open_place
+from ..storage.sources import Source
+from .catalog import Catalog
+from .found import Found
+from .ledger import title
+from .naming import chunk_name, free_name
+from .occupants import Shelf
+from .writer import Output
+
+
+class Homes:
+    """New chunks go to `dest`, or else to the source place that holds fewest of the set."""
+
+    def __init__(
+        self, catalog: Catalog, found: Found, sole: dict[Source, int], dest: Sequence[str] = ()
+    ) -> None:
+        self._catalog, self._found = catalog, found
+        self._folders: dict[str, Counter[str]] = {}
+        """For each place, how many of the set's chunks each of its folders holds."""
+        for source in sole:
+            place = catalog.place_of[source]
+            self._folders.setdefault(place, Counter())[os.path.dirname(source.path)] += 1
+        for place in catalog.folders:
+            self._folders.setdefault(place, Counter({place: 0}))
+        if dest:
+            self._folders = {path: self._folders.get(path) or Counter({path: 0}) for path in dest}
+        else:
+            self._folders = {
+                place: folders
+                for place, folders in self._folders.items()
+                if all(open_place(folder).writable() for folder in folders)
+            }
+
+    def shelf(self, folder: str) -> Shelf:
+        shelves = self._catalog.shelves
+        if folder not in shelves:
+            shelves[folder] = Shelf(open_place(folder))
+        if failure := shelves[folder].failure:
+            raise failure
+        return shelves[folder]
+
+    def output(self, name: bytes, chunk: int, counts: tuple[int, ...] = ()) -> Output:
+        """A new file for a chunk. It takes an existing one's place only if that holds nothing."""
+        if not self._folders:
+            raise UsageError(
+                f"{title(self._found)}: there is no folder to write chunks to; give one with -o DIR"
+            )
+        usual = chunk_name(name, chunk)
+        for folders in self._folders.values():
+            for folder in folders:
+                if self._is_blank(self.shelf(folder), usual):
+                    folders[folder] += 1
+                    return Output(chunk, self.shelf(folder).place, usual, True, counts)
+        folders = min(self._folders.values(), key=Counter.total)
+        folder = min(folders, key=folders.__getitem__)
+        folders[folder] += 1
+        shelf = self.shelf(folder)
+        file_name = free_name(name, chunk, self._found.id, shelf.names)
+        shelf.names.add(file_name)
+        return Output(chunk, shelf.place, file_name, False, counts)
+
+    def _is_blank(self, shelf: Shelf, name: str) -> bool:
+        """Whether a file is all zeros or part of a header: a chunk of which nothing remains."""
+        if name not in shelf.names:
+            return False
+        try:
+            with closing(shelf.place.source(name)) as source:
+                if source.size < HEADER_SIZE and MARKER.startswith(source.read(0, len(MARKER))):
+                    return source.replaceable
+                parts = (bytes(source.read(at, 1 << 20)) for at in range(0, source.size, 1 << 20))
+                return (
+                    source.replaceable
+                    and not any(part.strip(b"\0") for part in parts)
+                    and not source.unreadable
+                )
+        except OSError:
+            return False

@@ -1,0 +1,59 @@
+"""The names that chunks are given. Readers never rely on them."""
+
+import os
+import re
+
+import xxhash
+
+from ..errors import UsageError
+from ..format.description import is_mixed
+from ..text import show
+
+_NAME_MAX = 255
+_LONGEST_STEM = _NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")
+_CHUNK = re.compile(r"(.*?)\.(?:r[0-9a-f]{8}-)?[0-9]{4,6}(?:\.[0-9a-f]{16})?\.chunk", re.DOTALL)
+
+
+def checked_name(name: str) -> str:
+    """A name that `decode` will be able to give to a file."""
+    if name in ("", ".", "..") or "/" in name or "\0" in name:
+        nearest = os.path.basename(name.rstrip("/")).replace("\0", "").strip(".") or "data"
+        raise UsageError(
+            f"--name takes a file name, not '{show(name)}'; try --name {show(nearest)}"
+        )
+    if len(os.fsencode(name)) > _NAME_MAX:
+        raise UsageError(f"a name may have {_NAME_MAX} bytes; give a shorter one with --name")
+    return name
+
+
+def stem(name: bytes) -> str:
+    """What a set's file names start with: its name, shortened if a suffix would not fit."""
+    safe = name.replace(b"/", b"_").replace(b"\0", b"_") or b"unnamed"
+    if len(safe) > _LONGEST_STEM:
+        end = _LONGEST_STEM - 17
+        while end > _LONGEST_STEM - 20 and safe[end] & 0xC0 == 0x80:  # not inside a character
+            end -= 1
+        safe = safe[:end] + b"~" + xxhash.xxh3_64_hexdigest(name).encode()
+    return os.fsdecode(safe)
+
+
+def chunk_name(name: bytes, chunk: int, distinction: int | None = None) -> str:
+    """`NAME.0003.chunk`, or with a distinction `NAME.0003.DISTINCTION.chunk`."""
+    batch = f"r{chunk >> 32:08x}-" if is_mixed(chunk) else ""
+    extra = "" if distinction is None else f".{distinction:016x}"
+    return f"{stem(name)}.{batch}{chunk & 0xFFFFFFFF:04d}{extra}.chunk"
+
+
+def free_name(name: bytes, chunk: int, set_id: int, taken: set[str]) -> str:
+    """The usual name if it is free, and otherwise one that has the set's id."""
+    candidate, distinction = chunk_name(name, chunk), set_id
+    while candidate in taken:
+        candidate = chunk_name(name, chunk, distinction)
+        distinction = (distinction + 1) % (1 << 64)
+    return candidate
+
+
+def stem_of(file_name: str) -> str | None:
+    """The stem of a name that `chunk_name` could have made."""
+    match = _CHUNK.fullmatch(file_name)
+    return match[1] if match else None

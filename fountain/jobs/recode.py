@@ -1,0 +1,119 @@
+"""recode: make new chunks as random combinations of whatever packets are held, without decoding."""
+
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import IO
+
+import xxhash
+
+from ..codes import mixing
+from ..errors import FountainError, OutputExistsError, UsageError
+from ..format.limits import MAX_CHUNKS, MAX_STRIPE
+from ..format.packet import Header
+from ..reports import Added
+from ..storage.pipes import Pipe
+from .assembly import Assembly
+from .catalog import Catalog, Given, Sources, listed
+from .context import Context, Progress, Warn
+from .found import Found
+from .homes import Homes
+from .ledger import Ledger, title
+from .maker import Batch, Holding, mix
+from .naming import chunk_name
+from .outcomes import collect, each
+from .reader import Gathered, Reader
+from .relay import relay
+from .remaking import describe, remake, require_chunks
+from .selection import survey
+from .summary import facts, name_damage
+
+
+def recode(
+    sources: Sources,
+    dest: "str | os.PathLike[str] | IO[bytes]",
+    n: int | None = None,
+    *,
+    set: str | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    sync: bool = True,
+    progress: Progress | None = None,
+    warn: Warn | None = None,
+) -> list[Added]:
+    """Write `n` recoded chunks of each set to the folder `dest`. Runs differ unless given a `seed`.
+
+    If `dest` is a binary file object, the one source is a stream, and is topped up to the
+    redundancy that it was sent with.
+    """
+    where = [os.fspath(dest)] if isinstance(dest, str | os.PathLike) else Pipe(dest)
+    context = Context(threads, sync, progress, warn)
+    return collect(recode_each(listed(sources), set, n, where, seed, context))
+
+
+def recode_each(
+    given: Given,
+    wanted: str | None,
+    count: int | None,
+    dest: Sequence[str] | Pipe,
+    seed: int | None,
+    context: Context,
+) -> Iterator[Added | FountainError]:
+    if isinstance(dest, Pipe):
+        if count is not None or len(given) > 1:
+            raise UsageError("with -o -, recode tops up one stream: give one source, and no -n")
+        return each(lambda source: relay(source, dest, wanted, context), given)
+    if count is None or not 1 <= count <= MAX_CHUNKS:
+        raise UsageError(f"-n says how many chunks to make, from 1 to {MAX_CHUNKS:,}")
+    catalog, sets = survey(given, wanted, "recode", context)
+    return each(partial(_recode_one, count, dest, seed, catalog), sets)
+
+
+def _batch(found: Found, count: int, seed: int | None) -> int:
+    """The number that names this run's chunks and seeds its mixes. Other holders get others."""
+    held = sorted({piece.chunk for piece in found.pieces})
+    entropy = os.urandom(16) if seed is None else repr((seed, count, held)).encode()
+    return xxhash.xxh32_intdigest(entropy) or 1
+
+
+def _recode_one(
+    count: int, dest: Sequence[str], seed: int | None, catalog: Catalog, found: Found
+) -> Added:
+    context = catalog.context
+    require_chunks(found, "recode")
+    described = describe(found, context)
+    code, name = described.shape.code, described.label.name
+    if code.k > mixing.MAX_K:
+        raise UsageError(
+            f"{title(found)} has k = {code.k:,}, and coefficients fit "
+            f"up to k = {mixing.MAX_K:,}; use `fountain extend`"
+        )
+    if count * described.shape.block > MAX_STRIPE:
+        raise UsageError(
+            f"one run can make at most -n {MAX_STRIPE // described.shape.block} of these chunks"
+        )
+    batch = _batch(found, count, seed)
+    chunks = [batch << 32 | i for i in range(count)]
+    homes = Homes(catalog, found, {}, dest)
+    outputs = [homes.output(name, chunk, (count,)) for chunk in chunks]
+    if any(output.name != chunk_name(name, output.chunk) for output in outputs):
+        raise OutputExistsError(
+            f"{title(found)}: this --seed has made these chunks there before; choose another"
+        )
+    ledger = Ledger(found, context)
+
+    def render(stripe: Gathered, best: Assembly, header: Header) -> list[Batch]:
+        held = Holding.of_data(code, best.data)
+        if stripe.record is None:
+            held = Holding(best.tray.keys, tuple(best.mixes), best.held())
+        return [mix(code, header, held, chunks, batch, stripe.mixing)]
+
+    def finish() -> None:
+        ledger.close()
+        name_damage(found, context)
+        if ledger.wrong or not ledger.entered:  # mixing would spread a wrong packet to every chunk
+            raise ledger.failure()
+
+    remake(Reader(found, context), described, outputs, render, ledger.enter, finish)
+    rank = min(count, ledger.rank or 0)
+    return Added(**facts(found), rank=rank, written=[output.path for output in outputs])

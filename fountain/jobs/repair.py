@@ -1,0 +1,231 @@
+"""repair: write missing and damaged chunks anew, as they were, without writing the file out."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import xxhash
+
+from ..errors import FountainError, UsageError
+from ..format.description import Description, is_mixed
+from ..format.packet import Header
+from ..reports import Verified
+from ..storage.places import home_of
+from ..text import quote
+from .assembly import Assembly
+from .catalog import Catalog, Given, Sources, listed, optional_path
+from .context import Context, Progress, Warn
+from .examination import Examination, Inventory, assess, place_facts
+from .found import Found
+from .homes import Homes
+from .ledger import title
+from .maker import Batch, Holding, make, mix
+from .outcomes import collect, each
+from .reader import Gathered
+from .remaking import describe, remake
+from .selection import survey
+from .verify import Outcome
+from .writer import Output
+
+
+class Repairing(NamedTuple):
+    dest: Sequence[str] = ()
+    dry_run: bool = False
+    base: str | None = None
+    only: Sequence[str] = ()
+    in_place: bool = False
+    force: bool = False
+
+
+def repair(
+    sources: Sources,
+    dest: "str | os.PathLike[str] | None" = None,
+    *,
+    set: str | None = None,
+    dry_run: bool = False,
+    base: "str | os.PathLike[str] | None" = None,
+    only: "Sequence[str | os.PathLike[str]]" = (),
+    in_place: bool = False,
+    force: bool = False,
+    cluster: str | None = None,
+    threads: int | None = None,
+    sync: bool = True,
+    progress: Progress | None = None,
+    warn: Warn | None = None,
+) -> list[Outcome]:
+    """Restore each set's chunks, or the files that a repair file protects, and report the result.
+
+    A damaged chunk that has a file to itself is replaced there. Any other goes to `dest`, or to
+    the source folder that holds fewest. Raises NotEnoughDataError for a set that is lost.
+    `base`, `only`, `in_place` and `force` are for repair files.
+    """
+    places = [] if dest is None else [os.fspath(dest)]
+    options = Repairing(
+        places, dry_run, optional_path(base), [os.fspath(path) for path in only], in_place, force
+    )
+    return collect(
+        repair_each(listed(sources), set, options, Context(threads, sync, progress, warn, cluster))
+    )
+
+
+def repair_each(
+    given: Given, wanted: str | None, options: Repairing, context: Context
+) -> Iterator["Outcome | FountainError"]:
+    if context.cluster is not None:
+        from . import cluster
+
+        return cluster.repair_each(given, wanted, options, context)
+    catalog, sets = survey(given, wanted, "repair", context)
+    return each(partial(repair_one, options, catalog), sets)
+
+
+def repair_one(options: Repairing, catalog: Catalog, found: Found) -> Outcome:
+    if found.archive:
+        return _repair_archive(options, catalog.context, found.archive_path)
+    if options.only or options.in_place:
+        raise UsageError("--only and --in-place are for repair files, not chunks")
+    return _Repair(options, catalog, found).run()
+
+
+def _repair_archive(options: Repairing, context: Context, path: str) -> Outcome:
+    from .archive.api import repair_archive
+
+    if options.dest:
+        raise UsageError(
+            f"to rebuild elsewhere, run `fountain decode {quote(path)} -o {quote(options.dest[0])}`"
+        )
+    keywords = options._asdict()
+    del keywords["dest"]
+    return repair_archive(path, context, **keywords)
+
+
+class _Repair:
+    """What is known to be bad is rewritten while the rest is examined. More takes a second pass."""
+
+    def __init__(self, options: Repairing, catalog: Catalog, found: Found) -> None:
+        self._options, self._catalog, self._found = options, catalog, found
+        self._done: set[object] = set()
+        self._written: list[Output] = []
+
+    def run(self) -> Verified:
+        found, context = self._found, self._catalog.context
+        examined = Examination(found, context, deep=True)
+        # Without a description or a size, it takes a full pass to learn what a chunk should be.
+        known = not found.stream and found.ending[0] is not None and not self._options.dry_run
+        if not (known and self._rewrite(examined)):
+            self._refuse_if_lost(examined.run())
+        before = assess(self._catalog, examined)
+        if found.stream:
+            if before.status != "intact":
+                command = f"fountain recode {quote(before.paths[0])} -o - > NEW.stream"
+                raise UsageError(f"{title(found)} is a stream. To top it up, run `{command}`")
+            return before
+        if self._options.dry_run:
+            return replace(before, written=[output.path for output in self._plan()])
+        self._rewrite(Examination(found, context, deep=True))
+        return self._after(before)
+
+    def _refuse_if_lost(self, examined: Examination) -> None:
+        if examined.ledger.lost:
+            error = examined.ledger.failure()
+            if self._found.refusal is None:
+                error.results = [assess(self._catalog, examined)]
+            raise error
+
+    def _plan(self) -> list[Output]:
+        """An output for each bad chunk that has had none yet."""
+        inventory = Inventory(self._catalog, self._found)
+        homes = Homes(self._catalog, self._found, inventory.sole, self._options.dest)
+        name = self._found.label.name if self._found.label else b""
+        outputs, anew = [], set(inventory.missing)
+        for piece in inventory.damaged:
+            place, file_name = home_of(piece.source)
+            if piece.source not in inventory.sole or not place.writable():
+                anew.add(piece.chunk)
+            elif piece.source not in self._done:
+                self._done |= {piece.source, piece.chunk}
+                place = homes.shelf(place.path).place
+                outputs.append(
+                    Output(piece.chunk, place, file_name, True, inventory.counts(piece.chunk))
+                )
+        for chunk in sorted(anew - self._done - inventory.intact.keys()):
+            self._done.add(chunk)
+            outputs.append(homes.output(name, chunk, inventory.counts(chunk)))
+        return sorted(outputs, key=lambda output: output.chunk)
+
+    def _rewrite(self, examined: Examination) -> bool:
+        """Write what is known to be bad during this examination. False if nothing is."""
+        outputs = self._plan()
+        if not outputs:
+            return False
+        described = describe(self._found, self._catalog.context)
+
+        def finish() -> None:
+            examined.ledger.close()
+            self._refuse_if_lost(examined)
+
+        render = partial(_render, described, [output.chunk for output in outputs])
+        remake(examined.reader, described, outputs, render, examined.enter, finish)
+        self._written += outputs
+        return True
+
+    def _after(self, before: Verified) -> Verified:
+        """The report once every chunk exists. A place that could not be read was made up for."""
+        found, paths = self._found, [output.path for output in self._written]
+        inventory = Inventory(self._catalog, found)
+        held = inventory.by_place()
+        for output in self._written:
+            inside = (p for p in held if output.path.startswith(os.path.join(p, "")))
+            held.setdefault(max(inside, key=len, default=output.place.path), []).append(
+                output.chunk
+            )
+        chunks = {chunk for chunks in held.values() for chunk in chunks}
+        # Recoded chunks may depend on one another, so new ones are not promised to add to it.
+        ordinary = sum(not is_mixed(chunk) for chunk in chunks) - (before.k or 0)
+        return replace(
+            before,
+            status="intact",
+            margin=max(before.margin or 0, ordinary),
+            missing=(),
+            damaged=(),
+            paths=list(dict.fromkeys([*before.paths, *paths])),
+            written=paths,
+            **place_facts(self._catalog, found, held),
+        )
+
+
+def _render(
+    described: Description, chunks: list[int], stripe: Gathered, best: Assembly, header: Header
+) -> list[Batch]:
+    if stripe.record is None:
+        return []
+    code, ordinary = described.shape.code, sorted({c for c in chunks if not is_mixed(c)})
+    batches = make(code, header, best.data, ordinary, stripe.scratch)
+    if mixed := sorted({chunk for chunk in chunks if is_mixed(chunk)}):
+        fresh = mix(
+            code, header, Holding.of_data(code, best.data), mixed, _seed(mixed), stripe.mixing
+        )
+        _keep_sound_mixes(fresh, best)
+        batches.append(fresh)
+    if len(ordinary) + len(mixed) == len(chunks):
+        return batches
+    singles = [batch.slice(i, i + 1) for batch in batches for i in range(len(batch.keys))]
+    by_chunk = dict(zip(ordinary + mixed, singles, strict=True))
+    return [by_chunk[chunk] for chunk in chunks]  # some chunk has two damaged copies
+
+
+def _seed(chunks: list[int]) -> int:
+    """Unlike the seed of any run of `recode`, whose mixes must not come again."""
+    return xxhash.xxh32_intdigest(repr(chunks).encode())
+
+
+def _keep_sound_mixes(fresh: Batch, best: Assembly) -> None:
+    """A new mix might depend on the others, so one that survived stays as it is."""
+    for i, chunk in enumerate(fresh.keys):
+        coefficients = best.mix_of.get(chunk)
+        if coefficients is not None and best.mixes[coefficients] not in best.wrong:
+            payload = fresh.slice(i, i + 1).blocks
+            payload[: best.block] = best.slot(best.mixes[coefficients])
+            payload[best.block :] = coefficients

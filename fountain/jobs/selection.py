@@ -1,0 +1,139 @@
+"""Chooses the sets that a reading command handles."""
+
+import os
+import re
+import unicodedata
+from contextlib import suppress
+
+from ..errors import FountainError, NotEnoughDataError, UsageError
+from ..storage.places import Folder, is_url
+from ..text import amount, counted, moment, quote, show
+from .catalog import Catalog, Given, first_packet
+from .context import Context
+from .found import Found
+from .ledger import title
+from .reader import identify
+
+_STRANGERS_NAMED = 10
+_OUR_SUFFIXES = (".chunk", ".stream", ".repair")
+
+
+def has_id(found: Found, wanted: str) -> bool:
+    """Whether `wanted` is the set's id, or at least six of its first digits."""
+    digits = wanted.lower().removeprefix("0x")
+    if not re.fullmatch(r"[0-9a-f]{1,16}", digits):
+        return False
+    return int(digits, 16) == found.id or (len(digits) >= 6 and found.hex_id.startswith(digits))
+
+
+def has_name(found: Found, wanted: str) -> bool:
+    label = found.label
+    names = [os.fsdecode(label.name)] if label else []
+    if found.archive:
+        files = [os.path.basename(source.path) for source in found.sources]
+        names = files + [name.removesuffix(".repair") for name in files]
+    return unicodedata.normalize("NFC", wanted) in (unicodedata.normalize("NFC", n) for n in names)
+
+
+def select(catalog: Catalog, wanted: str | None, verb: str, given: Given) -> list[Found]:
+    """The sets to handle: all that are in the open, or those that `wanted` names."""
+    visible = catalog.visible()
+    if wanted is None and visible:
+        _name_strangers(catalog)
+        return visible
+    if wanted is None:
+        raise _nothing_found(verb, given)
+    for candidates in (visible, list(catalog.sets.values())):
+        if chosen := [found for found in candidates if has_id(found, wanted)]:
+            return chosen
+        for found in candidates:
+            identify(found, catalog.context)
+        if chosen := [found for found in candidates if has_name(found, wanted)]:
+            return chosen
+    others = f"; these are here:\n{listing(visible)}" if visible else ""
+    raise NotEnoughDataError(f"no set has the name or id {show(wanted)}{others}")
+
+
+def listing(sets: list[Found], most: int = 20) -> str:
+    """Sets, a line each, for a user who has to choose."""
+    lines = []
+    for found in sets[:most]:
+        size, label = found.ending[0], found.label
+        facts = (
+            found.hex_id,
+            title(found) if label and label.name else "(no name)",
+            "size unknown" if size is None else amount(size),
+            moment(label.mtime_ns if label else None),
+        )
+        lines.append("  " + "  ".join(facts))
+    return "\n".join(lines + [f"  and {len(sets) - most:,} more"] * (len(sets) > most))
+
+
+def ambiguous(problem: str, sets: list[Found]) -> UsageError:
+    return UsageError(f"{problem}; choose one with --set ID:\n{listing(sets)}")
+
+
+def _name_strangers(catalog: Catalog) -> None:
+    if any(found.archive for found in catalog.sets.values()):
+        return  # the files that a repair file protects are not expected to be chunks
+    strangers = sorted(catalog.strangers, key=lambda s: not s.path.endswith(_OUR_SUFFIXES))
+    for source in strangers[:_STRANGERS_NAMED]:
+        catalog.context.warn(f"{show(source.path)} is not a chunk; ignored")
+    if len(strangers) > _STRANGERS_NAMED:
+        rest = counted(len(strangers) - _STRANGERS_NAMED, "more file")
+        catalog.context.warn(f"{rest} with no packets ignored")
+
+
+def _repair_file_beside(path: str) -> str | None:
+    beside = path.rstrip("/") + ".repair"
+    if os.path.basename(path.rstrip("/")) in (".", ".."):
+        beside = os.path.abspath(path) + ".repair"
+    return beside if not is_url(path) and os.path.isfile(beside) else None
+
+
+def _near_miss(verb: str, path: str, beside: str) -> UsageError:
+    command = f"fountain {verb} {quote(beside)}" + " -o DIR" * (verb == "decode")
+    return UsageError(f"{show(path)} holds no chunks, but has a repair file. Run `{command}`")
+
+
+def _nothing_found(verb: str, given: Given) -> FountainError:
+    paths = [item if isinstance(item, str) else item.path for item in given]
+    for path in paths:
+        if beside := _repair_file_beside(path):
+            return _near_miss(verb, path, beside)
+    more = f" and {len(paths) - 3:,} more" if len(paths) > 3 else ""
+    return NotEnoughDataError(f"no chunks were found in {', '.join(map(show, paths[:3]))}{more}")
+
+
+def survey(
+    given: Given, wanted: str | None, verb: str, context: Context
+) -> tuple[Catalog, list[Found]]:
+    """Survey the sources and select among their sets."""
+    path = given[0]
+    # Searching a whole archive for chunks would take long only to find none.
+    if len(given) == 1 and isinstance(path, str) and os.path.isdir(path):
+        beside = _repair_file_beside(path)
+        files = (name for _, _, names in os.walk(path) for name in names)
+        if beside and not any(name.endswith(_OUR_SUFFIXES) for name in files):
+            raise _near_miss(verb, path, beside)
+    catalog = Catalog.survey(given, context)
+    return catalog, select(catalog, wanted, verb, given)
+
+
+def point_to_siblings(error: FountainError, found: Found, given: Given) -> None:
+    """Add the command that would work, if the files named have more of the set beside them."""
+    paths = {source.path for source in found.sources}
+    for folder in sorted({os.path.dirname(path) for path in paths.intersection(given)}):
+        with suppress(OSError):
+            place = Folder(folder)
+            unread = (
+                n for n in place.names() if n.endswith(".chunk") and place.join(n) not in paths
+            )
+            for source in map(place.source, unread):
+                first = first_packet(source)
+                source.close()
+                if first is not None and first.header.set_id == found.id:
+                    command = f"fountain decode {quote(os.path.join(folder or '.', ''))}"
+                    cause = str(error).partition("\n")[0]
+                    error.args = (f"{cause}\nmore of its chunks lie beside it. Run `{command}`",)
+                    return

@@ -1,0 +1,170 @@
+"""Inputs: the file, pipe or command whose bytes are to be encoded."""
+
+import os
+import stat
+import time
+from contextlib import suppress
+from typing import IO, NamedTuple
+
+from ..errors import InputChangedError, StorageError, UsageError
+from ..format.record import Label
+from ..text import quote, reason, show
+from .pipes import Pipe, open_pipe
+from .places import is_url
+
+_NAMELESS = ("/dev/fd/", "/dev/stdin", "/proc/self/fd/")
+
+
+class Command(NamedTuple):
+    """A shell command whose standard output is the input."""
+
+    line: str
+
+
+Origin = str | Command | Pipe | IO[bytes]
+
+
+class Input:
+    """Bytes to read once, with what is known of them. A context manager."""
+
+    size: int | None = None
+    """Known only for an ordinary file."""
+
+    def __init__(self, pipe: Pipe, label: Label | None = None) -> None:
+        self.pipe = pipe
+        self.label = label or Label()
+        self.piped = label is None
+        """It is no file of its own, so being empty may mean that its producer failed."""
+        self.chunk_mode = self.label.mode & 0o666
+        """The most that chunks of it may allow."""
+
+    def check(self) -> None:
+        """At the end of the bytes: raise InputChangedError if they cannot be trusted."""
+
+    def measure(self) -> int:
+        """Its length, even if that takes reading it to the end."""
+        if self.size is not None:
+            return self.size
+        buffer = memoryview(bytearray(1 << 20))
+        size = sum(iter(lambda: self.pipe.read(buffer), 0))
+        self.check()
+        return size
+
+    def rewind(self) -> None:
+        raise UsageError("--endless needs an ordinary file, which it reads again for each round")
+
+    def close(self) -> None:
+        """Let go of what was opened here."""
+
+    def __enter__(self) -> "Input":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class _FileInput(Input):
+    """Anything with a descriptor. An ordinary file is watched for changes."""
+
+    def __init__(self, pipe: Pipe, fd: int, owned: bool, labelled: bool) -> None:
+        self._fd, self._owned, self._before = fd, owned, os.fstat(fd)
+        status = self._before
+        self._regular = stat.S_ISREG(status.st_mode)
+        known = self._regular and labelled
+        super().__init__(
+            pipe, Label(b"", status.st_mode & 0o777, status.st_mtime_ns) if known else None
+        )
+        if self._regular:
+            self._start = os.lseek(fd, 0, os.SEEK_CUR)
+            self.size = max(0, status.st_size - self._start)
+        if status.st_gid != os.getegid():  # the chunks' group would not be the file's
+            self.chunk_mode &= 0o606 | (self.chunk_mode & 0o006) << 3
+
+    def check(self) -> None:
+        def signs(status: os.stat_result) -> tuple[int, ...]:
+            return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+        if self._regular and signs(os.fstat(self._fd)) != signs(self._before):
+            raise InputChangedError(
+                f"{show(self.pipe.path)} changed while it was read; try again when it is at rest"
+            )
+
+    def rewind(self) -> None:
+        if not self._regular:
+            super().rewind()
+        os.lseek(self._fd, self._start, os.SEEK_SET)
+
+    def close(self) -> None:
+        if self._owned:
+            self.pipe.close()
+
+
+class _CommandInput(Input):
+    """A producer run under bash with pipefail, so that its death is not taken for the end."""
+
+    def __init__(self, line: str) -> None:
+        import subprocess
+
+        try:
+            self._process = subprocess.Popen(
+                ["bash", "-o", "pipefail", "-c", line], stdout=subprocess.PIPE, bufsize=0
+            )
+        except OSError as error:
+            raise StorageError(f"--exec needs bash: {reason(error)}") from error
+        assert self._process.stdout is not None
+        super().__init__(Pipe(self._process.stdout, "the command's output"))
+
+    def check(self) -> None:
+        status = self._process.wait()
+        if status != 0:
+            end = f"exited with {status}" if status > 0 else f"was ended by signal {-status}"
+            raise InputChangedError(f"the command {end}, so its output was not committed")
+
+    def close(self) -> None:
+        self.pipe.close()  # the rest of a pipeline ends on its closed output
+        with suppress(OSError):
+            self._process.kill()
+        self._process.wait()
+
+
+def own_name(origin: Origin) -> str | None:
+    """The name that an input has without being given one."""
+    path = origin if isinstance(origin, str) else getattr(origin, "name", None)
+    if not isinstance(path, str) or path.startswith(_NAMELESS) or path == "<stdin>":
+        return None
+    return os.path.basename(path.split("?")[0] if is_url(path) else path) or None
+
+
+def refuse_folder(origin: Origin) -> None:
+    if isinstance(origin, str) and os.path.isdir(origin):
+        name = os.path.basename(os.path.abspath(origin)) or "root"
+        raise UsageError(
+            f"{show(origin)} is a folder. Run `fountain protect {quote(origin)}`,\n"
+            f"or `tar c {quote(origin)} | fountain encode - --name {quote(name + '.tar')}`"
+        )
+
+
+def open_input(origin: Origin, name: str | None) -> Input:
+    """Open an input that will be stored under `name`, or under none."""
+    opened = _open(origin)
+    label = opened.label._replace(name=os.fsencode(name or ""))
+    if name and label.mtime_ns is None:
+        label = label._replace(mtime_ns=time.time_ns())
+    opened.label = label
+    return opened
+
+
+def _open(origin: Origin) -> Input:
+    if isinstance(origin, Command):
+        return _CommandInput(origin.line)
+    if isinstance(origin, str) and is_url(origin):
+        from .remote import open_remote_input
+
+        return open_remote_input(origin)
+    if isinstance(origin, str):
+        pipe = open_pipe(origin, "rb")
+    else:
+        pipe = origin if isinstance(origin, Pipe) else Pipe(origin)
+    if pipe.fd is None:
+        return Input(pipe)
+    return _FileInput(pipe, pipe.fd, isinstance(origin, str), own_name(origin) is not None)

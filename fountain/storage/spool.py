@@ -1,0 +1,58 @@
+"""The spool: what came through a pipe and cannot be used yet."""
+
+import os
+from collections.abc import Sequence
+from typing import IO
+
+from ..format.packet import Buffer
+from . import descriptors
+from .drafts import writing
+from .sources import Source
+
+_IN_MEMORY = 4 << 20
+
+
+class Spool(Source):
+    """A source that grows. Past a few megabytes it moves to a nameless temporary file."""
+
+    def __init__(self, path: str) -> None:
+        self.path, self.size = path, 0
+        self.identity = self
+        self._memory = bytearray()
+        self._file: IO[bytes] | None = None
+
+    def append(self, data: Buffer) -> int:
+        """Add bytes and return their offset."""
+        offset = self.size
+        if self._file is None and offset + len(data) <= _IN_MEMORY:
+            self._memory += data
+        else:
+            import tempfile
+
+            with writing("a temporary file (TMPDIR says where)"):
+                self._file = self._file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+                descriptors.write_all(self._file.fileno(), [self._memory, data])
+            self._memory = bytearray()
+        self.size += len(data)
+        return offset
+
+    def read_into(self, buffers: Sequence[memoryview], offset: int) -> int:
+        if self._file is not None:
+            return os.preadv(self._file.fileno(), buffers, offset)
+        count = 0
+        for buffer in buffers:
+            part = self._memory[offset + count : offset + count + len(buffer)]
+            buffer[: len(part)] = part
+            count += len(part)
+        return count
+
+    def close(self) -> None:
+        """Keep the bytes: they cannot be read again from anywhere else."""
+
+    def clear(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        self._memory, self._file, self.size = bytearray(), None, 0
+
+    def __del__(self) -> None:
+        self.clear()

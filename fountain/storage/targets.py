@@ -1,0 +1,107 @@
+"""Targets: where a restored file goes. Bytes come in order, by offset, and gaps are zeros."""
+
+import os
+import stat
+from abc import ABC, abstractmethod
+
+from ..errors import OutputExistsError, StorageError
+from ..format.record import Label
+from ..text import reason, show
+from .drafts import FileDraft, sync_folder, writing
+from .pipes import Pipe
+from .sources import FileSource
+
+_ZEROS = 1 << 20
+
+
+class Target(ABC):
+    position = 0
+
+    def write(self, offset: int, data: memoryview) -> None:
+        if offset > self.position:
+            self._skip(offset - self.position)
+        self.position = offset
+        if data:
+            self._append(data)
+        self.position += len(data)
+
+    @abstractmethod
+    def _append(self, data: memoryview) -> None: ...
+
+    def _skip(self, size: int) -> None:
+        zeros = memoryview(bytes(min(size, _ZEROS)))
+        for done in range(0, size, _ZEROS):
+            self._append(zeros[: size - done])
+
+    def commit(self, label: Label) -> str | None:
+        """Finish, and return the file's path if it has one."""
+        return None
+
+    def close(self) -> None:  # noqa: B027
+        """Drop whatever was not committed."""
+
+
+class PipeTarget(Target):
+    def __init__(self, pipe: Pipe) -> None:
+        self._pipe = pipe
+
+    def _append(self, data: memoryview) -> None:
+        self._pipe.write([data])
+
+
+class FileTarget(Target):
+    """A new file. A link under its name is replaced, if anything is, and never followed."""
+
+    def __init__(self, path: str, replace: bool, sync: bool) -> None:
+        self.draft = FileDraft(path, sync=sync)
+        self._replace, self._sync = replace, sync
+
+    def _append(self, data: memoryview) -> None:
+        self.draft.write([data])
+
+    def _skip(self, size: int) -> None:
+        self.draft.skip(size)
+
+    def commit(self, label: Label) -> str:
+        path = self.draft.path
+        self.draft.finish(label.mode, label.mtime_ns)
+        self.draft.commit(replace=self._replace)
+        if self._sync:
+            with writing(path):
+                sync_folder(os.path.dirname(path))
+        return path
+
+    def close(self) -> None:
+        self.draft.discard()
+
+
+class ExistingTarget(Target):
+    """A file that is already there. It is only compared."""
+
+    def __init__(self, path: str) -> None:
+        if not stat.S_ISREG(os.lstat(path).st_mode):
+            raise taken(path)
+        self._source = FileSource(path)
+        self._same = True
+
+    def _append(self, data: memoryview) -> None:
+        try:
+            for start in range(0, len(data) if self._same else 0, _ZEROS):
+                part = bytes(data[start : start + _ZEROS])
+                self._same &= part == bytes(self._source.read(self.position + start, len(part)))
+        except OSError as error:
+            path = show(self._source.path)
+            raise StorageError(f"{path} exists and cannot be read: {reason(error)}") from error
+
+    def commit(self, label: Label) -> str:
+        source = self._source
+        if not self._same or source.size != self.position or source.unreadable:
+            raise taken(source.path, "exists and differs")
+        return source.path
+
+    def close(self) -> None:
+        self._source.close()
+
+
+def taken(path: str, state: str = "already exists") -> OutputExistsError:
+    return OutputExistsError(f"{show(path)} {state}; choose another place with -o, or use --force")
