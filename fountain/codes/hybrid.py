@@ -68,6 +68,12 @@ def data_candidates(k: int, seed: int) -> array[int]:
             return counting("I", k, skipped)
 
 
+def forget() -> None:
+    """Empties the caches, so that a benchmark can time a first stripe."""
+    for cached in (degree_table, precode, data_candidates):
+        cached.cache_clear()
+
+
 class Hybrid(Code):
     """Any k packets and about two more rebuild a stripe, in time nearly linear in k."""
 
@@ -85,6 +91,11 @@ class Hybrid(Code):
     @property
     def unknowns(self) -> int:
         return symbol_count(self.k)
+
+    def keys(self, indices: Sequence[int]) -> array[int]:
+        if isinstance(indices, range) and indices.step == 1:
+            return counting("Q", len(indices), first=indices.start)
+        return super().keys(indices)
 
     def data_keys(self) -> array[int]:
         return counting("Q", self.k)

@@ -1,7 +1,7 @@
 """The packet API: a stream's packets as `bytes`, with no I/O."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, count
 
 import xxhash
@@ -80,6 +80,10 @@ class Encoder:
                     yield framing.frame_each(template, keys, part, size)
 
 
+def _nothing_alike(packet: bytes) -> int:
+    return -1
+
+
 class Decoder:
     """Rebuilds the data of the first set whose packets it is given, in any order.
 
@@ -94,14 +98,18 @@ class Decoder:
         self._stripes: int | None = None
         self._result: bytes | None = None
         self._recent: tuple[Stripe, Assembly] | None = None
+        self._add_alike: Callable[[bytes], int] = _nothing_alike
+        self._lacking = 0
+        """No fewer packets than this can complete the recent stripe."""
 
     def add(self, packet: bytes | bytearray | memoryview) -> bool:
         """Take one packet. Returns True once `result` is ready."""
-        if self._recent is not None and self._recent[1].tray.add_alike(bytes(packet)) >= 0:
-            stripe, assembly = self._recent
+        if self._add_alike(packet if type(packet) is bytes else bytes(memoryview(packet))) >= 0:
             self.received += 1
-            if assembly.count >= assembly.code.k:
-                self._try(stripe)
+            self._lacking -= 1
+            if self._lacking > 0:
+                return False
+            self._try_recent()
         elif self._add_unlike(packet):
             self.received += 1
         else:
@@ -130,17 +138,20 @@ class Decoder:
             return False
         self._set_id, self._open[header.stripe] = header.set_id, stripe
         assembly.add(run)
-        self._recent = stripe, assembly
-        self._try(stripe)
+        self._recent, self._add_alike = (stripe, assembly), assembly.tray.add_alike
+        self._try_recent()
         return True
 
-    def _try(self, stripe: Stripe) -> None:
+    def _try_recent(self) -> None:
+        assert self._recent is not None
+        stripe, assembly = self._recent
+        self._lacking = assembly.code.k - assembly.count
         if not stripe.solve():
             return
         assert stripe.record is not None
         self._solved[stripe.number] = stripe.record, stripe.content
         del self._open[stripe.number]
-        self._recent = None
+        self._recent, self._add_alike = None, _nothing_alike
         if stripe.record.file_digest is not None:
             self._stripes = stripe.number + 1
         if self._stripes is not None and len(self._solved) >= self._stripes:

@@ -151,14 +151,14 @@ cdef uint64_t small_mask(uint32_t seed, uint32_t k, uint64_t index) noexcept nog
     return mask
 
 
-def counting(str typecode, size_t count, skipped=()):
-    """The first `count` whole numbers that are not in `skipped`, which ascends. Type I or Q."""
+def counting(str typecode, size_t count, skipped=(), size_t first=0):
+    """`count` numbers from `first` up, without `skipped`, which ascend. Of type I or Q."""
     cdef array.array numbers = new_array(typecode, count)
-    cdef size_t i = 0, shift = 0, stop
+    cdef size_t i = 0, shift = first, stop
     cdef bint narrow = typecode == "I"
     if not narrow:
         items_of(numbers, "Q")
-    for gap in (*skipped, count + len(skipped)):
+    for gap in (*skipped, first + count + len(skipped)):
         stop = min(<size_t>gap - shift, count)
         while i < stop:
             if narrow:
