@@ -79,9 +79,8 @@ def _line(finding: Finding, dry_run: bool) -> str:
     elif finding.status == TOUCHED:
         notes.append("same content, other mode or time")
     if finding.found_at:
-        notes.append(
-            f"{'at' if finding.status == 'moved' else 'partly in'} {show(finding.found_at)}"
-        )
+        where = "at" if finding.status == "moved" else "found in"
+        notes.append(f"{where} {show(finding.found_at)}")
     if finding.shifted:
         notes.append("data has shifted")
     if finding.bad_blocks and finding.status != "missing":

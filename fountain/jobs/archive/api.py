@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from ...errors import StorageError, UsageError
-from ...format.archive_tree import ABSENT
 from ...text import show
 from ..context import Context, Progress, Warn
 from . import repair
@@ -144,7 +143,7 @@ def repair_archive(
 
 def decode_archive(
     path: Path,
-    output: Path | None,
+    output: Path,
     context: Context,
     *,
     base: Path | None = None,
@@ -152,7 +151,7 @@ def decode_archive(
 ) -> ArchiveReport:
     """Rebuild the archive under `output` if that is a folder, and otherwise as `output`."""
     with _surveyed(path, base, context) as (survey, report):
-        report.output = destination(None if output is None else os.fsdecode(output), report.name)
+        report.output = destination(os.fsdecode(output), report.name)
         decode_to(survey, report.output, context, force)
         report.findings = [f for f in survey.findings.values() if f.status != TOUCHED]
         _conclude(report, report.findings)
@@ -174,7 +173,7 @@ def _surveyed(
         report.base = None if base is None else os.fsdecode(base)
         report.path = locate(repair_file.listing, repair_file.path, report.base)
         survey = Survey(repair_file, report.path, context)
-        report.found, report.margin = survey.matches[0] != ABSENT, survey.margin
+        report.found, report.margin = survey.found, survey.margin
         report.damaged_packets = repair_file.missing_packets()
         report.repair_file_status = "damaged" if needs_mending(survey) else "intact"
         yield survey, report

@@ -22,12 +22,10 @@ from .stripes import Spill, recover
 from .survey import Survey
 
 
-def destination(output: str | None, name: str) -> str:
+def destination(output: str, name: str) -> str:
     """Where the top entry goes: into `output` if that is a folder, else at `output` itself."""
     if output == "-":
         raise UsageError("a protected archive is rebuilt as files; give -o a folder")
-    if output is None:
-        return name
     return os.path.join(output, name) if output.endswith("/") or os.path.isdir(output) else output
 
 

@@ -32,9 +32,14 @@ _MARKER_COVERS = 60 * 10**9
 """Nanoseconds after a marker's time in which a change to its file counts as ours."""
 
 
-def marker_of(path: str) -> str:
+def _marker_of(path: str) -> str:
     folder, name = os.path.split(path)
     return os.path.join(folder, f".{xxhash.xxh3_64_hexdigest(os.fsencode(name))}{PATCH_SUFFIX}")
+
+
+def remove_marker(path: str) -> None:
+    with suppress(OSError):
+        os.unlink(_marker_of(path))
 
 
 def objection(survey: Survey, entry: int, force: bool) -> str | None:
@@ -48,7 +53,7 @@ def objection(survey: Survey, entry: int, force: bool) -> str | None:
         return "has several links, and patching would change them all"
     if survey.findings[entry].status == MODIFIED and not force:
         with suppress(OSError):
-            if 0 <= status.st_mtime_ns - os.lstat(marker_of(path)).st_mtime_ns <= _MARKER_COVERS:
+            if 0 <= status.st_mtime_ns - os.lstat(_marker_of(path)).st_mtime_ns <= _MARKER_COVERS:
                 return None
         return "has a new time, so it may have been edited, and only --force patches it"
     return None
@@ -117,7 +122,6 @@ class Patcher:
     def _opened(self, entry: int, mode: int | None = None) -> Iterator[int]:
         """The file, open for writing. Afterwards it has the list's time, and its mode or `mode`."""
         path, time = self._folders.reach(entry), self._tree.times[entry]
-        marker = marker_of(path)
         with writing(path):
             before = os.lstat(path)
             if before.st_nlink > 1 or not stat.S_ISREG(before.st_mode):
@@ -126,15 +130,14 @@ class Patcher:
                 os.chmod(path, before.st_mode & 0o777 | 0o200)
             fd = os.open(path, os.O_WRONLY | os.O_NOFOLLOW)
             try:
-                _touch(marker)
+                _touch(_marker_of(path))
                 yield fd
             finally:
                 try:
                     _put_back(fd, time, stat.S_IMODE(before.st_mode) if mode is None else mode)
                 finally:
                     os.close(fd)
-                with suppress(OSError):
-                    os.unlink(marker)
+                remove_marker(path)
 
 
 def _touch(marker: str) -> None:

@@ -15,7 +15,7 @@ from ..context import Context
 from .build import built
 from .folders import Folders
 from .passes import Meter
-from .patch import Patcher, marker_of, objection
+from .patch import Patcher, objection, remove_marker
 from .report import MOVED, TOUCHED
 from .stripes import Spill, recover
 from .survey import Survey
@@ -57,7 +57,7 @@ def worth_restoring(survey: Survey, entries: Iterable[int]) -> list[int]:
     tree, findings = survey.tree, survey.findings
     lost = {entry for entry, finding in findings.items() if not finding.repairable}
     able = [entry for entry in entries if entry not in lost]
-    if lost and survey.matches[0] == ABSENT and not any(tree.sizes[entry] for entry in able):
+    if lost and not survey.found and not any(tree.sizes[entry] for entry in able):
         return []  # most likely the archive is elsewhere
     above_lost = {folder for entry in lost for folder in tree.ancestors(entry)}
     return [
@@ -165,8 +165,7 @@ class Repair:
         with built(self._survey, entry, path, self._context, self._meter) as draft:
             if draft is not None:
                 draft.commit(replace=self._folders.set_aside(entry, stay=True))
-                with suppress(OSError):
-                    os.unlink(marker_of(path))
+                remove_marker(path)
             self._done(entry, REBUILT, draft is not None)
 
     def _rename_all(self) -> None:
@@ -199,3 +198,4 @@ class Repair:
             self._folders.restore(entry)
         else:
             self._folders.stamp(entry)
+            remove_marker(self._folders.path(entry))

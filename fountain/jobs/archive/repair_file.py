@@ -88,6 +88,7 @@ class RepairFile:
         self._found: dict[Header, tuple[array[int], array[int]]] = {}
         self._sets: Counter[int] = Counter()
         self._refusal: FountainError | None = None
+        self._wrong_list_stripes = 0
         self._summaries: set[tuple[int, int]] = set()
         with reading(path):
             self.source = FileSource(path)
@@ -188,7 +189,9 @@ class RepairFile:
         for lost in ([n for n in range(code.k) if n not in data], range(code.k)):
             if not lost:
                 continue
-            if solving.rebuild(code, part.block, buffer, lost, repairs, lost, correct) is not None:
+            failures = solving.rebuild(code, part.block, buffer, lost, repairs, lost, correct)
+            if failures is not None:
+                self._wrong_list_stripes += bool(failures or not data.isdisjoint(lost))
                 return unframe_list(blocks)
         return None
 
@@ -220,8 +223,9 @@ class RepairFile:
         return loaded
 
     def missing_packets(self) -> int:
-        """How many of the packets that were written are damaged or gone."""
+        """How many of the packets that were written are damaged, gone or known to be wrong."""
         missing = sum((self.set_id, number) not in self._summaries for number in (0, 1))
+        missing += self._wrong_list_stripes
         for part in (self.list_part, self.repair_part):
             missing += part.stripes * len(part.numbers)
             missing -= sum(len(self.offsets(part, stripe)) for stripe in range(part.stripes))

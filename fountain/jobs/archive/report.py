@@ -40,6 +40,13 @@ class Protected(NamedTuple):
     stripes: int
     block_size: int
 
+    @property
+    def exit_code(self) -> int:
+        return 0
+
+    def as_json(self) -> dict[str, object]:
+        return self._asdict()
+
 
 def protected(path: str, output: str, action: str, set_id: int, summary: Summary) -> Protected:
     block, stripes, _, code = summary.layout

@@ -123,10 +123,17 @@ class Search:
         wanted = self._finder.wanted
         with closing(Reader(self._contents)) as reader:
             for sight in self._strays if self._large else ():
-                if sight not in self._bases:
+                if sight not in self._bases and self._is_related(sight):
                     self._search(reader, sight, 0, self._survey.seen.sizes[sight])
         self._finder.settle()
         return self._finder.wanted < wanted
+
+    def _is_related(self, sight: int) -> bool:
+        """A single file's neighbours may be anything, so only those like it are read."""
+        survey = self._survey
+        size, stem = survey.tree.sizes[0], survey.tree.names[0].partition(b".")[0]
+        alike = abs(survey.seen.sizes[sight] - size) < size // 8
+        return survey.is_tree or alike or survey.seen.names[sight].startswith(stem)
 
     def describe(self) -> None:
         """Note in each finding whether its blocks have shifted, or lie in another file."""

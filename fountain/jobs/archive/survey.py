@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 from array import array
 
@@ -31,6 +32,8 @@ class Survey:
         self.is_tree = bool(listing.summary.flags & IS_TREE)
         self._unreadable: set[str] = set()
         self._look()
+        self.found = self.matches[0] != ABSENT and self.seen.kind(0) == self.tree.kind(0)
+        """Whether the top is there, and of the right kind."""
         self.homes = array("i", map(self._home, range(len(self.tree))))
         """The sight that should hold each file's bytes."""
         self.contents = Contents(listing, self._home_path, self._trouble)
@@ -50,6 +53,7 @@ class Survey:
     def release(self) -> None:
         """Free what is large, so that another survey fits in memory."""
         del self.contents, self.seen, self.beyond
+        gc.collect()
 
     def seen_path(self, sight: int) -> str:
         return self.seen.path(self._seen_top, sight)
@@ -98,9 +102,10 @@ class Survey:
                 self._seen_top = os.path.dirname(self.top) or "."
                 self.seen = Walk(self._seen_top, self.repair_file.path, _ignore, descend=False).tree
         self._listed = bytearray(len(self.seen))
-        for sight in self.matches:
+        for sight, name in zip(self.matches, self.tree.names, strict=True):
             if sight != ABSENT:
                 self._listed[sight] = 1
+                self.seen.names[sight] = name  # one copy of a million names is enough
         self.strays = array("I", filter(self.is_stray, range(1, len(self.seen))))
 
     def _home(self, entry: int) -> int:

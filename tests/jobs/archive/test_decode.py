@@ -1,0 +1,69 @@
+import os
+import shutil
+from pathlib import Path
+
+from support.archives import fountain, make_tree, noise, rot, snapshot
+
+
+def test_it_rebuilds_elsewhere_and_leaves_the_original_alone(photos):
+    rot("photos/big.bin", 0, length=50_000)
+    rot("photos.repair", 0, length=10_000)
+    os.unlink("photos/notes/09.txt")
+    os.rename("photos/2024/d.jpg", "photos/d.jpg")
+    before = snapshot("photos", kept=True), snapshot("photos.repair")
+    fountain("decode", "photos.repair", "-o", "out/")
+    fountain("decode", "photos.repair", "-o", "copy")
+    assert snapshot("out/photos", kept=True) == snapshot("copy", kept=True) == photos
+    assert (snapshot("photos", kept=True), snapshot("photos.repair")) == before
+
+
+def test_a_single_file_goes_to_a_name_or_into_a_folder():
+    Path("data").write_bytes(noise(200_000))
+    before = snapshot("data")
+    fountain("protect", "data")
+    rot("data", 5)
+    fountain("decode", "data.repair", "-o", "out/")
+    fountain("decode", "data.repair", "-o", "other")
+    assert snapshot("out/data") == snapshot("other") == before
+
+
+def test_what_is_there_is_kept_if_equal_and_replaced_only_by_force(photos):
+    fountain("decode", "photos.repair", "-o", "out/")
+    os.unlink("out/photos/big.bin")
+    fountain("decode", "photos.repair", "-o", "out/")
+    Path("out/photos/2023/a.jpg").write_text("mine")
+    os.unlink("out/photos/big.bin")
+    assert "2023/a.jpg" in fountain("decode", "photos.repair", "-o", "out/", code=4).err
+    assert not os.path.exists("out/photos/big.bin")
+    fountain("decode", "photos.repair", "-o", "out/", "--force")
+    assert snapshot("out/photos", kept=True) == photos
+
+
+def test_it_does_not_write_through_a_link_or_over_the_archive(photos):
+    os.makedirs("out/photos"), os.mkdir("outside")
+    os.symlink("../../outside", "out/photos/2023")
+    fountain("decode", "photos.repair", "-o", "out/", code=4)
+    fountain("decode", "photos.repair", "-o", "out/", "--force")
+    assert os.listdir("outside") == []
+    fountain("decode", "photos.repair", "-o", ".")
+    rot("photos/big.bin", 0)
+    assert (
+        "fountain repair" in fountain("decode", "photos.repair", "-o", ".", "--force", code=2).err
+    )
+    fountain("decode", "photos.repair", "-o", "photos/inner/", code=2)
+
+
+def test_lost_files_are_listed_and_the_rest_written(photos):
+    os.unlink("photos/big.bin")
+    assert "big.bin" in fountain("decode", "photos.repair", "-o", "out", code=3).out
+    del photos["big.bin"]
+    assert snapshot("out") == photos
+
+
+def test_enough_redundancy_needs_no_data_at_all():
+    before = snapshot(make_tree("photos"))
+    fountain("protect", "photos", "-r", "105")
+    shutil.rmtree("photos")
+    fountain("decode", "photos.repair", "-o", "out")
+    fountain("repair", "photos.repair")
+    assert snapshot("out") == snapshot("photos") == before

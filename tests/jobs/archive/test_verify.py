@@ -1,0 +1,128 @@
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+import xxhash
+
+from support.archives import BLOCK, fountain, noise, report, rot, rotting, snapshot, statuses
+
+
+def test_it_names_each_kind_of_change_and_writes_nothing(photos):
+    rot("photos/big.bin", 5, 3 * BLOCK)
+    Path("photos/notes/03.txt").write_text("edited")
+    os.unlink("photos/2023/deep/c.jpg")
+    os.rename("photos/2024/d.jpg", "photos/d.jpeg")
+    Path("photos/fresh").write_text("new")
+    os.chmod("photos/exact.bin", 0o600)
+    before = snapshot(".", kept=True)
+
+    found = report("verify", "photos.repair", code=1)
+    assert statuses(found) == {
+        "big.bin": "damaged",
+        "notes/03.txt": "modified",
+        "2023/deep/c.jpg": "missing",
+        "2024/d.jpg": "moved",
+        "fresh": "new",
+        "exact.bin": "touched",
+    }
+    assert found["findings"]["2024/d.jpg"]["found_at"] == "d.jpeg"
+    assert (found["status"], found["margin"]) == ("degraded", found["m"] - 2 - 1 - 2)
+    text = fountain("verify", "photos.repair", code=1).out
+    assert "all can be repaired" in text and "damaged  big.bin  (2 bad blocks)" in text
+    assert snapshot(".", kept=True) == before
+
+
+def test_new_files_fail_only_a_strict_check(photos):
+    Path("photos/2024/e.jpg").write_text("new")
+    assert "2024/e.jpg  (unprotected)" in fountain("verify", "photos.repair").out
+    fountain("verify", "photos.repair", "--strict", code=1)
+
+
+def test_a_copy_without_times_is_intact(photos):
+    shutil.copytree("photos", "copy/photos", symlinks=True, copy_function=shutil.copy)
+    found = report("verify", "photos.repair", "--base", "copy", code=0)
+    assert set(statuses(found).values()) == {"touched"}
+
+
+def test_rot_is_still_rot_on_a_coarser_clock(photos):
+    rot("photos/big.bin", 0)
+    seconds = int(os.stat("photos/big.bin").st_mtime)
+    os.utime("photos/big.bin", (seconds, seconds))
+    assert statuses(report("verify", "photos.repair", code=1)) == {"big.bin": "damaged"}
+
+
+def test_the_margin_counts_down_to_lost():
+    Path("data").write_bytes(noise(100 * BLOCK))
+    fountain("protect", "data")
+    rot("data", *range(0, 10 * 9 * BLOCK, 9 * BLOCK))
+    assert report("verify", "data.repair", code=1)["margin"] == 0
+    rot("data", 99 * BLOCK)
+    found = report("verify", "data.repair", code=3)
+    assert (found["status"], found["margin"]) == ("lost", -1)
+
+
+def test_archive_and_repair_file_move_together_or_apart(photos):
+    os.mkdir("attic")
+    os.rename("photos", "attic/photos")
+    assert "--base" in fountain("verify", "photos.repair", code=3).out
+    fountain("repair", "photos.repair", code=3)
+    assert not os.path.lexists("photos")
+    fountain("verify", "photos.repair", "--base", "attic")
+    fountain("verify", "photos.repair", "--base", "attic/photos/")
+    fountain("verify", "photos.repair", "--base", "absent", code=2)
+    os.rename("photos.repair", "attic/photos.repair")
+    fountain("verify", "attic/photos.repair")
+    os.rename("attic/photos", "attic/pictures")
+    os.rename("attic/photos.repair", "attic/pictures.repair")
+    fountain("verify", "attic/pictures.repair", "--strict")
+
+
+@pytest.mark.parametrize("cut", [slice(100, 100), slice(100, 5000), slice(0, 3 * BLOCK)])
+def test_shifted_data_is_found(photos, cut):
+    with rotting("photos/big.bin") as data:
+        data[cut] = b"seven b"
+    finding = report("verify", "photos.repair", code=1)["findings"]["big.bin"]
+    assert finding["shifted"] and finding["bad_blocks"] == len(range(0, cut.stop, BLOCK))
+
+
+def test_a_read_error_costs_one_block(photos, monkeypatch):
+    preadv, inode = os.preadv, os.stat("photos/big.bin").st_ino
+
+    def failing(fd, buffers, offset):
+        if os.fstat(fd).st_ino == inode and 0 <= 9 * BLOCK - offset < sum(map(len, buffers)):
+            raise OSError(errno.EIO, "Input/output error")
+        return preadv(fd, buffers, offset)
+
+    monkeypatch.setattr(os, "preadv", failing)
+    assert report("verify", "photos.repair", code=1)["findings"]["big.bin"]["bad_blocks"] == 1
+    assert "cannot read photos/big.bin" in fountain("repair", "photos.repair").err
+    assert snapshot("photos") == photos
+
+
+def test_names_are_printed_safely_and_come_back():
+    names = [b"\x1b[31mred", b"line\nbreak", b"\xff\xfe", "é".encode(), b"-x", b"n" * 255]
+    os.mkdir("odd")
+    for seed, name in enumerate(names):
+        Path("odd", os.fsdecode(name)).write_bytes(noise(300, seed))
+    before = snapshot("odd")
+    fountain("protect", "odd")
+    for name in names:
+        rot(Path("odd", os.fsdecode(name)), 0)
+    text = fountain("verify", "odd.repair", code=1).out
+    assert r"\x1b[31mred" in text and r"line\nbreak" in text and r"\xff\xfe" in text
+    fountain("repair", "odd.repair")
+    assert snapshot("odd") == before
+
+
+def test_info_needs_neither_the_data_nor_the_ends_of_the_repair_file():
+    data = noise(3_000_000)
+    Path("data").write_bytes(data)
+    fountain("protect", "data", "--set-id", "abc")
+    os.unlink("data")
+    first = report("info", "data.repair", code=0)
+    assert (first["id"], first["size"], first["code"]) == ("0000000000000abc", len(data), "hybrid")
+    assert first["xxh128"] == xxhash.xxh3_128_hexdigest(data)
+    rot("data.repair", 10, os.path.getsize("data.repair") - 10)
+    assert report("info", "data.repair", code=0) == first

@@ -1,0 +1,105 @@
+"""Sample archives, ways to harm them, and ways to compare them."""
+
+import io
+import json
+import os
+import random
+import stat
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from types import SimpleNamespace
+
+from fountain.cli import main
+from fountain.format.packet import find_runs
+
+BLOCK = 4096
+
+
+def fountain(*arguments, code=0):
+    """Run the command in this process, where a test can make system calls fail."""
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        returned = main._run(list(arguments))
+    assert code in (None, returned), out.getvalue() + err.getvalue()
+    return SimpleNamespace(code=returned, out=out.getvalue(), err=err.getvalue())
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def make_tree(top):
+    """Some 2.4 MB in large, small and empty files, with folders and links."""
+    top = Path(top)
+    sizes = {
+        "big.bin": 2_000_001,
+        "exact.bin": 4 * BLOCK,
+        "empty": 0,
+        "2023/a.jpg": 60_000,
+        "2023/b.jpg": 50_000,
+        "2023/deep/c.jpg": 5000,
+        "2024/d.jpg": 250_000,
+        **{f"notes/{n:02}.txt": 100 + 37 * n for n in range(20)},
+    }
+    for seed, (name, size) in enumerate(sizes.items()):
+        (top / name).parent.mkdir(parents=True, exist_ok=True)
+        (top / name).write_bytes(noise(size, seed + 1))
+    (top / "hollow").mkdir(mode=0o750)
+    (top / "latest").symlink_to("2024/d.jpg")
+    (top / "dangling").symlink_to("/nowhere/at/all")
+    (top / "2023/b.jpg").chmod(0o444)
+    for number, path in enumerate(sorted(top.rglob("*"))):
+        time = 1_600_000_000_123_456_789 + number * 10**10
+        os.utime(path, ns=(time, time), follow_symlinks=False)
+    os.utime(top, ns=(10**18, 10**18))
+    return top
+
+
+def snapshot(top, *, kept=False):
+    """Everything that a repair restores, by path. `kept` includes the NAME.damaged files."""
+    top, found = Path(top), {}
+    if not os.path.lexists(top):
+        return found
+    for path in [top, *top.rglob("*")] if top.is_dir() else [top]:
+        if kept or ".damaged" not in str(path.relative_to(top)):
+            status = path.lstat()
+            content = os.readlink(path) if path.is_symlink() else None
+            if stat.S_ISREG(status.st_mode):
+                content = path.read_bytes()
+            time = None if stat.S_ISDIR(status.st_mode) else status.st_mtime_ns
+            found[str(path.relative_to(top))] = (status.st_mode, time, content)
+    return found
+
+
+@contextmanager
+def rotting(path):
+    """A file's bytes, to be changed as failing media would: without a new time."""
+    path = Path(path)
+    before, data = path.stat(), bytearray(path.read_bytes())
+    yield data
+    path.chmod(0o600)
+    path.write_bytes(data)
+    path.chmod(before.st_mode)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+def rot(path, *offsets, length=1):
+    with rotting(path) as data:
+        for offset in offsets:
+            data[offset : offset + length] = bytes(b ^ 0x55 for b in data[offset : offset + length])
+
+
+def packets(path):
+    """A file's intact packets, one a run."""
+    runs = find_runs(memoryview(Path(path).read_bytes()))[0]
+    return [packet for run in runs if run.intact for packet in run.each()]
+
+
+def report(*arguments, code):
+    """The JSON report of a command on one repair file, with its findings by path."""
+    (found,) = json.loads(fountain(*arguments, "--json", code=code).out)["sets"]
+    found["findings"] = {finding["path"]: finding for finding in found["findings"]}
+    return found
+
+
+def statuses(found):
+    return {path: finding["status"] for path, finding in found["findings"].items()}
