@@ -36,8 +36,9 @@ def numbers(text: str, parse: Callable[[str], Number], step: Number) -> list[Num
     """The values of a list whose items may be ranges, both ends included."""
     values: list[Number] = []
     for item in text.split(","):
-        ends = [parse(part) for part in item.split(":")]
-        first, last, by = (*ends, step)[:3] if len(ends) > 1 else (ends[0], ends[0], step)
+        ends: list[Number] = [parse(part) for part in item.split(":")]
+        first, last = ends[0], ends[:2][-1]
+        by = ends[2] if len(ends) > 2 else step
         if len(ends) > 3 or last < first or by <= 0:
             raise ValueError(f"'{item}' is not a range; write FIRST:LAST:STEP, going up")
         steps = (last - first) / by + 1e-9

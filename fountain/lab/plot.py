@@ -100,10 +100,9 @@ def _draw(axes: Axes, points: Sequence[Record], x: str, y: str, labels: Sequence
         xs, colour = [point[x] for point in seen], f"C{i % 10}"
         marker = MARKERS[i % len(MARKERS)]
         axes.plot(xs, [point[y] for point in seen], marker + "-", c=colour, ms=4, label=label)
-        low, high = (
-            [point.get(f"{y}_{end}", point[y]) for point in seen] for end in ("low", "high")
-        )
-        axes.fill_between(xs, low, high, color=colour, alpha=0.15, linewidth=0)
+        if f"{y}_low" in series[0]:
+            low, high = ([point[f"{y}_{end}"] for point in seen] for end in ("low", "high"))
+            axes.fill_between(xs, low, high, color=colour, alpha=0.15, linewidth=0)
     _draw_ideal(axes, points, x, y, [name for name in labels if name in AXES], logarithmic)
     if logarithmic:
         axes.set_yscale("log")

@@ -14,7 +14,7 @@ from fountain.errors import LimitError, UsageError
 from fountain.lab.channels import Channel
 from fountain.lab.memoryless import ladder
 from fountain.lab.simulation import Advance, Experiment
-from fountain.lab.tally import Estimate, Tally, wilson
+from fountain.lab.tally import Estimate, Tally
 
 SOLITON_C = (0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2, 0.4)
 SOLITON_DELTA = (0.001, 0.01, 0.05, 0.2, 0.5, 0.9)
@@ -23,6 +23,7 @@ FIRST_TRIALS = 4
 MOST_TRIALS = 400_000
 
 Score = Callable[[Tally], Estimate]
+"""`Tally.residual_loss` or `Tally.failure_rate`."""
 
 
 class Problem(NamedTuple):
@@ -36,14 +37,6 @@ class Problem(NamedTuple):
     def experiment(self, form: Form) -> Experiment:
         code = Luby.drawn(self.k, self.m, self.seed, str(form), self.systematic)
         return Experiment(code, Channel(self.loss), self.decoder, seed=self.seed)
-
-
-def by_residual_loss(tally: Tally) -> Estimate:
-    return tally.residual_loss()
-
-
-def by_failures(tally: Tally) -> Estimate:
-    return wilson(tally.failures, tally.trials)
 
 
 def by_rule(problem: Problem) -> Form:
@@ -107,7 +100,7 @@ class Search:
         highest = min(k, ceil(40 * (k + m) / max(m, 1)))
         grid = ladder(1, highest, 16)
         if decoder == "gaussian":
-            parities = (True,) if self.score is by_failures else (True, False)
+            parities = (True,) if self.score is Tally.failure_rate else (True, False)
             return forms + [Form("fixed", (d,), parity) for parity in parities for d in grid[::-1]]
         grid.sort(key=lambda degree: abs(degree * loss - 2))
         return [Form("fixed", (degree,)) for degree in grid] + self._stretched()

@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from math import comb, log
-from typing import Any
+from typing import Any, NamedTuple
 
 from fountain.codes import registry
 from fountain.codes.base import RATELESS, Code
@@ -15,7 +15,7 @@ from fountain.codes.lt import Luby
 from fountain.errors import UsageError
 from fountain.kernels.trials import DECODERS, LubySource, Source, Trials
 from fountain.lab.channels import Channel, ideal, log_comb
-from fountain.lab.tally import Estimate, Tally, mean
+from fountain.lab.tally import Estimate, Tally, exactly, mean
 
 MAX_PACKETS = 1 << 18
 MAX_TRIALS = 10**12
@@ -56,6 +56,8 @@ class Experiment:
         """What one trial costs, roughly."""
         if overhead and isinstance(code, Luby):
             self.work += round(code.distribution.mean() * code.k)
+        elif not self.fixed and not isinstance(code, Luby):
+            self.work = 2 * self.work + 1000  # for drawing the code
         if exhaustive:
             self._check_patterns()
         self._local = threading.local()
@@ -103,6 +105,7 @@ class Experiment:
         for done in self.batches(tally, self.trial_count(trials), threads):
             if advance:
                 advance(done)
+        self._local = threading.local()  # lets go of the solver's memory
         return tally
 
     def batches(self, tally: Tally, trials: int, threads: int = 1) -> Iterator[int]:
@@ -166,10 +169,21 @@ class Experiment:
         return record
 
     def _interval(self, name: str, estimate: Estimate | None) -> Record:
-        value, low, high = estimate or (None, None, None)
-        if self.exhaustive:
-            low = high = value
-        return {name: value, f"{name}_low": low, f"{name}_high": high}
+        if estimate is None:
+            return dict.fromkeys(exactly(0).named(name))
+        return (exactly(estimate.value) if self.exhaustive else estimate).named(name)
+
+
+class Effort(NamedTuple):
+    """How trials are run, where the caller has its own idea of how many are enough."""
+
+    trials: int | None = None
+    seed: int = 0
+    threads: int = 1
+    advance: Advance | None = None
+
+    def run(self, experiment: Experiment, enough: int) -> Tally:
+        return experiment.run(self.trials or enough, self.threads, self.advance)
 
 
 def make_code(

@@ -15,6 +15,13 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
+    def named(self, name: str) -> dict[str, float]:
+        return {name: self.value, f"{name}_low": self.low, f"{name}_high": self.high}
+
+
+def exactly(value: float) -> Estimate:
+    return Estimate(value, value, value)
+
 
 def wilson(hits: int, trials: int) -> Estimate:
     """A share, with Wilson's interval, which stays honest at 0 and 1."""
@@ -57,6 +64,9 @@ class Tally:
 
     def success_rate(self) -> Estimate:
         return wilson(self.missing[0], self.trials)
+
+    def failure_rate(self) -> Estimate:
+        return wilson(self.failures, self.trials)
 
     def residual_loss(self) -> Estimate:
         """The mean share of data blocks left missing."""

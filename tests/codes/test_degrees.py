@@ -47,9 +47,28 @@ def test_a_form_has_one_stored_spelling(text, stored):
 
 @pytest.mark.parametrize(
     "text",
-    "|robust|robust:0,0.5|robust:0.1,1|robust:nan,0.5|ideal:3|fixed:0|fixed:2.5|binomial:0|"
-    "binomial:1.1|poisson:-1|poisson:inf|weights:|weights:0=1|weights:1=-1|weights:1=1,1=2|"
-    "weights:1=nan|soliton|parity+|.".split("|"),
+    [
+        "",
+        "robust",
+        "robust:0,0.5",
+        "robust:0.1,1",
+        "robust:nan,0.5",
+        "ideal:3",
+        "fixed:0",
+        "fixed:2.5",
+        "binomial:0",
+        "binomial:1.1",
+        "poisson:-1",
+        "poisson:inf",
+        "weights:",
+        "weights:0=1",
+        "weights:1=-1",
+        "weights:1=1,1=2",
+        "weights:1=nan",
+        "soliton",
+        "parity+",
+        ".",
+    ],
 )
 def test_nonsense_is_refused(text):
     with pytest.raises(UsageError, match="--degree"):

@@ -9,7 +9,7 @@ from fountain.lab import advice
 from fountain.lab.channels import Channel
 from fountain.lab.memoryless import Memoryless
 from fountain.lab.search import Problem
-from fountain.lab.simulation import Experiment, make_code
+from fountain.lab.simulation import Effort, Experiment, make_code
 
 
 @pytest.fixture(autouse=True)
@@ -87,12 +87,12 @@ def test_no_step_towards_any_degree_improves_the_memoryless_minimum(k, m, loss):
 
 
 def test_the_search_for_peeling_reaches_the_papers_figure():
-    found = advice.best_degree(Problem(20, 4, 0.05, "peeling"), trials=100_000)
+    found = advice.best_degree(Problem(20, 4, 0.05, "peeling"), Effort(100_000))
     assert found.residual_loss.value == pytest.approx(0.00844, rel=0.1)
 
 
 def test_the_search_tunes_a_soliton():
-    found = advice.best_degree(Problem(60, 40, 0.1, "peeling", systematic=False), trials=4000)
+    found = advice.best_degree(Problem(60, 40, 0.1, "peeling", systematic=False), Effort(4000))
     default = make_code("lt", 60, 40, 0, False, {"systematic": False})
     assert found.degree.startswith("robust:")
     assert (

@@ -15,8 +15,8 @@ from fountain.lab import papers, recipes
 from fountain.lab.channels import Channel, ideal
 from fountain.lab.memoryless import Memoryless
 from fountain.lab.papers import bardis, cascade, derivative, small_batch
-from fountain.lab.papers.tables import Effort, recovered
-from fountain.lab.simulation import Experiment, make_code
+from fountain.lab.papers.tables import recovered
+from fountain.lab.simulation import Effort, Experiment, make_code
 
 
 @cache

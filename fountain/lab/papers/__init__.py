@@ -2,7 +2,8 @@
 
 from importlib import import_module
 
-from fountain.lab.papers.tables import Effort, Paper
+from fountain.lab.papers.tables import Paper
+from fountain.lab.simulation import Effort
 
 NAMES = ("bardis", "derivative", "lt", "small-batch", "cascade")
 

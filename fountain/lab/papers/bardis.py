@@ -10,8 +10,9 @@ from fountain.codes.bardis import priority
 from fountain.codes.base import Code
 from fountain.lab import recipes
 from fountain.lab.channels import binomial
-from fountain.lab.papers.tables import Effort, Row, Table, recovered, recovered_of
+from fountain.lab.papers.tables import Row, Table, recovered, recovered_of
 from fountain.lab.recipes import Columns
+from fountain.lab.simulation import Effort
 
 CITATION = (
     "N. G. Bardis, O. P. Markovskyi and K. V. Koliada, Usage of Linear Erasure Codes for "

@@ -10,7 +10,8 @@ from math import prod
 from typing import NamedTuple
 
 from fountain.kernels.cascade import Cascade
-from fountain.lab.papers.tables import Effort, Row, Table
+from fountain.lab.papers.tables import Row, Table
+from fountain.lab.simulation import Effort
 
 CITATION = (
     "E. E. Aydarkin and V. M. Deundyak, Channel-Network Cascade for Packet and Symbol Erasures "
@@ -107,6 +108,7 @@ def tables(effort: Effort) -> list[Table]:
                 for s in ERASURES
             ],
             ("closest", "literal"),
+            digits=3,
         ),
         Table(
             "Percent decoded by the network code alone but not by the cascade",
@@ -131,7 +133,7 @@ def _network_table(reading: Reading) -> Table:
         for s in ERASURES
     ]
     title = "Table 2, the network code alone: percent decoded when e packets lose s symbols"
-    return Table(title, rows, ("computed", "exact"))
+    return Table(title, rows, ("computed", "exact"), digits=3)
 
 
 def _cascade_table(number: int, published: Published, closest: Reading, literal: Reading) -> Table:
@@ -149,4 +151,5 @@ def _cascade_table(number: int, published: Published, closest: Reading, literal:
         ("closest", "closest by formula", "literal"),
         "Literal: 4 redundant symbols, and erasures placed anew in each packet. Closest: 3, and "
         "the same places in all. That is a fit, not a fact about the authors' program.",
+        digits=3,
     )

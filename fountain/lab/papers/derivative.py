@@ -14,7 +14,8 @@ from fountain.codes.derivative import Derivative
 from fountain.codes.field import field
 from fountain.codes.listed import NUMBERS, compatible, masks_of, number_of, reversible
 from fountain.kernels.galois import Field
-from fountain.lab.papers.tables import Effort, Row, Table, recovered, recovered_of
+from fountain.lab.papers.tables import Row, Table, recovered, recovered_of
+from fountain.lab.simulation import Effort
 
 CITATION = (
     "E. Gabrielyan, Erasure resilient systematic code with two information packets and up to "

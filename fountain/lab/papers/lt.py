@@ -6,8 +6,8 @@ from fountain.codes import degrees
 from fountain.codes.base import pack_rows
 from fountain.kernels.solver import Solver
 from fountain.lab.channels import Channel
-from fountain.lab.papers.tables import Effort, Row, Table
-from fountain.lab.simulation import Experiment, make_code
+from fountain.lab.papers.tables import Row, Table
+from fountain.lab.simulation import Effort, Experiment, make_code
 from fountain.lab.tally import mean
 
 CITATION = (
@@ -36,7 +36,7 @@ def _solitons() -> Table:
         Row("robust mean degree", None, table.mean()),
     ]
     note = "Delta bounds the chance of failure; the survey ties it to success."
-    return Table(f"The solitons at k = {K}, c = 0.1, delta = 0.5", rows, note=note)
+    return Table(f"The solitons at k = {K}, c = 0.1, delta = 0.5", rows, note=note, digits=7)
 
 
 def _example() -> Table:
@@ -68,7 +68,7 @@ def _overhead(effort: Effort) -> Table:
         code = make_code("lt", K, 0, effort.seed, False, {"degree": degree, "systematic": False})
         for decoder in ("peeling", "gaussian"):
             experiment = Experiment(code, Channel(), decoder, seed=effort.seed, overhead=True)
-            tally = experiment.run(effort.trials or 2000, effort.threads, effort.advance)
+            tally = effort.run(experiment, 2000)
             extra = mean(tally.extra).value if tally.extra else None
             rows.append(Row(f"{degree}, {decoder}", None, extra))
     return Table(f"Beyond the paper: mean packets needed beyond k = {K}", rows)

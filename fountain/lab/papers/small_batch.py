@@ -5,9 +5,9 @@ from __future__ import annotations
 from fountain.kernels.trials import Source, Trials
 from fountain.lab.channels import Channel, binomial, binomial_tail
 from fountain.lab.memoryless import Memoryless
-from fountain.lab.papers.tables import Effort, Row, Table
+from fountain.lab.papers.tables import Row, Table
 from fountain.lab.recipes import Columns
-from fountain.lab.simulation import Experiment, make_code
+from fountain.lab.simulation import Effort, Experiment, make_code
 
 CITATION = (
     "S. I. Gurov and E. R. Ivanov, Using fountain coding ideas when transmitting a small number "
@@ -44,7 +44,7 @@ def peeled_residual(k: int, loss: float, degree: str, effort: Effort) -> float:
     """Strategy A with k / 5 repairs."""
     code = make_code("lt", k, k // 5, effort.seed, False, {"degree": degree})
     experiment = Experiment(code, Channel(loss), "peeling", seed=effort.seed)
-    tally = experiment.run(effort.trials or TRIALS, effort.threads, effort.advance)
+    tally = effort.run(experiment, TRIALS)
     return tally.residual_loss().value
 
 
@@ -81,6 +81,7 @@ def peeling_table(number: int, loss: float, effort: Effort) -> Table:
         rows,
         ("fixed", "binomial", "poisson", "dense", "mds"),
         "The last two are exact: dense rows with Gaussian elimination, and an ideal code.",
+        digits=4,
     )
 
 

@@ -8,16 +8,7 @@ from typing import Any, NamedTuple
 
 from fountain.codes.base import Code
 from fountain.lab.channels import Channel
-from fountain.lab.simulation import Advance, Experiment
-
-
-class Effort(NamedTuple):
-    """How the tables that need random trials are run. Each paper has its own default count."""
-
-    trials: int | None = None
-    seed: int = 0
-    threads: int = 1
-    advance: Advance | None = None
+from fountain.lab.simulation import Experiment
 
 
 class Row(NamedTuple):
@@ -36,6 +27,8 @@ class Table(NamedTuple):
     columns: Sequence[str] = ("computed",)
     """The names of `computed` and of `others`."""
     note: str | None = None
+    digits: int = 5
+    """The significant digits worth printing."""
 
 
 class Paper(NamedTuple):
