@@ -45,10 +45,8 @@ def _compare(
 
 def _copy(bench: Bench, *, sync: bool) -> Contender:
     def contender() -> Usage:
-        seconds = bench.run("cp", "sample", "copy").seconds
-        seconds += bench.run("sync", "copy").seconds if sync else 0
-        bench.clear("copy")
-        return Usage(seconds)
+        seconds = fresh(bench, "copy", "cp", "sample", "copy")().seconds
+        return Usage(seconds + bench.run("sync", "copy").seconds if sync else seconds)
 
     return contender
 
