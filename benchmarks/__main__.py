@@ -73,7 +73,7 @@ def main() -> int:
     if options.list:
         for name in NAMES:
             about = import_module(f"{cases.__name__}.{name}").__doc__ or "\n"
-            print(f"{name:10} {about.splitlines()[0]}")
+            print(f"{name:16} {about.splitlines()[0]}")
         return 0
     problems: list[str] = []
     source: Iterator[Row]

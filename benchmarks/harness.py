@@ -49,10 +49,10 @@ def program(name: str) -> str:
     return found
 
 
-def timed(call: Callable[[], object]) -> Usage:
-    start = time.perf_counter()
+def timed(call: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> Usage:
+    start = clock()
     call()
-    return Usage(time.perf_counter() - start)
+    return Usage(clock() - start)
 
 
 def size_text(size: int) -> str:

@@ -2,10 +2,12 @@
 
 Both work through the same amount of data: blocks of the default size, one stripe, again and
 again. Each is tried with several gaps between its blocks, and is credited with its best.
+Times are the thread's CPU time.
 """
 
 import os
 import random
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from unittest.mock import patch
@@ -76,4 +78,4 @@ def _rates(
 
 def _warm(call: Callable[[], object]) -> Usage:
     call()
-    return timed(lambda: [call() for _ in range(CALLS)])
+    return timed(lambda: [call() for _ in range(CALLS)], time.thread_time)
