@@ -11,11 +11,13 @@ def allocate(size: int, *, dense: bool = True) -> memoryview:
 
     A buffer that is `dense`, and so likely to be filled, asks for huge pages.
     """
+    huge = dense and size >= _HUGE_PAGE // 4 and hasattr(mmap, "MADV_HUGEPAGE")
+    mapped = -(-size // _HUGE_PAGE) * _HUGE_PAGE if huge else max(size, 1)
     try:
-        memory = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE)
+        memory = mmap.mmap(-1, mapped, flags=mmap.MAP_PRIVATE)
     except OSError as error:
         raise MemoryError(f"cannot allocate {size} bytes") from error
-    if dense and size >= _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
+    if huge:
         with suppress(OSError):
             memory.madvise(mmap.MADV_HUGEPAGE)
     return memoryview(memory)[:size]
