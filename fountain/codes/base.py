@@ -159,5 +159,5 @@ class Code(ABC):
         if always:
             return f"any {always:,} of {count:,} {unit} may be lost"
         if self.m:
-            return f"the loss of even 1 of {count:,} {unit} is not sure to be survived"
+            return f"no guarantee for losses among {count:,} {unit}"
         return f"none of the {unit} may be lost"

@@ -120,6 +120,7 @@ class Sizer:
             raise UsageError(f"--target is a chance of failure between 0 and 1, not {target:g}")
         self.name, self.problem, self.effort, self.fixed = name, problem, effort, fixed
         self.target, self.stripes = target, max(stripes, 1)
+        self._most_trials = effort.trials
         self.options = registry.given_options(name, **options)
         if "degree" in self.options:  # read once, since a table may come from a pipe
             self.options["degree"] = str(degrees.read(self.options["degree"]))
@@ -196,7 +197,8 @@ class Sizer:
 
     def _trials_for(self, experiment: Experiment) -> int:
         """Enough to see the target's rate hundreds of times, or at least to rule it out."""
-        most = self.effort.trials or MOST_PROOF_WORK // experiment.work
+        # Set by the first m, so that a target is refused at once or not at all.
+        most = self._most_trials = self._most_trials or MOST_PROOF_WORK // experiment.work
         if self.allowed * most < Z * Z:
             measurable = min(1.1 * self.stripes * Z * Z / max(most, 1), 0.5)
             raise UsageError(

@@ -43,6 +43,9 @@ def render(records: Sequence[Record], kind: str) -> bytes:
     from matplotlib.figure import Figure
 
     varying = [name for name in SETTINGS if _varies(records, name)]
+    fixed = [name for name in (*reversed(AXES), "decoder") if name not in varying]
+    if len({(r["k"], r["m"]) for r in records}) == len({r["k"] for r in records}):
+        varying = [name for name in varying if name != "m"]  # it only follows k
     x = next(name for name in (*varying, *AXES) if name in AXES and records[0][name] is not None)
     labels = [name for name in SETTINGS if name != x and (name == "code" or name in varying)]
     figure = Figure(figsize=(10, 4.6), layout="constrained")
@@ -57,7 +60,6 @@ def render(records: Sequence[Record], kind: str) -> bytes:
     for axes, y, title in panels:
         _draw(axes, points, x, y, labels)
         axes.set(xlabel=AXES[x], ylabel=title)
-    fixed = [name for name in ("k", "m", "loss", "lose", "burst", "decoder") if name not in varying]
     figure.suptitle(_label(records[0], [name for name in fixed if name != x]))
     figure.legend(*left.get_legend_handles_labels(), loc="outside right center", frameon=False)
     image = io.BytesIO()
@@ -90,11 +92,11 @@ def _series(points: Sequence[Record], names: Sequence[str]) -> dict[str, list[Re
 
 
 def _draw(axes: Axes, points: Sequence[Record], x: str, y: str, labels: Sequence[str]) -> None:
-    """One panel. A chance goes on a log scale, where a point with no failure has no place."""
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
+    """One panel. On a log scale, a point with no failure has no place."""
+    from matplotlib.ticker import MaxNLocator
 
     chance = not y.endswith("extra")
-    logarithmic = chance and any(point[y] for point in points)
+    logarithmic = chance and x != "lose" and any(point[y] for point in points)
     for i, (label, series) in enumerate(_series(points, labels).items()):
         seen = [point for point in series if point[y] or (point[y] == 0 and not logarithmic)]
         xs, colour = [point[x] for point in seen], f"C{i % 10}"
@@ -108,9 +110,8 @@ def _draw(axes: Axes, points: Sequence[Record], x: str, y: str, labels: Sequence
         axes.set_yscale("log")
         axes.set_ylim(min(point[y] for point in points if point[y]) / 30, 1.5)
     if x == "loss":
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-    elif x != "burst":
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=x != "loss"))
     axes.grid(alpha=0.3)
 
 

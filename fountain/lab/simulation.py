@@ -154,7 +154,7 @@ class Experiment:
         """The setting and the result, flat, as `simulate --json` prints them."""
         code = self.code
         record: Record = {"code": code.name, "k": code.k, "m": code.m}
-        record["degree"] = str(code.form) if isinstance(code, Luby) else None
+        record["degree"] = str(code.form) if isinstance(code, Luby) and code.table else None
         record |= {"systematic": code.systematic, "decoder": self.decoder, "fixed_code": self.fixed}
         record |= self.channel._asdict() | {"trials": tally.trials}
         record |= self._interval("success_rate", tally.success_rate())

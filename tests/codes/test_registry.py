@@ -70,7 +70,7 @@ def test_a_promise_states_the_shares_that_the_decoder_reaches():
         "any 2 of 12 chunks may be lost; it survives 92% of losses of 3, 61% of losses of 4"
     )
     assert registry.design("derivative", 10, 4).promise() == "any 4 of 14 chunks may be lost"
-    assert "not sure" in registry.design("lt", 10, 2, degree="fixed:1").promise()
+    assert "no guarantee" in registry.design("lt", 10, 2, degree="fixed:1").promise()
     assert "random trials" in registry.design("lt", 4000, 800).promise("packets")
 
 

@@ -1,0 +1,222 @@
+"""`simulate` and `optimize`, and `encode` where it takes their advice."""
+
+import csv
+import io
+import json
+import shlex
+from itertools import combinations
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import fountain as library
+from fountain.cli import lists
+from fountain.cli.main import _run
+from fountain.codes import registry
+from fountain.errors import NotEnoughDataError
+from fountain.kernels.trials import Source, Trials
+from fountain.lab import papers
+from support.command import chunks, fountain, make_file
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+@pytest.fixture
+def run(capsys):
+    """The command in this process, which is quicker. Gives what it printed."""
+
+    def call(line, code=0):
+        assert _run(shlex.split(line)) == code
+        printed = capsys.readouterr()
+        return printed.err if code else printed.out
+
+    return call
+
+
+def results(run, line):
+    return json.loads(run(f"simulate {line} --json"))["results"]
+
+
+def test_an_exhaustive_run_counts_the_patterns():
+    done = fountain(
+        *[
+            "simulate",
+            "--code",
+            "bardis",
+            "-k",
+            "8",
+            "-m",
+            "4",
+            "--lose",
+            "2:4",
+            "--exhaustive",
+            "--json",
+        ]
+    )
+    found = json.loads(done.out)["results"]
+    assert [(r["recovered"], r["patterns"]) for r in found] == [(66, 66), (203, 220), (304, 495)]
+    assert found[2]["success_rate"] == 304 / 495
+
+
+@pytest.mark.parametrize(
+    ("code", "options", "flags"),
+    [
+        ("bardis", {}, ""),
+        ("equal-weight", {"seed": 3}, "--seed 3"),
+        ("hybrid", {}, ""),
+        ("lt", {"seed": 8}, "--seed 8"),
+        ("lt", {"systematic": False}, "--no-systematic"),
+    ],
+)
+def test_the_simulator_and_a_real_decode_agree(run, code, options, flags):
+    data = make_file("file", 3000)
+    library.encode("file", "chunks", k=5, m=3, code=code, sync=False, **options)
+    paths, decoded = chunks(), []
+    for lost in combinations(range(8), 3):
+        try:
+            kept = [path for index, path in enumerate(paths) if index not in lost]
+            library.decode(kept, output := io.BytesIO())
+            decoded.append(output.getvalue() == data)
+        except NotEnoughDataError:
+            decoded.append(False)
+    missing, _ = Trials(Source(registry.design(code, 5, 3, **options))).patterns(range(3), 56)
+    assert decoded == [count == 0 for count in missing]
+    (result,) = results(run, f"--code {code} -k 5 -m 3 --lose 3 --exhaustive {flags}")
+    assert 0 < result["recovered"] == sum(decoded) < 56
+
+
+def test_a_sweep_gives_the_same_points_as_text_csv_and_json(run):
+    sweep = "--code lt,bardis --degree dense,fixed:5 --loss 0.1:0.3:0.1 --trials 300"
+    found = results(run, sweep)
+    assert [(r["code"], r["degree"], r["loss"]) for r in found] == [
+        (code, degree, loss)
+        for code, degree in (("lt", "dense"), ("lt", "fixed:5"), ("bardis", None))
+        for loss in (0.1, 0.2, 0.3)
+    ]
+    assert all(r["success_rate_low"] < r["success_rate"] < r["success_rate_high"] for r in found)
+    table = list(csv.DictReader(io.StringIO(run(f"simulate {sweep} --csv"))))
+    assert [float(row["residual_loss"]) for row in table] == [r["residual_loss"] for r in found]
+    lines = run(f"simulate {sweep}").splitlines()[1:]
+    assert all(f"{r['success_rate']:.2%}" in line for r, line in zip(found, lines, strict=True))
+
+
+def test_a_random_code_is_drawn_afresh_unless_it_is_fixed(run):
+    classic = "--no-systematic --degree robust:0.1,0.5 --lose 0 --trials 3000"
+    assert results(run, classic)[0]["success_rate"] == approx(5 / 6, abs=0.05)
+    assert results(run, f"{classic} --fixed-code")[0]["success_rate"] == 1
+
+
+def test_bursts_hurt_more_than_scattered_loss(run):
+    short, long = results(run, "--code bardis --loss 5% --burst 1,6 --trials 4000")
+    assert long["success_rate_high"] < short["success_rate_low"]
+
+
+def test_overhead_counts_extra_packets(run):
+    ideal, hybrid = results(run, "--code derivative,hybrid -k 80 --overhead --trials 60")
+    assert (ideal["mean_extra"], ideal["max_extra"]) == (0, 0)
+    assert 0.8 < hybrid["mean_extra"] < 3 < hybrid["max_extra"]
+
+
+def test_listed_derivatives_bring_their_own_k_and_m(run):
+    (found,) = results(run, "--derivatives 11,73,140,167,198,292,323 --lose 7 --exhaustive")
+    assert (found["k"], found["m"], found["recovered"]) == (2, 7, 36)
+
+
+def test_plots_are_drawn_and_replace_nothing_unasked(run):
+    pytest.importorskip("matplotlib")
+    run("simulate --code lt,bardis --loss 0.1,0.2 --trials 200 --plot curves.svg")
+    drawn = Path("curves.svg").read_text()
+    assert all(f">{label}<" in drawn for label in ("lt", "bardis", "ideal (MDS) bound"))
+    assert "--force" in run("simulate --plot curves.svg", code=4)
+    assert Path("curves.svg").read_text() == drawn
+    Path("old.PNG").touch()
+    run("simulate --code hybrid -k 5,9 --overhead --trials 50 --plot old.PNG --force")
+    assert Path("old.PNG").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("paper", papers.NAMES)
+def test_a_paper_is_printed_with_its_errata(run, paper):
+    printed = run(f"simulate --paper {paper} --trials 20")
+    assert all(word in printed for word in ("published", "erratum 1", "Erratum 1: "))
+
+
+def test_a_paper_is_also_data(run):
+    rows = {row["item"]: row for row in results(run, "--paper bardis")}
+    assert (rows["address"]["published"], rows["address"]["computed"]) == ("1131", 2112)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("0.01:0.05:0.01", [0.01, 0.02, 0.03, 0.04, 0.05]),
+        ("1%:2.2%:0.5%, 10%", [0.01, 0.015, 0.02, 0.1]),
+        ("0,05", [0.05]),
+        ("0,0.5,0.5", [0, 0.5]),
+    ],
+)
+def test_rates_are_read_as_people_type_them(text, values):
+    assert lists.parse_shares(text) == values
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("simulate -k 0", "k must be 1"),
+        ("simulate -m 1,000", "not a whole number"),
+        ("simulate --loss 5", "did you mean 5%"),
+        ("simulate --loss 0,5%", "ambiguous"),
+        ("simulate --loss 0.2:0.1", "going up"),
+        ("simulate --loss 0:1:0", "going up"),
+        ("simulate --loss 0:1:1e-9", "more than 10,000"),
+        ("simulate -k 1:200 -m 1:200", "40,000 points"),
+        ("simulate --lose 15", "0 to 14"),
+        ("simulate --lose 1 --loss 0.1", "leave out --loss"),
+        ("simulate --burst 3", "needs a --loss"),
+        ("simulate --burst 2 --loss 0.9", "at least 9"),
+        ("simulate --exhaustive", "needs --lose"),
+        ("simulate -k 40 -m 20 --lose 20 --exhaustive", "4,191,844,505,805,495 ways"),
+        ("simulate --trials 0", "--trials"),
+        ("simulate --decoder memoryless", "whole data blocks"),
+        ("simulate --code bardis --degree ideal", "--code lt"),
+        ("simulate --code hybrid -m 2000000", "at most 262,144"),
+        ("simulate --csv --json", "choose one"),
+        ("simulate --plot curves.gif", ".png or .svg"),
+        ("simulate --paper lt -k 5", "leave out -k"),
+        ("simulate --paper cascade --seed -1", "seed must be"),
+        ("optimize", "--loss"),
+        ("optimize --loss 0.1 -m 3 --target 1e-3", "leave out -m"),
+        ("optimize --loss 0.1 --code bardis", "--target"),
+        ("optimize --loss 0.1 -m 0", "no repairs"),
+        ("optimize --loss 0.1 --code lt --target 1e-9", "too small to measure"),
+        ("optimize --loss 0.1 --no-systematic --decoder memoryless", "whole data blocks"),
+    ],
+)
+def test_nonsense_gets_exit_2_and_its_cause(run, line, cause):
+    assert cause in run(line, code=2)
+
+
+def test_the_optimum_beats_the_papers_and_can_be_simulated(run):
+    setting = "-k 20 -m 2 --loss 0.03 --decoder memoryless"
+    found = json.loads(fountain("optimize", *setting.split(), "--json").out)
+    assert found["residual_loss"] == approx(0.010770, abs=5e-6)
+    (measured,) = results(run, f"{setting} --degree {found['degree']} --trials 100000")
+    assert measured["residual_loss"] == approx(found["residual_loss"], rel=0.04)
+
+
+def test_a_target_gives_the_smallest_m(run):
+    found = json.loads(run("optimize -k 10 --loss 5% --target 1e-9 --json"))
+    assert (found["code"], found["m"], found["trials"]) == ("derivative", 10, 0)
+    assert found["failure_rate"] == approx(5.3796e-10, rel=1e-4)
+
+
+def test_encode_takes_m_from_a_target_and_degrees_from_a_file(run):
+    data = make_file("file", 5000)
+    run("encode file --loss 5% --target 1e-9 --no-sync")
+    assert len(chunks()) == 20
+    Path("table.csv").write_bytes(b"\xef\xbb\xbfdegree;weight\r\n3;0,5\r\n4;0,5\r\n")
+    run("encode file -o own -k 4 -m 12 --degree table.csv --no-sync")
+    for path in chunks("own")[:2]:
+        path.unlink()
+    run("decode own -o restored --no-sync")
+    assert Path("restored").read_bytes() == data
