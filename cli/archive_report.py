@@ -45,11 +45,11 @@ def _details(report: ArchiveReport) -> Iterator[str]:
 
 def _verdict(report: ArchiveReport, verb: str) -> str:
     margin = report.margin or 0
-    spare = f"{counted(margin, 'spare block')} in the worst stripe"
+    spare = f"margin {margin}: {counted(margin, 'spare block')} in the worst stripe"
     lost = sum(finding.repairable is False for finding in report.findings)
     if lost or (report.status == "lost" and verb == "verify"):
-        short = f"; the worst stripe is {counted(-margin, 'block')} short" if margin < 0 else ""
-        return f"{counted(lost, 'file')} cannot be repaired{short}"
+        short = f"; margin {margin}: the worst stripe is {counted(-margin, 'block')} short"
+        return f"lost, as {counted(lost, 'file')} cannot be repaired{short if margin < 0 else ''}"
     if verb == "decode":
         return f"rebuilt as {show(report.output or '')}"
     if verb == "repair" and not report.dry_run:

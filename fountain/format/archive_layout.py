@@ -18,8 +18,8 @@ from ..text import amount
 DEFAULT_BLOCK = 4096
 MIN_BLOCK = 512
 MAX_BLOCK = 1 << 20
-MAX_BLOCKS = 1 << 24
-"""Data and repair blocks together. Each costs some 20 bytes of memory."""
+MAX_BLOCKS = 12 << 20
+"""Data and repair blocks together. Each costs up to 22 bytes of memory."""
 MAX_K = 32_768
 MAX_STRIPE = 144 << 20
 """The most bytes in a stripe's data and repair blocks."""

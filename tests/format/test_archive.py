@@ -106,7 +106,7 @@ def test_every_block_is_dealt_once(size):
 
 @pytest.mark.parametrize(
     ("size", "block", "run"),
-    [(1 << 30, 4096, 256 << 10), (56 << 30, 4096, 1 << 20), (2 * 10**12, 256 << 10, 1 << 20)],
+    [(1 << 30, 4096, 256 << 10), (43 << 30, 4096, 1 << 20), (2 * 10**12, 256 << 10, 1 << 20)],
 )
 def test_blocks_grow_only_for_very_large_archives(size, block, run):
     layout, _ = choose_layout([size], 10 * PERCENT)
@@ -118,4 +118,4 @@ def test_sizes_past_the_limit_are_refused():
     with pytest.raises(LimitError):
         choose_layout([16 << 40], 10 * PERCENT)
     with pytest.raises(UsageError, match="8192 or more"):
-        choose_layout([100 << 30], 10 * PERCENT, 4096)
+        choose_layout([60 << 30], 10 * PERCENT, 4096)

@@ -20,8 +20,11 @@ Result = TypeVar("Result")
 
 BATCH = 1 << 20
 """Bytes read at a time: few enough to be checked and digested while still in the cache."""
-_MEMORY = 400 << 20
-_ENTRY_BYTES, _BLOCK_BYTES = 320, 20
+_MEMORY = 448 << 20
+"""Of 512 MiB, what the interpreter and the planner's caches leave for the list and the stripes."""
+_ENTRY_BYTES, _BLOCK_BYTES = 250, 22
+_SOLVING = 48 << 20
+"""What a thread needs besides its stripe: the solver, the plan and the kernel's scratch."""
 
 
 class Meter:
@@ -72,7 +75,7 @@ def each_stripe(
     listing = contents.listing
     room = _MEMORY - _ENTRY_BYTES * len(listing.tree) - _BLOCK_BYTES * listing.layout.blocks
     size = listing.layout.stripe_bytes
-    threads = max(1, min(context.threads, len(stripes), room // size))
+    threads = max(1, min(context.threads, len(stripes), room // (size + _SOLVING)))
     run_readers(contents, stripes, work, stages, threads, size)
 
 

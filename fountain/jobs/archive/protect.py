@@ -56,9 +56,7 @@ def protect_path(
     thousandths = thousandths or DEFAULT_REDUNDANCY * PERCENT
 
     with reading(path):
-        walk = Walk(top, output, _unreadable)
-    for special in walk.special:
-        context.warn(f"{show(special)} is not a file, a folder or a link; it is left out")
+        walk = _walk(top, output, context)
     if earlier is not None and earlier.is_current(walk.tree, thousandths, block_size):
         return protected(path, output, "current", earlier.set_id, earlier.summary)
 
@@ -148,6 +146,19 @@ def _may_replace(output: str, top: str, asked: bool) -> bool:
             f"{show(output)} already exists; --update checks the files and brings it up to date"
         )
     return True
+
+
+def _walk(top: str, output: str, context: Context) -> Walk:
+    def trouble(path: str, error: OSError) -> None:
+        # Only root can look into this folder, which every ext4 disk has at its top.
+        if not (isinstance(error, PermissionError) and path == os.path.join(top, "lost+found")):
+            _unreadable(path, error)
+        context.warn(f"cannot read {show(path)}; what it holds is left out")
+
+    walk = Walk(top, output, trouble)
+    for special in walk.special:
+        context.warn(f"{show(special)} is not a file, a folder or a link; it is left out")
+    return walk
 
 
 def _require_space(output: str, size: int) -> None:

@@ -6,6 +6,7 @@ import gc
 import os
 from array import array
 
+from ...errors import StorageError
 from ...format.archive import IS_TREE
 from ...format.archive_tree import ABSENT, FILE, FOLDER, KIND_NAMES, LINK, Tree, same_time
 from ...kernels.checks import differing
@@ -30,7 +31,7 @@ class Survey:
         self.listing = listing = repair_file.listing
         self.tree = listing.tree
         self.is_tree = bool(listing.summary.flags & IS_TREE)
-        self._unreadable: set[str] = set()
+        self._unreadable: dict[str, OSError] = {}
         self._look()
         self.found = self.matches[0] != ABSENT and self.seen.kind(0) == self.tree.kind(0)
         """Whether the top is there, and of the right kind."""
@@ -118,7 +119,7 @@ class Survey:
 
     def _trouble(self, path: str, error: OSError) -> None:
         if path not in self._unreadable:
-            self._unreadable.add(path)
+            self._unreadable[path] = error
             self._context.warn(f"cannot read {show(path)}: {reason(error)}")
 
     def _check_files(self) -> bytearray:
@@ -146,6 +147,7 @@ class Survey:
 
     def _status(self, entry: int, differs: int) -> str | None:
         tree, seen, sight = self.tree, self.seen, self.matches[entry]
+        unreadable = bool(self._unreadable) and self._is_unreadable(entry)
         if sight == ABSENT:
             return MISSING
         kind = tree.kind(entry)
@@ -155,10 +157,17 @@ class Survey:
             return None if tree.targets[entry] == seen.targets[sight] else MODIFIED
         # A folder's time changes whenever a file is added, which is no fault.
         timely = kind == FOLDER or same_time(tree.times[entry], seen.times[sight])
-        unreadable = kind == FILE and self._unreadable and self.seen_path(sight) in self._unreadable
-        if differs or unreadable or tree.sizes[entry] != seen.sizes[sight]:
+        if differs or (unreadable and kind == FILE) or tree.sizes[entry] != seen.sizes[sight]:
             return DAMAGED if timely else MODIFIED
         return None if timely and tree.modes[entry] == seen.modes[sight] else TOUCHED
+
+    def _is_unreadable(self, entry: int) -> bool:
+        """A bad sector is damage. What we are only forbidden to read must not be taken for lost."""
+        tree, path = self.tree, self.tree.path(self.top, entry)
+        forbidden = isinstance(self._unreadable.get(path), PermissionError)
+        if forbidden and (tree.kind(entry) != FOLDER or tree.children(entry)):
+            raise StorageError(f"cannot check {show(path)} without permission to read it")
+        return path in self._unreadable
 
     def _search(self) -> None:
         """Look for lost blocks in the likely places, and in every new file only if need be."""

@@ -126,3 +126,30 @@ def test_info_needs_neither_the_data_nor_the_ends_of_the_repair_file():
     assert first["xxh128"] == xxhash.xxh3_128_hexdigest(data)
     rot("data.repair", 10, os.path.getsize("data.repair") - 10)
     assert report("info", "data.repair", code=0) == first
+
+
+def forbid(monkeypatch, call, name):
+    """Refuse one name, which no mode would do when the tests run as root."""
+    real = getattr(os, call)
+
+    def refusing(path, *rest, **options):
+        if os.fsdecode(path).endswith(name):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real(path, *rest, **options)
+
+    monkeypatch.setattr(os, call, refusing)
+
+
+@pytest.mark.parametrize(("call", "name"), [("open", "2023/a.jpg"), ("listdir", "2023/deep")])
+@pytest.mark.parametrize("command", [["verify", "photos.repair"], ["protect", "--force", "photos"]])
+def test_a_lack_of_permission_is_not_taken_for_damage(photos, monkeypatch, call, name, command):
+    forbid(monkeypatch, call, name)
+    assert name in fountain(*command, code=4).err
+
+
+def test_the_closed_folder_at_the_top_of_a_disk_is_no_obstacle(photos, monkeypatch):
+    os.mkdir("photos/lost+found")
+    forbid(monkeypatch, "listdir", "lost+found")
+    fountain("verify", "photos.repair")
+    assert "left out" in fountain("protect", "photos", "--update").err
+    fountain("verify", "photos.repair", "--strict")
