@@ -25,7 +25,7 @@ from .console import Console
 @click.option(
     "-o",
     "--output",
-    type=options.PATH,
+    type=options.OUTPUT,
     metavar="OUT",
     help="A file, - for standard output, or a folder if it is one or ends in /.  [default: .]",
 )

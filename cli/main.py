@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from types import FrameType
@@ -97,15 +98,20 @@ class _Signalled(BaseException):
 
 
 def _unwind(number: int, _: FrameType | None) -> None:
+    _handle_signals(signal.SIG_DFL)  # a second one kills, which is safe too
     raise _Signalled(number)
+
+
+def _handle_signals(handler: Callable[[int, FrameType | None], None] | signal.Handlers) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, handler)
 
 
 def _prepare_process() -> None:
     import resource
 
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _unwind)
+    _handle_signals(_unwind)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 18)), hard))
@@ -162,9 +168,10 @@ def _run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    _prepare_process()
     try:
+        _prepare_process()
         code = _run(sys.argv[1:])
+        _handle_signals(signal.SIG_DFL)
     except _Signalled as signalled:
         code = 128 + signalled.number
     try:

@@ -102,6 +102,16 @@ PATH = click.Path(readable=False)
 """Only for completion: the library says what is wrong with a path."""
 
 
+class _Output(click.Path):
+    """Standard output's other names are `-`, so that no report is mixed into the data."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return "-" if value in ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1") else value
+
+
+OUTPUT = _Output()
+
+
 def together(*decorators: Callable[[Any], Any]) -> Callable[[Function], Function]:
     """Several options as one decorator, in the order given."""
 

@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from contextlib import closing, suppress
+from itertools import chain
 from typing import IO, TYPE_CHECKING, TypeAlias
 
 from ..errors import FountainError, StorageError, UsageError
 from ..format import packet
 from ..format.description import ENDING_SIZE, ChunkLayout, Description
 from ..format.packet import Run
-from ..kernels.memory import allocate
 from ..storage.pipes import Pipe, is_pipe, open_pipe
-from ..storage.places import Place, home_of, open_place
+from ..storage.places import OnError, Place, home_of, open_place
 from ..storage.scanner import scan
-from ..storage.sources import Source
-from ..storage.spool import Spool
+from ..storage.sources import Source, Unreachable, expecting
 from ..text import reason, show
 from .context import Context
 from .found import Found, Piece
@@ -26,7 +26,7 @@ OneSource: TypeAlias = "str | os.PathLike[str] | IO[bytes]"
 Sources: TypeAlias = "OneSource | Iterable[OneSource]"
 Given = Sequence[str | Pipe]
 
-_FIRST_READ = 512
+FIRST_READ = 512
 
 
 def listed(sources: "Sources | Given") -> list[str | Pipe]:
@@ -74,51 +74,66 @@ class Catalog:
     def survey(cls, given: Given, context: Context) -> "Catalog":
         """Look at every source. One that cannot be opened is a warning while another can."""
         catalog = cls(context)
-        for item in given:
-            if isinstance(item, Pipe):
-                catalog._add_pipe(item)
-                continue
-            try:
-                catalog._add_place(open_place(item))
-            except OSError as error:
-                catalog.unreadable[item] = f"cannot read {show(item)}: {reason(error)}"
-        if catalog.unreadable.keys() >= set(given):
-            raise StorageError("\n".join(catalog.unreadable.values()))
-        for message in catalog.unreadable.values():
-            context.warn(message)
+        catalog.add_given(given)
         return catalog
 
+    def add_given(self, given: Given) -> None:
+        failures = 0
+        for item in given:
+            if isinstance(item, Pipe):
+                self._add_pipe(item)
+                continue
+            place = open_place(item)
+            try:
+                self._add_place(place)
+            except OSError as error:
+                failures += 1
+                self.unreadable[place.path] = f"cannot read {show(place.path)}: {reason(error)}"
+        if failures == len(given):
+            raise StorageError("\n".join(self.unreadable.values()))
+        for message in self.unreadable.values():
+            self.context.warn_once(message)
+
     def _add_pipe(self, pipe: Pipe) -> None:
-        spool, buffer = Spool(pipe.path), allocate(1 << 20)
-        while count := pipe.read(buffer):
-            spool.append(buffer[:count])
-        self.add(spool, pipe.path)
+        from .intake import take_in
+
+        self.add(take_in(pipe), pipe.path)
 
     def _add_place(self, place: Place) -> None:
         failures: list[OSError] = []
 
         def skip(path: str, error: OSError) -> None:
+            if not is_folder or isinstance(error, Unreachable):
+                raise error
             failures.append(error)
-            self.context.warn(f"cannot read {show(path)}: {reason(error)}")
+            self.context.cannot_read(path, error)
 
-        is_folder, before = place.is_folder(), len(self.place_of)
-        for source in place.walk(skip):
-            try:
-                self.add(source, place.path if is_folder else home_of(source)[0].path or ".")
-            except OSError as error:
-                if not is_folder:
-                    raise
-                skip(source.path, error)
-        if failures and len(self.place_of) == before:
+        is_folder = place.is_folder()
+        if not self.add_all(place.walk(skip), place.path if is_folder else None, skip) and failures:
             raise failures[0]
         if is_folder:
             self.folders[place.path] = place
 
+    def add_all(self, sources: Iterable[Source], place: str | None, on_error: OnError) -> bool:
+        """Enter sources, by default each in its own folder. Returns whether any could be read."""
+        entered = False
+        for source in expecting(sources, FIRST_READ):
+            try:
+                self.add(source, place or home_of(source)[0].path or ".")
+                entered = True
+            except OSError as error:
+                on_error(source.path, error)
+        return entered
+
     def add(self, source: Source, place: str) -> None:
+        """Enter a source, unless another path has led to it before."""
+        if source.identity not in self._seen:
+            self.add_new(source, place)
+
+    def add_new(self, source: Source, place: str) -> None:
         """Enter a source: by its two ends if they show an undisturbed chunk, or else by a scan."""
-        if source.identity in self._seen:
-            return
         self._seen.add(source.identity)
+        self.place_of[source] = place
         try:
             if not self._predict(source):
                 for runs in scan(source.reader()):
@@ -128,7 +143,6 @@ class Catalog:
                     self.strangers.append(source)
         finally:
             source.close()
-        self.place_of[source] = place
 
     def _predict(self, source: Source) -> bool:
         head = first_packet(source)
@@ -157,14 +171,34 @@ class Catalog:
     def visible(self) -> list[Found]:
         """The sets, in the order met, but for those seen only in another's damaged regions."""
         ids = set(self._certain)
-        for source, sightings in self.sightings.items():
-            ids |= sightings.in_the_open(source.size, lambda set_id: self.sets[set_id].largest)
+        for source in self.sightings:
+            ids |= self.in_the_open(source)
         return [found for found in self.sets.values() if found.id in ids]
+
+    def in_the_open(self, source: Source) -> set[int]:
+        return self.sightings[source].in_the_open(source.size, lambda i: self.sets[i].largest)
+
+    def look_inside(self) -> None:
+        """Scan the local chunks that were entered by their ends, for sets that damage exposes."""
+        for found in list(self.sets.values()):
+            for source in (p.source for p in found.pieces if p.predicted and not p.source.remote):
+                with suppress(OSError), closing(source):
+                    for run in chain.from_iterable(scan(source.reader())):
+                        if run.header.set_id != found.id:
+                            self._found(run.header.set_id).note(source, run)
+
+    def add_destinations(self, paths: Sequence[str]) -> None:
+        """Enter the chunks that lie where new ones will go, so that none is written twice."""
+        for place in map(open_place, paths):
+            with suppress(OSError):
+                names = [name for name in sorted(place.names()) if name.endswith(".chunk")]
+                if place.path not in self.folders:
+                    self.add_all(place.sources(names), place.path, lambda path, error: None)
 
 
 def first_packet(source: Source) -> Run | None:
     """The intact packet at the very start of a source, if there is one."""
-    start = source.read(0, _FIRST_READ)
+    start = source.read(0, FIRST_READ)
     runs, consumed, wanted = packet.find_runs(start, final=False)
     if runs:
         return runs[0].each()[0] if runs[0].intact and runs[0].offset == 0 else None

@@ -71,7 +71,7 @@ def decode_each(
         found for found in sets if found.archive and any(s.path in given for s in found.sources)
     ]
     plain = [found for found in sets if not found.archive]
-    yield from each(bind(_decode_archive, destination, base, context), named if plain else sets)
+    yield from each(bind(decode_repair_file, destination, base, context), named if plain else sets)
     for outcome in each(
         bind(decode_any, destination, context), group_by_output(plain, destination, context)
     ):
@@ -80,7 +80,7 @@ def decode_each(
         yield outcome
 
 
-def _decode_archive(
+def decode_repair_file(
     destination: Destination, base: str | None, context: Context, found: Found
 ) -> Outcome:
     from .archive.api import decode_archive
@@ -119,13 +119,14 @@ def group_by_output(
 def decode_any(destination: Destination, context: Context, copies: list[Found]) -> Decoded:
     """Restore a file from any of the sets that hold it."""
     found = copies[0]
-    if len(copies) > 1:
+    where = destination.resolve(found) if destination.partial else None
+    # A file that is already there is compared with a whole one, and never with a part.
+    if len(copies) > 1 or (isinstance(where, str) and os.path.lexists(where)):
         from .examination import Examination
 
         quiet = Context(context.threads)
-        found = next(
-            (copy for copy in copies if not Examination(copy, quiet).run().ledger.lost), found
-        )
+        if whole := next((c for c in copies if not Examination(c, quiet).run().ledger.lost), None):
+            found, destination = whole, destination._replace(partial=False)
     with Restoration(found, destination, context) as restoration:
         restoration.read_rest()
         return restoration.finish()

@@ -1,6 +1,8 @@
 """Reads all of a set, and works out which chunks are missing or damaged."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from itertools import filterfalse, islice
 from typing import Any
 
 from ..format.description import Description, is_mixed
@@ -16,6 +18,9 @@ from .ownership import sole_files
 from .reader import Gathered, Reader
 from .spread import spare_places
 from .summary import code_of, facts, highest_m
+
+_MISSING_NAMED = 1024
+"""Of a lost set, beyond four for each chunk seen: one false header can claim 131,072."""
 
 
 class Examination:
@@ -55,39 +60,36 @@ class Inventory:
             else:
                 hurt.append(piece)
         self.batches: dict[int, int] = {}
-        """How many chunks each run of `recode` made."""
+        """How many chunks each run of `recode` made. The ordinary ones are batch 0."""
         for piece in found.pieces:
             if is_mixed(piece.chunk):
                 end = piece.head or piece.tail
                 count = end.counts[-1] if end else min((piece.chunk & 0xFFFFFFFF) + 1, MAX_CHUNKS)
                 self.batches[piece.chunk >> 32] = max(count, self.batches.get(piece.chunk >> 32, 0))
-        expected = set(self._expected())
-        self.missing = sorted(expected - {piece.chunk for piece in found.pieces})
+        code, m = code_of(found), highest_m(found)
+        if code is not None and m is not None and not all(map(is_mixed, found.chunks)):
+            self.batches[0] = min(code.k + m, MAX_CHUNKS)
         # A damaged copy that cannot be replaced stops counting once a sound one exists.
         self.damaged = [
             piece
             for piece in hurt
-            if piece.chunk in expected
+            if piece.chunk & 0xFFFFFFFF < self.batches.get(piece.chunk >> 32, 0)
             and (piece.source in self.sole or piece.chunk not in self.intact)
         ]
 
     def _is_intact(self, piece: Piece) -> bool:
         if not piece.complete() or (piece.source, piece.chunk) in self._found.faults:
             return False
+        if piece.source.unreadable and piece.source in self.sole:
+            return False  # the sectors held zeros, so no CRC has noticed
         assert piece.tail is not None
         return self._true is None or piece.tail._replace(counts=self._true.counts) == self._true
 
-    def _expected(self) -> list[int]:
-        """Every chunk of each batch seen, and the ordinary ones unless there are only batches."""
-        chunks = [batch << 32 | i for batch, count in self.batches.items() for i in range(count)]
-        code, m = code_of(self._found), highest_m(self._found)
-        if (
-            code is not None
-            and m is not None
-            and not all(is_mixed(p.chunk) for p in self._found.pieces)
-        ):
-            chunks += range(min(code.k + m, MAX_CHUNKS))
-        return chunks
+    def missing(self) -> Iterator[int]:
+        """The chunks of which nothing was found, in order."""
+        seen = self._found.chunks
+        for batch, count in sorted(self.batches.items()):
+            yield from filterfalse(seen.__contains__, range(batch << 32, batch << 32 | count))
 
     def counts(self, chunk: int) -> tuple[int, ...]:
         """What a recoded chunk's description says of its batch."""
@@ -115,8 +117,11 @@ def place_facts(
     catalog: Catalog, found: Found, held: dict[str, list[int]], lost: bool = False
 ) -> dict[str, Any]:
     """The `places` and `spare_places` of a report, from the intact chunks in each place."""
+    dead = {catalog.place_of[source] for source in found.sources if source.unreachable}
+    dead.update(catalog.unreadable)
     places = [
-        PlaceState(path=path, readable=True, chunks=len(chunks)) for path, chunks in held.items()
+        PlaceState(path=path, readable=bool(chunks) or path not in dead, chunks=len(chunks))
+        for path, chunks in held.items()
     ]
     places += [
         PlaceState(path=p, readable=False, chunks=0) for p in catalog.unreadable if p not in held
@@ -138,15 +143,17 @@ def assess(catalog: Catalog, examined: Examination) -> Verified:
     if found.stream:
         hurt = (s for s in found.sources if s in found.damaged or examined.stream_lacks)
         damaged.update(dict.fromkeys(source.path for source in hurt))
-    degraded = inventory.missing or damaged or catalog.unreadable
+    most = _MISSING_NAMED + 4 * len(found.chunks) if ledger.lost else None
+    missing = list(islice(inventory.missing(), most))
+    degraded = missing or damaged or catalog.unreadable
     name = found.label.name if found.label else b""
     return Verified(
         **facts(found),
         rank=ledger.rank,
         status="lost" if ledger.lost else "degraded" if degraded else "intact",
         margin=min(ledger.margin or 0, -1) if ledger.lost else ledger.margin,
-        missing=[chunk_name(name, chunk) for chunk in inventory.missing],
-        damaged=list(damaged),
+        missing=[chunk_name(name, chunk) for chunk in missing],
+        damaged=sorted(damaged),
         holes=ledger.holes,
         **place_facts(catalog, found, inventory.by_place(), ledger.lost),
     )

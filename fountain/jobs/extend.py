@@ -7,7 +7,7 @@ from functools import partial
 
 from ..errors import FountainError, UsageError
 from ..format.description import Description
-from ..format.limits import MAX_CHUNKS, MAX_EXTENSIONS
+from ..format.limits import MAX_CHUNKS, MAX_EXTENSIONS, MAX_STRIPE
 from ..format.packet import Header
 from ..reports import Added
 from .assembly import Assembly
@@ -49,6 +49,7 @@ def extend_each(
     if more < 1:
         raise UsageError(f"-m takes the number of chunks to add, at least 1, not {more}")
     catalog, sets = survey(given, wanted, "extend", context)
+    catalog.add_destinations(dest)
     return each(partial(_extend_one, more, dest, catalog), sets)
 
 
@@ -83,7 +84,8 @@ def _extended(found: Found, described: Description, more: int) -> Description:
             f"{title(found)}: the rows of the {code.name} code depend on m, so it cannot be "
             f"extended; decode it and encode it with -m {m + more}"
         )
-    room = min(code.max_packets, MAX_CHUNKS) - code.k - m
+    most = min(code.max_packets, MAX_CHUNKS, MAX_STRIPE // described.shape.block)
+    room = max(0, most - code.k - m)
     if more > room:
         nearest = f"the nearest is -m {room}" if room else "`fountain recode` can add other chunks"
         raise UsageError(f"{title(found)} has room for {room:,} more chunks; {nearest}")

@@ -5,7 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator
 
-from ..errors import FountainError
+from ..errors import FountainError, UsageError
 from ..format import packet
 from ..format.description import ChunkLayout, Description, is_mixed
 from ..format.limits import MAX_PAYLOAD
@@ -14,6 +14,7 @@ from ..format.record import Label, Record
 from ..format.shape import Shape, shape_of
 from ..storage.scanner import scan
 from ..storage.sources import Source
+from ..text import show
 
 _ORDER = {packet.FRONT_CHECKS: 0, packet.PARITY: 2, packet.BACK_CHECKS: 3}
 _LONGEST_EXTENT = 1 << 20
@@ -50,7 +51,6 @@ class Found:
 
     def __init__(self, set_id: int) -> None:
         self.id = set_id
-        self.pieces: list[Piece] = []
         self.sources: dict[Source, int] = {}
         self.descriptions: Counter[Description] = Counter()
         self.refusal: FountainError | None = None
@@ -62,8 +62,6 @@ class Found:
         """The first block or mix seen."""
         self.full: Shape | None = None
         """The shape of the stripes before the last."""
-        self.largest = 0
-        """The longest payload: nothing longer can lie inside one of its packets."""
         self.faults: set[tuple[Source, int]] = set()
         """Chunks in which reading met a damaged or wrong packet."""
         self.damaged: set[Source] = set()
@@ -71,10 +69,23 @@ class Found:
         self.record: Record | None = None
         """From any stripe, and from the last once that has been solved."""
         self.lock = threading.RLock()
+        self._claimed = self._proved = 0  # the longest payload, and the longest intact one
+        self._leads = False  # whether some source starts with one of its packets
         self._by_number: list[Source] = []
         self._extents: dict[int, array[int]] = {}
         self._checks: dict[int, array[int]] = {}
+        self._pieces: dict[Piece, None] = {}
         self._open: dict[tuple[Source, int], Piece] = {}
+
+    @property
+    def pieces(self) -> list[Piece]:
+        with self.lock:
+            return list(self._pieces)
+
+    @property
+    def chunks(self) -> set[int]:
+        """Those of which anything was seen."""
+        return {piece.chunk for piece in self.pieces}
 
     @property
     def hex_id(self) -> str:
@@ -83,11 +94,22 @@ class Found:
     @property
     def archive_path(self) -> str:
         """The repair file, for a set that is one."""
-        return next(iter(self.sources)).path
+        source = next(iter(self.sources))
+        if source.remote:
+            raise UsageError(f"{show(source.path)} is a repair file; download it first")
+        return source.path
 
     @property
     def stream(self) -> bool:
-        return bool(self.flags & packet.STREAM)
+        return bool(self.flags & packet.STREAM) and not self.descriptions
+
+    @property
+    def largest(self) -> int:
+        """The longest payload: nothing longer can lie inside one of its packets.
+
+        A set that is another's content can show headers of packets that are not there whole.
+        """
+        return self._claimed if self._leads else self._proved
 
     @property
     def description(self) -> Description | None:
@@ -122,7 +144,8 @@ class Found:
     def add_predicted(self, piece: Piece) -> None:
         assert piece.tail is not None
         self._enlist(piece.source)
-        self.pieces.append(piece)
+        self._leads = True
+        self._pieces[piece] = None
         self._describe(piece.tail, piece.chunk)
 
     def _enlist(self, source: Source) -> int:
@@ -135,13 +158,15 @@ class Found:
         if is_mixed(chunk):
             described = described._replace(counts=(described.shape.code.m,))
         self.descriptions[described] += 1
-        self.largest = max(self.largest, described.shape.length)
+        self._claimed = max(self._claimed, described.shape.length)
 
     def note(self, source: Source, run: Run) -> None:
         """Enter what a scan found."""
         header = run.header
         self._enlist(source)
-        self.largest = max(self.largest, min(header.length, MAX_PAYLOAD))
+        self._claimed = max(self._claimed, min(header.length, MAX_PAYLOAD))
+        self._proved = max(self._proved, header.length if run.intact else 0)
+        self._leads |= run.offset == 0
         try:
             if refusal := header.refusal():
                 raise refusal
@@ -189,7 +214,7 @@ class Found:
         piece = self._open.get((source, header.chunk))
         if piece is None or position <= piece.position:
             piece = self._open[source, header.chunk] = Piece(source, header.chunk, run.offset)
-            self.pieces.append(piece)
+            self._pieces[piece] = None
         piece.position, piece.end = position, min(run.end, source.size)
         if not run.intact:
             return
@@ -214,7 +239,7 @@ class Found:
                             self.note(piece.source, run)
             finally:
                 piece.predicted = False
-                self.pieces = [other for other in self.pieces if other is not piece]
+                del self._pieces[piece]
 
     def stripes(self) -> Iterator[int]:
         """The numbers of the stripes that may have packets, in order."""

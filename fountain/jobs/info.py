@@ -49,11 +49,13 @@ def _describe(context: Context, found: Found) -> Outcome:
 def _rank(found: Found, context: Context) -> int | None:
     """Of the chunks present, taken as whole. Recoded ones are judged by their first stripe."""
     code = code_of(found)
-    chunks = sorted({piece.chunk for piece in found.pieces})
+    chunks = sorted(found.chunks)
     if code is None or not chunks:
         return None
     if found.description is not None and not is_mixed(chunks[-1]):
         indices = array("Q", [chunk for chunk in chunks if chunk < code.max_packets])
+        if code.k > 64 * len(indices) + 256:  # a false k must not cost what a full set would
+            return len(indices)
         return span_of(code, code.keys(indices)).rank
     stripe = Gathered()
     stripe.reset(found.id, next(found.stripes(), 0))

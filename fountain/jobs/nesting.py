@@ -49,9 +49,6 @@ class Sightings:
         """Bytes of a source of this size that are in no intact packet; 0 only if there are none."""
         return self._junk + max(0, size - self._end)
 
-    def sets(self) -> set[int]:
-        return {stretch.set_id for stretch in self.stretches}
-
     def in_the_open(self, size: int, largest: Callable[[int], int]) -> set[int]:
         """The sets seen anywhere but in the damage of a set whose payloads could hold them."""
         damage = sorted(self._damage(size, largest), reverse=True)
@@ -61,7 +58,7 @@ class Sightings:
             while damage and damage[-1][0] <= stretch.start:
                 _, end, payload = damage.pop()
                 heappush(around, (-payload, end))
-            while around and around[0][1] <= stretch.start:
+            while around and around[0][1] < stretch.end:
                 heappop(around)
             if not around or -around[0][0] < max(stretch.longest, largest(stretch.set_id) + 1):
                 seen.add(stretch.set_id)

@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 from ..errors import OutputExistsError, StorageError
 from ..format.description import Description
 from ..format.packet import HEAD
 from ..storage.drafts import DRAFT_SUFFIX
-from ..storage.places import Place, home_of
+from ..storage.places import Place, for_all, home_of
+from ..storage.sources import Source, expecting
 from ..text import amount, moment, reason, show
 from .context import Context
 from .naming import chunk_name, stem, stem_of
@@ -27,11 +29,11 @@ def _marker(set_id: int) -> str:
 class Shelf:
     """One listing of a place, which serves every file of a command."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: Place, names: Sequence[str] | None = None) -> None:
         self.place = place
         self.failure: StorageError | None = None
         try:
-            self.names = set(place.names())
+            self.names = set(place.names() if names is None else names)
         except NotADirectoryError:
             raise StorageError(f"{show(place.path)} is not a folder") from None
         except OSError as error:
@@ -41,19 +43,19 @@ class Shelf:
         for name in sorted(self.names):
             if not name.endswith(DRAFT_SUFFIX):
                 self.by_stem[stem_of(name)].append(name)
+        self.markers = [name for name in self.names if name.endswith(f".committing{DRAFT_SUFFIX}")]
         self._renamed: dict[bytes, list[str]] | None = None
 
     def heads(self, names: Sequence[str]) -> Iterator[tuple[str, int, bytes]]:
         """The file name, set id and stored name of each of these that starts as a chunk does."""
-        from .catalog import described_by, first_packet
+        from .catalog import FIRST_READ, described_by, first_packet
 
-        for name in names:
+        for source in expecting(self.place.sources(names), FIRST_READ, tail=False):
             with suppress(OSError):
-                source = self.place.source(name)
                 head = described_by(first_packet(source), HEAD)
                 source.close()
                 if head is not None:
-                    yield name, head.set_id, head.label.name
+                    yield home_of(source)[1], head.set_id, head.label.name
 
     def renamed(self, stored_name: bytes) -> list[str]:
         """Chunks of sets with this name, in files not named as chunks are."""
@@ -107,9 +109,9 @@ class Occupants:
         from .reader import identify
 
         self._catalog = Catalog(Context(1))
-        for place, file in files:
-            with suppress(OSError):
-                self._catalog.add(place.source(file), place.path)
+        for place in dict.fromkeys(place for place, _ in files):
+            sources = place.sources([file for home, file in files if home is place])
+            self._catalog.add_all(sources, place.path, lambda path, error: None)
         for found in self._catalog.visible():
             identify(found, self._catalog.context)
             if found.label is not None and found.label.name == self._name and not found.stream:
@@ -128,6 +130,17 @@ class Occupants:
             "keep both with --name OTHER, or replace it with --force"
         )
 
+    def reuse(self, outputs: Sequence[Output]) -> None:
+        """Have the outputs replace the same chunks that an earlier try at this set has left."""
+        from .ownership import sole_files
+
+        for found in (found for found in self.sets if found.id == self._id):
+            assert self._catalog is not None
+            for source, chunk in sole_files(self._catalog, found).items():
+                name = home_of(source)[1]
+                if chunk < len(outputs) and outputs[chunk].place.join(name) == source.path:
+                    outputs[chunk].name, outputs[chunk].replace = name, True
+
     def check(self, new: Description, piped: bool) -> None:
         """Once the new set's content is known: refuse if replacing the old would lose something."""
         for found in self.sets:
@@ -139,16 +152,13 @@ class Occupants:
                 raise OutputExistsError(
                     f"set {found.hex_id} exists with other content or options; change --set-id"
                 )
-            decodable = (
-                old is None or len({piece.chunk for piece in found.pieces}) >= old.shape.code.k
-            )
+            decodable = old is None or len(found.chunks) >= old.shape.code.k
             if not self._force and decodable and found.ending != (new.size, new.digest):
                 raise self._refusal(found)
 
     @contextmanager
     def committing(self, places: Sequence[Place]) -> Iterator[None]:
         """Mark the set as unfinished while its chunks appear one by one."""
-        marked = []
         try:
             for place in places:
                 with (
@@ -156,12 +166,22 @@ class Occupants:
                     place.create(_marker(self._id), 0o600, False, 0) as draft,
                 ):
                     draft.commit(replace=place.join(_marker(self._id)) in self._markers())
-                    marked.append(place)
             yield
-        finally:
-            for place in marked:
-                with suppress(StorageError):
-                    place.remove(_marker(self._id))
+        except BaseException:
+            # A signal can come between a chunk's appearing and our noting that it has.
+            with suppress(OSError):
+                self._unmark([place for place in places if not self._has_new_chunks(place)])
+            raise
+        self._unmark(places)
+
+    def _has_new_chunks(self, place: Place) -> bool:
+        before = {name for shelf in self._shelves if shelf.place is place for name in shelf.names}
+        return stem(self._name) in map(stem_of, set(place.names()) - before)
+
+    def _unmark(self, places: Sequence[Place]) -> None:
+        for place in places:
+            with suppress(StorageError):
+                place.remove(_marker(self._id))
 
     def _markers(self) -> list[str]:
         name = _marker(self._id)
@@ -174,16 +194,14 @@ class Occupants:
         from .ownership import sole_files
 
         assert self._catalog is not None
+        written = {output.path for output in outputs}
         for found in self.sets:
             sole = sole_files(self._catalog, found)
-            for source in found.sources:
-                if source in sole:
-                    place, name = home_of(source)
-                    place.remove(name)
-                else:
-                    self._context.warn(
-                        f"{show(source.path)} holds more than a chunk of the old set; it is kept"
-                    )
+            old = [source for source in found.sources if source.path not in written]
+            kept: dict[Source, str] = {}
+            for_all(partial(_remove, sole, kept), old, any(source.remote for source in old))
+            for source in filter(kept.__contains__, old):
+                self._context.warn(f"{show(source.path)} {kept[source]}; it is kept")
             for shelf in self._shelves:
                 if _marker(found.id) in shelf.names:
                     shelf.place.remove(_marker(found.id))
@@ -193,6 +211,16 @@ class Occupants:
                 output.name = usual
         for place in {output.place for output in outputs} if self._context.sync else ():
             place.sync()
+
+
+def _remove(sole: dict[Source, int], kept: dict[Source, str], source: Source) -> None:
+    if source.changed():
+        kept[source] = "has changed meanwhile"
+    elif source in sole:
+        place, name = home_of(source)
+        place.remove(name)
+    else:
+        kept[source] = "holds more than a chunk of the old set"
 
 
 def empty_input(name: bytes) -> OutputExistsError:

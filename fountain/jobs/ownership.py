@@ -8,7 +8,7 @@ from .catalog import Catalog
 from .found import Found, Piece
 
 _MOST_INSERTED = 1 << 16
-_SLACK = 256
+_TAR_HEADER = 512
 
 
 def sole_files(catalog: Catalog, found: Found) -> dict[Source, int]:
@@ -21,38 +21,35 @@ def sole_files(catalog: Catalog, found: Found) -> dict[Source, int]:
     tail = described._replace(size=size, digest=digest) if described and size is not None else None
     sole = {}
     for source, held in pieces.items():
-        if source.replaceable and len({piece.chunk for piece in held}) == 1:
-            layout = held[-1].layout or (
-                tail and ChunkLayout(tail.for_chunk(held[0].chunk), held[0].chunk)
-            )
-            sightings = catalog.sightings.get(source)
-            others = sightings.sets() - {found.id} if sightings else set()
-            if _is_sole(source, held, layout, others, catalog, found.largest):
-                sole[source] = held[0].chunk
+        chunk = held[0].chunk
+        if source.replaceable and all(piece.chunk == chunk for piece in held):
+            layout = held[-1].layout or (tail and ChunkLayout(tail.for_chunk(chunk), chunk))
+            expected = layout.size if layout else held[-1].end
+            if _is_all_chunk(source, held, expected) and _is_alone(
+                catalog, found, source, expected
+            ):
+                sole[source] = chunk
     return sole
 
 
-def _is_sole(
-    source: Source,
-    held: list[Piece],
-    layout: ChunkLayout | None,
-    others: set[int],
-    catalog: Catalog,
-    largest: int,
-) -> bool:
+def _is_all_chunk(source: Source, held: list[Piece], expected: int) -> bool:
     """Damage and foreign bytes look alike, so whatever cannot be explained as damage is foreign."""
+    if any(p.head and p.start > 0 for p in held) or any(
+        p.tail and p.end < source.size for p in held
+    ):
+        return False
     first, last = held[0], held[-1]
-    if first.start > 0 and first.head is not None:
-        return False
-    if last.end < source.size and last.tail is not None:
-        return False
-    expected = layout.size if layout else last.end
-    if others:  # only the file's own content may show through, and only if nothing has moved
-        seen = catalog.sightings[source].in_the_open(source.size, lambda i: catalog.sets[i].largest)
-        return source.size == expected and not others & seen
-    if source.size == expected or (first.head is not None and last.tail is not None):
+    if source.size == expected or (first.head and last.tail):
         return source.size <= expected + max(_MOST_INSERTED, expected // 8)
     if source.path.endswith(".chunk"):
         return source.size <= expected + _MOST_INSERTED
-    outside = first.start + source.size - last.end
-    return source.size <= expected + _SLACK and outside <= 2 * (largest + _SLACK)
+    outside = max(first.start, source.size - last.end)
+    return source.size < expected + _TAR_HEADER and outside < _TAR_HEADER
+
+
+def _is_alone(catalog: Catalog, found: Found, source: Source, expected: int) -> bool:
+    """Another set may show only as the file's own content, and only if nothing has moved."""
+    sightings = catalog.sightings.get(source)
+    if sightings is None or len(sightings.stretches) == 1:
+        return True
+    return source.size == expected and catalog.in_the_open(source) <= {found.id}

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..errors import UsageError
+from ..errors import LimitError, UsageError
 from ..format.description import Description
 from ..format.inner import Checks, Inner
+from ..format.limits import MAX_STRIPE
 from ..format.packet import Header, single
 from ..format.shape import shape_of
 from .assembly import Assembly
@@ -80,6 +81,11 @@ def remake(
     `enter` sees each stripe in order. `finish` runs before the commit, and raises to prevent it.
     """
     found, context = reader.found, reader.context
+    if len(outputs) * described.shape.block > MAX_STRIPE:
+        raise LimitError(
+            f"{title(found)}: a stripe of {len(outputs):,} new chunks would be past the limit "
+            f"of {MAX_STRIPE:,} bytes"
+        )
     for place in {output.place for output in outputs}:
         place.prepare(context.sync)
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import xxhash
 
-from ..errors import FountainError, UsageError
+from ..errors import FountainError, InputChangedError, UsageError
 from ..format.description import Description, is_mixed
 from ..format.packet import Header
 from ..reports import Verified
 from ..storage.places import home_of
-from ..text import quote
+from ..text import quote, show
 from .assembly import Assembly
 from .catalog import Catalog, Given, Sources, listed, optional_path
 from .context import Context, Progress, Warn
@@ -26,6 +26,7 @@ from .outcomes import collect, each
 from .reader import Gathered
 from .remaking import describe, remake
 from .selection import survey
+from .summary import code_of
 from .verify import Outcome
 from .writer import Output
 
@@ -78,6 +79,7 @@ def repair_each(
 
         return cluster.repair_each(given, wanted, options, context)
     catalog, sets = survey(given, wanted, "repair", context)
+    catalog.add_destinations(options.dest)
     return each(partial(repair_one, options, catalog), sets)
 
 
@@ -110,12 +112,12 @@ class _Repair:
         self._written: list[Output] = []
 
     def run(self) -> Verified:
-        found, context = self._found, self._catalog.context
-        examined = Examination(found, context, deep=True)
-        # Without a description or a size, it takes a full pass to learn what a chunk should be.
-        known = not found.stream and found.ending[0] is not None and not self._options.dry_run
-        if not (known and self._rewrite(examined)):
-            self._refuse_if_lost(examined.run())
+        found = self._found
+        if outputs := self._plan() if self._can_start_writing() else []:
+            examined = self._rewrite(outputs)
+        else:
+            examined = Examination(found, self._catalog.context, deep=True).run()
+            self._refuse_if_lost(examined)
         before = assess(self._catalog, examined)
         if found.stream:
             if before.status != "intact":
@@ -124,8 +126,18 @@ class _Repair:
             return before
         if self._options.dry_run:
             return replace(before, written=[output.path for output in self._plan()])
-        self._rewrite(Examination(found, context, deep=True))
+        if outputs := self._plan():
+            for output in self._written:  # what they replaced is no longer there to be read
+                self._catalog.add_new(output.place.source(output.name), self._place_of(output))
+            self._rewrite(outputs)
         return self._after(before)
+
+    def _can_start_writing(self) -> bool:
+        """Without a description or a size, it takes a full pass to learn what a chunk should be."""
+        found, code = self._found, code_of(self._found)
+        if found.stream or found.ending[0] is None or self._options.dry_run:
+            return False
+        return code is not None and len(found.chunks) >= code.k
 
     def _refuse_if_lost(self, examined: Examination) -> None:
         if examined.ledger.lost:
@@ -134,19 +146,25 @@ class _Repair:
                 error.results = [assess(self._catalog, examined)]
             raise error
 
+    def _refuse_if_changed(self, paths: set[str]) -> None:
+        """Another command may have put a newer set's chunk under a name meanwhile."""
+        for source in self._found.sources:
+            if source.path in paths and source.changed():
+                raise InputChangedError(f"{show(source.path)} changed while it was being repaired")
+
     def _plan(self) -> list[Output]:
         """An output for each bad chunk that has had none yet."""
         inventory = Inventory(self._catalog, self._found)
         homes = Homes(self._catalog, self._found, inventory.sole, self._options.dest)
         name = self._found.label.name if self._found.label else b""
-        outputs, anew = [], set(inventory.missing)
+        outputs, anew = [], set(inventory.missing())
         for piece in inventory.damaged:
             place, file_name = home_of(piece.source)
             if piece.source not in inventory.sole or not place.writable():
                 anew.add(piece.chunk)
             elif piece.source not in self._done:
                 self._done |= {piece.source, piece.chunk}
-                place = homes.shelf(place.path).place
+                place = homes.shelf(place).place
                 outputs.append(
                     Output(piece.chunk, place, file_name, True, inventory.counts(piece.chunk))
                 )
@@ -155,21 +173,26 @@ class _Repair:
             outputs.append(homes.output(name, chunk, inventory.counts(chunk)))
         return sorted(outputs, key=lambda output: output.chunk)
 
-    def _rewrite(self, examined: Examination) -> bool:
-        """Write what is known to be bad during this examination. False if nothing is."""
-        outputs = self._plan()
-        if not outputs:
-            return False
+    def _rewrite(self, outputs: list[Output]) -> Examination:
+        """Write the outputs during one examination."""
         described = describe(self._found, self._catalog.context)
+        examined = Examination(self._found, self._catalog.context, deep=True)
 
         def finish() -> None:
             examined.ledger.close()
             self._refuse_if_lost(examined)
+            self._refuse_if_changed({output.path for output in outputs})
 
         render = partial(_render, described, [output.chunk for output in outputs])
         remake(examined.reader, described, outputs, render, examined.enter, finish)
         self._written += outputs
-        return True
+        return examined
+
+    def _place_of(self, output: Output) -> str:
+        """The source folder that it lies in, or else its own."""
+        folders = self._catalog.folders
+        inside = (path for path in folders if output.path.startswith(os.path.join(path, "")))
+        return max(inside, key=len, default=output.place.path or ".")
 
     def _after(self, before: Verified) -> Verified:
         """The report once every chunk exists. A place that could not be read was made up for."""
@@ -177,10 +200,8 @@ class _Repair:
         inventory = Inventory(self._catalog, found)
         held = inventory.by_place()
         for output in self._written:
-            inside = (p for p in held if output.path.startswith(os.path.join(p, "")))
-            held.setdefault(max(inside, key=len, default=output.place.path), []).append(
-                output.chunk
-            )
+            held.setdefault(self._place_of(output), []).append(output.chunk)
+        held = {place: sorted(set(chunks)) for place, chunks in held.items()}
         chunks = {chunk for chunks in held.values() for chunk in chunks}
         # Recoded chunks may depend on one another, so new ones are not promised to add to it.
         ordinary = sum(not is_mixed(chunk) for chunk in chunks) - (before.k or 0)

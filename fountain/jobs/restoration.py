@@ -8,6 +8,7 @@ from ..format.record import Label
 from ..reports import Decoded
 from ..storage.pipes import Pipe, is_pipe, open_pipe
 from ..storage.places import Folder, is_url
+from ..storage.sources import FileSource
 from ..storage.targets import ExistingTarget, FileTarget, PipeTarget, Target, taken
 from ..text import show
 from .context import Context
@@ -98,10 +99,11 @@ class Restoration:
             if destination.partial:
                 raise taken(path)
             return ExistingTarget(path)
-        status = os.lstat(path)
-        if any(source.identity == (status.st_dev, status.st_ino) for source in self._found.sources):
-            raise StorageError(f"{show(path)} is one of the sources, and is not replaced")
-        if not (os.path.isfile(path) or os.path.islink(path)):
+        if os.path.isfile(path):
+            identity = FileSource(path).identity
+            if any(source.identity == identity for source in self._found.sources):
+                raise StorageError(f"{show(path)} is one of the sources, and is not replaced")
+        elif not os.path.islink(path):
             raise StorageError(f"{show(path)} is not an ordinary file, and is not replaced")
         return FileTarget(path, True, sync)
 

@@ -40,18 +40,39 @@ def select(catalog: Catalog, wanted: str | None, verb: str, given: Given) -> lis
     visible = catalog.visible()
     if wanted is None and visible:
         _name_strangers(catalog)
+        _name_hidden(catalog, visible)
         return visible
     if wanted is None:
         raise _nothing_found(verb, given)
-    for candidates in (visible, list(catalog.sets.values())):
-        if chosen := [found for found in candidates if has_id(found, wanted)]:
-            return chosen
-        for found in candidates:
-            identify(found, catalog.context)
-        if chosen := [found for found in candidates if has_name(found, wanted)]:
-            return chosen
+    if chosen := _matching(visible, wanted, catalog.context):
+        return chosen
+    catalog.look_inside()
+    if chosen := _matching(_hidden(catalog, visible), wanted, catalog.context):
+        return chosen
     others = f"; these are here:\n{listing(visible)}" if visible else ""
     raise NotEnoughDataError(f"no set has the name or id {show(wanted)}{others}")
+
+
+def _matching(sets: list[Found], wanted: str, context: Context) -> list[Found]:
+    if chosen := [found for found in sets if has_id(found, wanted)]:
+        return chosen
+    for found in sets:
+        identify(found, context)
+    return [found for found in sets if has_name(found, wanted)]
+
+
+def _hidden(catalog: Catalog, visible: list[Found]) -> list[Found]:
+    ids = {found.id for found in visible}
+    return [found for found in catalog.sets.values() if found.id not in ids]
+
+
+def _name_hidden(catalog: Catalog, visible: list[Found]) -> None:
+    """Small chunks that follow a truncated one cannot be told from its content."""
+    if hidden := _hidden(catalog, visible):
+        catalog.context.warn(
+            f"{counted(len(hidden), 'set')} seen only in another's damaged regions ignored; "
+            f"--set {hidden[0].hex_id} selects {'it' if len(hidden) == 1 else 'the first'}"
+        )
 
 
 def listing(sets: list[Found], most: int = 20) -> str:
@@ -64,6 +85,7 @@ def listing(sets: list[Found], most: int = 20) -> str:
             title(found) if label and label.name else "(no name)",
             "size unknown" if size is None else amount(size),
             moment(label.mtime_ns if label else None),
+            "a stream" if found.stream else counted(len(found.chunks), "chunk"),
         )
         lines.append("  " + "  ".join(facts))
     return "\n".join(lines + [f"  and {len(sets) - most:,} more"] * (len(sets) > most))

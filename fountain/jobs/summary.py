@@ -54,6 +54,8 @@ def name_damage(found: Found, context: Context) -> None:
     damaged = found.damaged | {source for source, _ in found.faults}
     damaged |= {piece.source for piece in found.pieces if not piece.complete()}
     for source in found.sources:
+        if source.unreachable:
+            continue  # its place has been named
         if source.unreadable:
             context.warn(f"{show(source.path)} has sectors that cannot be read")
         elif source in damaged:

@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 
 from ..errors import InputChangedError, StorageError, UsageError
 from ..format.record import Label
-from ..text import quote, reason, show
+from ..text import public, quote, reason, show
 from .pipes import Pipe, open_pipe
 from .places import is_url
 
@@ -132,7 +132,7 @@ def own_name(origin: Origin) -> str | None:
     path = origin if isinstance(origin, str) else getattr(origin, "name", None)
     if not isinstance(path, str) or path.startswith(_NAMELESS) or path == "<stdin>":
         return None
-    return os.path.basename(path.split("?")[0] if is_url(path) else path) or None
+    return os.path.basename(public(path) if is_url(path) else path) or None
 
 
 def refuse_folder(origin: Origin) -> None:
@@ -158,9 +158,11 @@ def _open(origin: Origin) -> Input:
     if isinstance(origin, Command):
         return _CommandInput(origin.line)
     if isinstance(origin, str) and is_url(origin):
-        from .remote import open_remote_input
+        from .remote import local_path, open_remote_input
 
-        return open_remote_input(origin)
+        if (path := local_path(origin)) is None:
+            return open_remote_input(origin)
+        origin = path
     if isinstance(origin, str):
         pipe = open_pipe(origin, "rb")
     else:

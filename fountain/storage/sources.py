@@ -5,12 +5,28 @@ import os
 import stat
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING
 
 from . import descriptors
 
+if TYPE_CHECKING:
+    from .places import Place
+
+_EXPECTED = 32
 SECTOR = 4096
-_BAD_MEDIUM = {errno.EIO, errno.EBADMSG, errno.EILSEQ, getattr(errno, "EUCLEAN", errno.EIO)}
+_BAD_MEDIUM = {
+    getattr(errno, name, errno.EIO) for name in ("EIO", "EBADMSG", "EILSEQ", "ENODATA", "EUCLEAN")
+}
+
+
+class Unreachable(OSError):
+    """A whole place has stopped answering, and not just one of its files."""
+
+    def __init__(self, cause: str, place: str | None = None) -> None:
+        super().__init__(cause)
+        self.place = place
 
 
 class Source(ABC):
@@ -21,10 +37,12 @@ class Source(ABC):
     size: int
     remote = False
     """Whether reading costs traffic, so that other sources come first."""
+    unreachable = False
+    """Whether its place stopped answering while it was read."""
     replaceable = False
     """Whether it is an ordinary file under its own name, not a link, a device or a pipe."""
     identity: object = None
-    """Equal for two names of one file."""
+    """Equal for two paths to one name. Hard links differ, as each is replaced on its own."""
     mode = 0o600
     unreadable = 0
     """How many bytes were replaced by zeros after read errors."""
@@ -36,6 +54,17 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None:
         """Let go of what reading holds. The source can still be read afterwards."""
+
+    def expect(self, offset: int, size: int) -> None:  # noqa: B027
+        """Hear that these bytes will be read soon."""
+
+    def home(self) -> "tuple[Place, str] | None":
+        """Its place and its name there, if `path` does not lead to them."""
+        return None
+
+    def changed(self) -> bool:
+        """Whether its name is known to hold something else than when it was found."""
+        return False
 
     def read(self, offset: int, size: int) -> memoryview:
         buffer = memoryview(bytearray(max(0, min(size, self.size - offset))))
@@ -53,6 +82,25 @@ class Source(ABC):
         return read
 
 
+def expecting(sources: Iterable[Source], head: int, tail: bool = True) -> Iterator[Source]:
+    """The sources, with the ends of the next few remote ones already on their way."""
+    coming: deque[Source] = deque()
+    for source in sources:
+        coming.append(source)
+        if source.remote:
+            source.expect(0, head)
+            if tail:  # a description, which holds about as long a name as the file has
+                size = 160 + len(os.fsencode(os.path.basename(source.path)))
+                source.expect(source.size - size, size)
+        while coming and (len(coming) > _EXPECTED or not coming[0].remote):
+            yield coming.popleft()
+    yield from coming
+
+
+def _signs(status: os.stat_result) -> tuple[int, int]:
+    return status.st_size, status.st_mtime_ns  # not the inode, which FAT numbers anew at will
+
+
 class FileSource(Source):
     """A local file or block device. A sector that cannot be read reads as zeros."""
 
@@ -61,15 +109,26 @@ class FileSource(Source):
         self._fd: int | None = None
         self._lock = threading.Lock()
         status = os.lstat(path)
+        self._signs = _signs(status)
         self.replaceable = stat.S_ISREG(status.st_mode)
         if not self.replaceable:
             status = os.stat(path)
-        self.identity = (status.st_dev, status.st_ino)
+        self.identity = (
+            status.st_dev,
+            status.st_ino,
+            status.st_nlink > 1 and os.path.realpath(path),
+        )
         self.mode = stat.S_IMODE(status.st_mode)
         self.size = status.st_size
         if stat.S_ISBLK(status.st_mode):
             with open(path, "rb", buffering=0) as device:
                 self.size = device.seek(0, os.SEEK_END)
+
+    def changed(self) -> bool:
+        try:
+            return _signs(os.lstat(self.path)) != self._signs
+        except OSError:
+            return False
 
     def read_into(self, buffers: Sequence[memoryview], offset: int) -> int:
         if self._fd is None:
