@@ -5,10 +5,21 @@ import os
 
 def show(name: "str | bytes | os.PathLike[str]") -> str:
     """A name with every control, direction mark and undecodable byte written as an escape."""
-    text = os.fsdecode(name)
+    text = public(os.fsdecode(name))
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else _escape(char) for char in text)
+
+
+def public(text: str) -> str:
+    """Without the credentials of any URL in it: a password, or a web address's user and query."""
+    if "://" not in text:
+        return text
+    import re
+
+    text = re.sub(r"://[^/@:\[]*:(?!\d+/)[^@]*@(?:[^/]*@)?", "://***@", text)
+    text = re.sub(r"(?i)(https?://)[^/?]*@", r"\1***@", text)
+    return re.sub(r"(?i)(https?://[^?\s]*)\?\S*", r"\1", text)
 
 
 def _escape(char: str) -> str:
@@ -21,7 +32,7 @@ def quote(name: "str | bytes | os.PathLike[str]") -> str:
     """A path as one word of a shell command that is safe to print and to paste."""
     import shlex
 
-    text = os.fsdecode(name)
+    text = public(os.fsdecode(name))
     if text.startswith("-") and text != "-":
         text = f"./{text}"
     if text.isprintable():

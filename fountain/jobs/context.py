@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 
 from ..errors import UsageError
+from ..text import reason, show
 
 Progress = Callable[[int, int | None], object]
 """Called with the bytes done and the total, which is None while unknown."""
@@ -32,6 +33,17 @@ class Context:
         """The address of a Dask scheduler that is to run each set's job."""
         self.progress: Progress = progress or (lambda done, total: None)
         self.warn: Warn = warn or (lambda message: None)
+        self._said: set[str] = set()
+
+    def warn_once(self, message: str) -> None:
+        """For what would otherwise be said again for every file of a place."""
+        if message not in self._said:
+            self._said.add(message)
+            self.warn(message)
+
+    def cannot_read(self, path: str, error: OSError) -> None:
+        where = getattr(error, "place", None) or path
+        self.warn_once(f"cannot read {show(where)}: {reason(error)}")
 
     def threads_for(self, stripe_bytes: int) -> int:
         """As many threads as can each hold a stripe within the memory bound."""

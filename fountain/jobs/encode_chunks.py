@@ -54,9 +54,13 @@ def encode_chunks(
         tail = described._replace(shape=first._replace(flags=0), size=size, digest=b"")
         return _report(tail, outputs, len(shelves), [], dry_run=True)
 
+    if again:
+        occupants.reuse(outputs)
+
     def enough(alive: list[Output]) -> bool:
         # An old set is given up only for a whole new one.
-        return not occupants.sets and suffices(code, [output.chunk for output in alive])
+        replacing = any(not again or found.id != set_id for found in occupants.sets)
+        return not replacing and suffices(code, [output.chunk for output in alive])
 
     with ChunkWriter(outputs, source.chunk_mode, context, enough) as writer:
         for shelf in shelves:
@@ -73,7 +77,7 @@ def encode_chunks(
             writer.commit()
     occupants.evict(writer.alive)
     for place, failure in writer.failed.items():
-        context.warn(f"finished without {show(place.path)}: {failure}")
+        context.warn_once(f"finished without {show(place.path)}: {failure}")
     return _report(tail, writer.alive, len(shelves), [place.path for place in writer.failed])
 
 

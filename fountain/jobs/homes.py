@@ -1,6 +1,5 @@
 """Chooses where a set's new chunks go, and under which names."""
 
-import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
@@ -8,13 +7,14 @@ from contextlib import closing
 from ..errors import UsageError
 from ..format.packet import HEADER_SIZE
 from ..kernels.framing import MARKER
-from ..storage.places import open_place
+from ..storage.places import Place, home_of, open_place
 from ..storage.sources import Source
 from .catalog import Catalog
 from .found import Found
 from .ledger import title
 from .naming import chunk_name, free_name
 from .occupants import Shelf
+from .spread import require_parent
 from .writer import Output
 
 
@@ -25,29 +25,36 @@ class Homes:
         self, catalog: Catalog, found: Found, sole: dict[Source, int], dest: Sequence[str] = ()
     ) -> None:
         self._catalog, self._found = catalog, found
+        self._places = dict(catalog.folders)
         self._folders: dict[str, Counter[str]] = {}
         """For each place, how many of the set's chunks each of its folders holds."""
         for source in sole:
-            place = catalog.place_of[source]
-            self._folders.setdefault(place, Counter())[os.path.dirname(source.path)] += 1
-        for place in catalog.folders:
-            self._folders.setdefault(place, Counter({place: 0}))
+            home = home_of(source)[0]
+            self._places.setdefault(home.path, home)
+            self._folders.setdefault(catalog.place_of[source], Counter())[home.path] += 1
+        for path in catalog.folders:
+            self._folders.setdefault(path, Counter({path: 0}))
         if dest:
-            self._folders = {path: self._folders.get(path) or Counter({path: 0}) for path in dest}
+            chosen = {place.path: place for place in map(open_place, dest)}
+            if len(chosen) > 1 or len(catalog.folders) + len(catalog.unreadable) > 1:
+                for place in chosen.values():
+                    require_parent(place)
+            self._places.update(chosen)
+            self._folders = {p: self._folders.get(p) or Counter({p: 0}) for p in chosen}
         else:
             self._folders = {
                 place: folders
                 for place, folders in self._folders.items()
-                if all(open_place(folder).writable() for folder in folders)
+                if all(self._places[folder].writable() for folder in folders)
             }
 
-    def shelf(self, folder: str) -> Shelf:
+    def shelf(self, place: Place) -> Shelf:
         shelves = self._catalog.shelves
-        if folder not in shelves:
-            shelves[folder] = Shelf(open_place(folder))
-        if failure := shelves[folder].failure:
+        if place.path not in shelves:
+            shelves[place.path] = Shelf(place)
+        if failure := shelves[place.path].failure:
             raise failure
-        return shelves[folder]
+        return shelves[place.path]
 
     def output(self, name: bytes, chunk: int, counts: tuple[int, ...] = ()) -> Output:
         """A new file for a chunk. It takes an existing one's place only if that holds nothing."""
@@ -58,13 +65,14 @@ class Homes:
         usual = chunk_name(name, chunk)
         for folders in self._folders.values():
             for folder in folders:
-                if self._is_blank(self.shelf(folder), usual):
+                shelf = self.shelf(self._places[folder])
+                if self._is_blank(shelf, usual):
                     folders[folder] += 1
-                    return Output(chunk, self.shelf(folder).place, usual, True, counts)
+                    return Output(chunk, shelf.place, usual, True, counts)
         folders = min(self._folders.values(), key=Counter.total)
         folder = min(folders, key=folders.__getitem__)
         folders[folder] += 1
-        shelf = self.shelf(folder)
+        shelf = self.shelf(self._places[folder])
         file_name = free_name(name, chunk, self._found.id, shelf.names)
         shelf.names.add(file_name)
         return Output(chunk, shelf.place, file_name, False, counts)

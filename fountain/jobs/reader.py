@@ -11,7 +11,6 @@ from ..format.packet import HEADER_SIZE, Header, Run
 from ..kernels import framing
 from ..kernels.memory import Scratch
 from ..storage.sources import Source
-from ..text import reason, show
 from .assembly import Assembly, Stripe
 from .context import Context
 from .found import Found, Piece
@@ -89,7 +88,7 @@ class Reader:
         finished = (
             self._from_predicted(stripe, self._near, doubtful)
             or self._from_extents(stripe, done, remote=False)
-            or self._from_predicted(stripe, self._far, doubtful)
+            or self._from_predicted(stripe, self._far and self._order_far(stripe), doubtful)
             or self._from_extents(stripe, done, remote=True)
             or self._after_rescan(stripe, doubtful, done)
             or self._by_mending(stripe)
@@ -108,7 +107,8 @@ class Reader:
         if self.deep:
             solved.audit(stripe.scratch)
         for assembly, slot, source, chunk in stripe.origins:
-            if assembly is not solved or slot in solved.wrong or (slot < 0 and not is_mixed(chunk)):
+            refused = slot < 0 and not is_mixed(chunk) and not solved.tray.unstored
+            if assembly is not solved or slot in solved.wrong or refused:
                 self.found.faults.add((source, chunk))
 
     def _read(self, source: Source, buffers: list[memoryview], offset: int) -> bool:
@@ -124,7 +124,32 @@ class Reader:
         with self.found.lock:
             if source not in self.dead:
                 self.dead.add(source)
-                self.context.warn(f"cannot read {show(source.path)}: {reason(error)}")
+                self.context.cannot_read(source.path, error)
+
+    def _order_far(self, stripe: Gathered) -> list[Piece]:
+        """The remote pieces, copies last. Those that should suffice are asked for all at once."""
+        held = {chunk for _, _, _, chunk in stripe.origins}
+        count, firsts, copies = len(held), [], []
+        for piece in self._far:
+            if piece.predicted and piece.layout and stripe.number < piece.layout.stripes:
+                if piece.chunk in held or piece.source in self.dead:
+                    copies.append(piece)
+                else:
+                    held.add(piece.chunk)
+                    firsts.append(piece)
+        pieces = firsts + copies
+        for number, piece in enumerate(pieces):
+            assert piece.layout is not None and piece.tail is not None
+            if not self.thorough and count + number >= piece.tail.shape.code.k:
+                break
+            if piece.source in self.dead:
+                continue
+            if self.thorough or is_mixed(piece.chunk):
+                piece.source.expect(*piece.layout.extent(stripe.number))
+            else:
+                offset, length = piece.layout.packet(stripe.number)
+                piece.source.expect(offset, HEADER_SIZE + length)
+        return pieces
 
     def _from_predicted(self, stripe: Gathered, pieces: list[Piece], doubtful: list[Piece]) -> bool:
         for piece in pieces:

@@ -8,7 +8,7 @@ from math import comb
 from ..codes.base import Code
 from ..codes.planner import span_of
 from ..errors import StorageError, UsageError
-from ..storage.places import Place, is_url, open_place
+from ..storage.places import Place, open_place
 from ..text import counted, show
 from .context import Context
 from .settings import Settings
@@ -22,23 +22,30 @@ def distinct_places(paths: Sequence[str], context: Context) -> list[Place]:
     if not all(paths):
         raise UsageError("the name of a destination is empty")
     places = [open_place(path) for path in paths]
-    if len({p.rstrip("/") if is_url(p) else os.path.realpath(p) for p in paths}) < len(paths):
+    if len({p.join("") if p.remote else os.path.realpath(p.path) for p in places}) < len(places):
         raise UsageError("one place is given twice")
+    if len(places) == 1:
+        if not places[0].has_parent():
+            context.warn(f"the parent folder of {show(places[0].path)} does not exist yet")
+        return places
+    for place in places:
+        require_parent(place)
     devices: dict[object, Place] = {}
     for place in places:
-        if len(places) == 1:
-            if not place.has_parent():
-                context.warn(f"the parent folder of {show(place.path)} does not exist yet")
-        elif not place.has_parent():
-            raise StorageError(
-                f"the parent folder of {show(place.path)} does not exist; is its disk mounted?"
-            )
-        elif (twin := devices.setdefault(place.device(), place)) is not place:
+        if (twin := devices.setdefault(place.device(), place)) is not place:
+            shared = "in the same bucket or server" if place.remote else "on the same file system"
             context.warn(
-                f"{show(twin.path)} and {show(place.path)} are on the same file system, "
+                f"{show(twin.path)} and {show(place.path)} are {shared}, "
                 "so they may be lost together"
             )
     return places
+
+
+def require_parent(place: Place) -> None:
+    if not place.has_parent():
+        raise StorageError(
+            f"the parent folder of {show(place.path)} does not exist; is its disk mounted?"
+        )
 
 
 def deal(chunks: int, places: int) -> list[range]:
@@ -59,7 +66,9 @@ def spare_places(code: Code, holdings: Sequence[Sequence[int]]) -> int:
             cases = combinations(holdings, len(holdings) - lost)
             safe = all(suffices(code, list(set().union(*kept))) for kept in cases)
         else:
-            distinct = len(set().union(*holdings))
+            # Only the derivative code's tolerance is proved to grow with an extension.
+            known = code.max_packets if code.name == "derivative" else code.k + code.m
+            distinct = sum(index < known for index in set().union(*holdings))
             gone = sum(sorted(map(len, holdings))[-lost:])
             safe = distinct - gone >= code.k + code.m - code.tolerance()
         if not safe:

@@ -10,7 +10,7 @@ from ..format.description import ChunkLayout, Description, is_mixed
 from ..format.packet import HEADER_SIZE, Buffer
 from ..kernels import framing
 from ..storage.drafts import Draft
-from ..storage.places import Place
+from ..storage.places import Place, for_all
 from .context import Context
 from .maker import Batch
 
@@ -75,6 +75,7 @@ class ChunkWriter:
     ) -> None:
         self.outputs, self._mode, self._context, self._enough = outputs, mode, context, enough
         self.failed: dict[Place, StorageError] = {}
+        self._remote = any(output.place.remote for output in outputs)
         self._description: Description | None = None
         # Several stages, so that one thread can write some chunks while another writes the rest.
         groups = min(len(outputs), 1 if context.threads == 1 else context.threads + 1)
@@ -84,9 +85,8 @@ class ChunkWriter:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for output in self.outputs:
-            if output.draft is not None:
-                output.draft.discard()
+        drafts = [o.draft for o in self.outputs if o.draft is not None and not o.committed]
+        for_all(lambda draft: draft.discard(), drafts, self._remote)
 
     @property
     def alive(self) -> list[Output]:
@@ -98,12 +98,14 @@ class ChunkWriter:
             raise error
 
     def _each(self, action: Callable[[Output], object], outputs: Sequence[Output]) -> None:
-        for output in outputs:
+        def attempt(output: Output) -> None:
             try:
                 if output.place not in self.failed:
                     action(output)
             except StorageError as error:
                 self.give_up(output.place, error)
+
+        for_all(attempt, outputs, self._remote)
 
     def begin(self, description: Description, size: int | None) -> None:
         """Create the drafts and write their heads. `size` is the file's, if known."""

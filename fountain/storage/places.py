@@ -4,7 +4,9 @@ import os
 import re
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TypeVar
 
 from ..errors import StorageError
 from ..text import show
@@ -12,15 +14,24 @@ from .drafts import DRAFT_SUFFIX, Draft, FileDraft, rename_new, sync_folder, wri
 from .sources import FileSource, Source
 
 OnError = Callable[[str, OSError], object]
+Item = TypeVar("Item")
 
 
 class Place(ABC):
     """One folder or prefix. Reading raises OSError, and changing it raises StorageError."""
 
     path: str
+    remote = False
+    """Whether each thing done to it waits for a server."""
 
     def join(self, name: str) -> str:
         return os.path.join(self.path, name)
+
+    def sources(self, names: Sequence[str]) -> Iterator[Source]:
+        """Those of the named files that can be read."""
+        for name in names:
+            with suppress(OSError):
+                yield self.source(name)
 
     @abstractmethod
     def device(self) -> object:
@@ -163,13 +174,24 @@ def is_url(path: str) -> bool:
 def open_place(path: str) -> Place:
     """The place at a local path or a URL. Nothing is touched yet."""
     if is_url(path):
-        from .remote import Remote
+        from .remote import open_remote
 
-        return Remote(path)
+        return open_remote(path)
     return Folder(path)
 
 
 def home_of(source: Source) -> tuple[Place, str]:
     """The place that a source lies directly in, and its name there."""
     folder, name = os.path.split(source.path)
-    return open_place(folder), name
+    return source.home() or (Folder(folder), name)
+
+
+def for_all(action: Callable[[Item], object], items: Sequence[Item], remote: bool) -> None:
+    """Do something to each item: in turn, or side by side if that means waiting for a server."""
+    if remote and len(items) > 1:
+        from .remote.fanout import together
+
+        together(action, items)
+    else:
+        for item in items:
+            action(item)

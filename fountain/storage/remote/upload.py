@@ -1,0 +1,136 @@
+"""A draft in S3: a multipart upload that is completed on commit, or one PUT if it is small."""
+
+import asyncio
+import errno
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any
+
+from ...format.packet import Buffer
+from ..drafts import Draft
+from .link import Request
+from .parts import Body, Part, part_size
+from .s3 import S3
+from .store import changing, os_error
+
+_TOKEN = "fountain-upload"
+
+
+class Upload(Draft):
+    def __init__(self, store: S3, key: str, path: str, size: int | None) -> None:
+        self.path, self._store, self._key, self._size = path, store, key, size
+        self._link = store.link
+        self._part, self._limit = Part(), part_size(0, size)
+        self._opening: Future[Any] | None = None
+        self._sent: list[Future[dict[str, object]]] = []
+        self._failure: BaseException | None = None
+        self._metadata = {_TOKEN: os.urandom(8).hex()}
+        self._lock = threading.Lock()  # a signal may discard it while a thread is still writing
+        self._closed = False
+
+    def write(self, buffers: Sequence[Buffer]) -> None:
+        with changing(self.path):
+            if self._failure is not None:
+                raise self._failure
+            for buffer in buffers:
+                view = memoryview(buffer)
+                while view:
+                    if self._part.size == self._limit:
+                        self._send()
+                        self._limit = part_size(len(self._sent), self._size)
+                    room = self._limit - self._part.size
+                    self._part.append(view[:room])
+                    view = view[room:]
+
+    def _send(self) -> None:
+        part = self._part
+        part.dispatch()
+        with self._lock:
+            if self._closed:
+                raise os_error(errno.ECANCELED)
+            if self._opening is None:
+                request = self._request("create_multipart_upload", Metadata=self._metadata)
+                self._opening = self._link.start(self._link.run(request))
+            sending = self._link.start(self._upload(self._opening, part, len(self._sent) + 1))
+            self._sent.append(sending)
+            self._part = Part()
+        sending.add_done_callback(lambda _: part.release())
+
+    async def _upload(self, opening: "Future[Any]", part: Part, number: int) -> dict[str, object]:
+        try:
+            upload = (await asyncio.shield(asyncio.wrap_future(opening)))["UploadId"]
+            request = self._carrying(part, "upload_part", UploadId=upload, PartNumber=number)
+            return {
+                "PartNumber": number,
+                "ETag": (await self._link.run(request, slow=True))["ETag"],
+            }
+        except OSError as error:
+            self._failure = self._failure or error
+            raise
+
+    def _request(self, method: str, **arguments: object) -> Request[Any]:
+        return self._store.request(method, self._key, **arguments)
+
+    def _carrying(self, part: Part, method: str, **arguments: object) -> Request[Any]:
+        return lambda pulse: self._request(
+            method, Body=Body(part, pulse), ContentLength=part.size, **arguments
+        )(pulse)
+
+    def finish(self) -> None:
+        with changing(self.path):
+            if self._sent and self._part.size:
+                self._send()
+            for sending in self._sent:
+                sending.result()
+
+    def commit(self, *, replace: bool = False) -> None:
+        self.finish()
+        with changing(self.path):
+            try:
+                self._publish({} if replace else {"IfNoneMatch": "*"})
+            except (FileExistsError, FileNotFoundError):
+                # The answer to an earlier try may have been lost after it had succeeded.
+                if self._token_there() != self._metadata[_TOKEN]:
+                    raise
+            except OSError as error:
+                if error.errno != errno.ENOSYS or replace:
+                    raise
+                if self._token_there() is not None:  # a server without conditional writes
+                    raise os_error(errno.EEXIST) from None
+                self._publish({})
+        self._opening = None
+        self.discard()
+
+    def _publish(self, condition: dict[str, str]) -> None:
+        if self._opening is None:
+            request = self._carrying(self._part, "put_object", Metadata=self._metadata, **condition)
+        else:
+            request = self._request(
+                "complete_multipart_upload",
+                UploadId=self._opening.result()["UploadId"],
+                MultipartUpload={"Parts": [sending.result() for sending in self._sent]},
+                **condition,
+            )
+        self._link.call(request, slow=True)
+
+    def _token_there(self) -> str | None:
+        """Which upload made the object that has our key; None if there is no such object."""
+        try:
+            metadata = self._link.call(self._request("head_object")).get("Metadata", {})
+        except FileNotFoundError:
+            return None
+        return next((str(value) for key, value in metadata.items() if key.lower() == _TOKEN), "")
+
+    def discard(self) -> None:
+        with self._lock:
+            opening, self._opening, self._closed = self._opening, None, True
+        self._part.release()
+        for sending in self._sent:
+            sending.cancel()
+        if opening is not None:
+            with suppress(OSError):
+                upload = opening.result()["UploadId"]
+                self._link.call(self._request("abort_multipart_upload", UploadId=upload))
