@@ -98,16 +98,17 @@ class Luby(Code):
         return codes
 
     def _with_full_rank(self) -> Luby:
-        work = self.expected_members() + self.k
+        degrees_used = (*self.distribution.degrees, self.k * self.form.parity)
+        if not any(degree % 2 for degree in degrees_used):
+            raise UsageError("packets of even degrees alone never decode; use some odd --degree")
+        work = self.expected_members() + self.k + self.k**2 // 200  # peeling, then elimination
         attempts = self._redraws(max(4, min(500, int(MAX_MEMBERS // work))))
         for code in attempts:
             if survival.has_full_rank(code):
                 return code
-        even = not any(degree % 2 for degree in self.distribution.degrees)
-        remedy = "some odd --degree" if even else "a larger -m, another --degree or --code hybrid"
         raise UsageError(
             f"none of {len(attempts)} draws of this classic lt code can be decoded even from all "
-            f"{self.k + self.m} packets; use {remedy}"
+            f"{self.k + self.m} packets; use a larger -m, another --degree or --code hybrid"
         )
 
     @property

@@ -81,8 +81,11 @@ def has_full_rank(code: Code) -> bool:
         return check_columns(code) is not None
     from fountain.codes.planner import Span
 
+    keys = code.keys(range(code.k + code.m))
+    if len(set(code.rows(keys)[1])) < code.k:  # a block in no packet, which is quick to see
+        return False
     span = Span(code)
-    span.add(code.keys(range(code.k + code.m)))
+    span.add(keys)
     return span.complete
 
 
@@ -123,10 +126,8 @@ def _sampled(code: Code) -> str:
     count = code.k + code.m
     members = len(code.rows(code.keys(range(count)))[1])
     runner = Trials(Source(code))
-    taken = list(runner.shuffled(0, 1)[1])
-    cost = members + count + (taken[0] - code.k) * count // 16  # each extra packet takes a pass
-    trials = min(max(SAMPLED_MEMBERS // cost, 2), 500)
-    taken = sorted([*taken, *runner.shuffled(1, trials - 1)[1]])
-    worst, median = count - taken[-1], count - taken[trials // 2]
+    trials = min(max(SAMPLED_MEMBERS // (members + count), 2), 500)
+    taken = sorted(runner.shuffled(0, trials, roughly=True)[1])
+    worst, median = max(count - taken[-1], code.tolerance()), count - taken[trials // 2]
     half = f" and half the loss of {median:,}" if median > worst else ""
     return f"in {trials} random trials, all survived the loss of {worst:,}{half}"

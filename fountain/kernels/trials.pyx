@@ -210,23 +210,30 @@ cdef class Trials:
                 missing.data.as_uints[i], taken.data.as_uints[i] = self.missing(), self.taken
         return missing, taken
 
-    def shuffled(self, uint64_t first, uint32_t count):
-        """Sends the k + m packets in random order, until they decode."""
+    def shuffled(self, uint64_t first, uint32_t count, bint roughly=False):
+        """Sends the k + m packets in random order, until they decode.
+
+        `roughly` bounds the time that a poor code takes, by trying ever more seldom: it may then
+        take in a quarter more extra packets than were needed.
+        """
         cdef array.array missing = new_array("I", count), taken = new_array("I", count)
         cdef uint32_t *order = self.spare.data.as_uints
         cdef uint64_t state
-        cdef uint32_t i, j, other
+        cdef uint32_t i, j, other, next_try
         with nogil:
             for i in range(count):
                 state = self.begin(first + i)
                 for j in range(self.n):
                     order[j] = j
+                next_try = self.k
                 for j in range(self.n):
                     other = j + below(&state, self.n - j)
                     order[j], order[other] = order[other], order[j]
                     self.feed(order[j])
-                    if self.complete():
-                        break
+                    if self.taken >= next_try:
+                        if self.complete():
+                            break
+                        next_try += max(self.lacking(), roughly * (self.taken - self.k) // 4)
                 missing.data.as_uints[i], taken.data.as_uints[i] = self.missing(), self.taken
         return missing, taken
 
@@ -288,6 +295,12 @@ cdef class Trials:
         if self.decoder == PEELING:
             return <uint32_t>self.solver.peel() == self.source.unknowns
         return <uint32_t>self.solver.solve() == self.source.unknowns
+
+    cdef uint32_t lacking(self) except 0 nogil:
+        """How many more packets an incomplete trial needs at the least."""
+        if self.decoder != GAUSSIAN:
+            return 1
+        return max((self.source.unknowns - self.solver.solve()) // self.source.components, 1)
 
     cdef int missing(self) except -1 nogil:
         cdef uint32_t block, count = 0

@@ -113,6 +113,7 @@ def test_equal_weight_survives_one_loss_wherever_odd_weights_allow():
         ("equal-weight", 65536, 100, {}, "-m 64"),
         ("lt", 10, 4, {"degree": "fixed:11"}, "highest possible is 10"),
         ("lt", 10, 4, {"degree": "fixed:2", "systematic": False}, "odd --degree"),
+        ("lt", 65536, 0, {"degree": "fixed:3", "systematic": False}, "none of 4 draws"),
         ("lt", 65536, 13000, {"degree": "dense"}, "lower --degree"),
     ],
 )
@@ -167,3 +168,9 @@ def test_forged_degrees_cannot_take_unbounded_memory():
     assert not code.valid(100_001 << 32)
     with pytest.raises(LimitError):
         code.rows([index | 100_000 << 32 for index in range(1000)])
+
+
+def test_a_large_poor_code_is_promised_nothing():
+    promise = registry.design("lt", 20_000, 20_000, degree="fixed:1").promise()
+    assert promise.startswith("no guarantee")
+    assert int(promise.partition("all survived the loss of ")[2].split()[0]) < 10
