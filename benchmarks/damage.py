@@ -28,7 +28,7 @@ def write_noise(path: Path, size: int) -> Path:
 
 def copy_real_tree(top: Path, size: int) -> None:
     """Copies this machine's own programs, libraries and documents, up to `size` bytes."""
-    sources = ("/usr/share", "/usr/include", sys.base_prefix, sys.prefix, "/usr/lib")
+    sources = ("/usr/include", sys.base_prefix, "/usr/lib", "/usr/share", sys.prefix)
     left = size
     for number, source in enumerate(sources):
         for path in files_in(Path(source)):

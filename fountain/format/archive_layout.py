@@ -168,11 +168,12 @@ def choose_layout(
 
 
 def _deal(blocks: int, block: int, redundancy: int) -> Layout:
+    # Short runs spread lost files more evenly, and short stripes are coded faster. But a large
+    # archive comes from a hard disk, not from the cache, and then seeking is what takes the time.
+    longest, rounds = (MAX_K // 2, 512) if blocks * block <= _SMALL_ARCHIVE else (MAX_K, 128)
     room = MAX_STRIPE // block - _HYBRID_SPARE - 1
-    most = min(MAX_K, room * 100 * PERCENT // (100 * PERCENT + redundancy))
+    most = min(longest, room * 100 * PERCENT // (100 * PERCENT + redundancy))
     stripes = -(-blocks // most)
     k = -(-blocks // stripes)
-    # Short runs spread lost files more evenly; long ones save a hard disk from seeking.
-    rounds = 512 if blocks * block <= _SMALL_ARCHIVE else 128
     run = k if stripes == 1 else -(-k // rounds)
     return Layout(block, stripes, run, choose_code(k, max(share(k, redundancy), 2)))

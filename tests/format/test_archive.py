@@ -106,7 +106,7 @@ def test_every_block_is_dealt_once(size):
 
 @pytest.mark.parametrize(
     ("size", "block", "run"),
-    [(1 << 30, 4096, 256 << 10), (43 << 30, 4096, 1 << 20), (2 * 10**12, 256 << 10, 1 << 20)],
+    [(1 << 30, 4096, 128 << 10), (43 << 30, 4096, 1 << 20), (2 * 10**12, 256 << 10, 1 << 20)],
 )
 def test_blocks_grow_only_for_very_large_archives(size, block, run):
     layout, _ = choose_layout([size], 10 * PERCENT)

@@ -22,7 +22,7 @@ def ceil(a, b):
 @pytest.fixture
 def found(tmp_path, monkeypatch):
     """Short stripes get the derivative code, whose first repair block is a plain XOR."""
-    monkeypatch.setattr(archive_layout, "MAX_K", 200)
+    monkeypatch.setattr(archive_layout, "MAX_K", 400)
     return packets(protect(make_tree(tmp_path / "photos")).output)
 
 

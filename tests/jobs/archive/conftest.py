@@ -20,4 +20,4 @@ def photos(here):
 @pytest.fixture
 def short_stripes(monkeypatch):
     """Many stripes in a small archive."""
-    monkeypatch.setattr(archive_layout, "MAX_K", 2048)
+    monkeypatch.setattr(archive_layout, "MAX_K", 4096)
