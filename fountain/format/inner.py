@@ -2,6 +2,7 @@
 
 A guarded packet is four packets in a row: front checks, the packet itself, parity, back checks.
 Both sets of checks copy its header, and the parity keeps the back ones a sector away from it.
+A short symbol comes first, after its zeros: between two others, one sector could hit all three.
 """
 
 import struct
@@ -66,7 +67,7 @@ class Inner(NamedTuple):
     def guard(self, sealed: Buffer, payload: memoryview) -> list[Buffer]:
         """The four packets, given the sealed header and the payload of the one to guard."""
         code, size = self.design(len(payload)), self.symbol
-        data = payload if len(payload) % size == 0 else bytes(payload).ljust(code.k * size, b"\0")
+        data = payload if len(payload) % size == 0 else bytes(payload).rjust(code.k * size, b"\0")
         keys = code.keys(range(code.k, code.k + code.m))
         parity = bytearray(self.parity_length)
         plan = plan_for(code, code.data_keys(), keys)
@@ -132,15 +133,14 @@ class Checks(NamedTuple):
     def symbols(self, read: Callable[[int, int], Buffer]) -> bytes:
         """The data and parity symbols as they now are, with zeros for what is not there."""
 
-        def part(start: int, length: int, padded: int) -> bytes:
+        def part(start: int, length: int) -> bytes:
             absent = min(length, max(0, -start))
             present = read(start + absent, length - absent) if absent < length else b""
-            return (bytes(absent) + present).ljust(padded, b"\0")
+            return (bytes(absent) + present).ljust(length, b"\0")
 
         length, size = Header.read(self.sealed).length, self.inner.symbol
-        parity = self.code.m * size
-        data = part(self.start, length, self.code.k * size)
-        return data + part(self.start + length + HEADER_SIZE, parity, parity)
+        data = part(self.start, length).rjust(self.code.k * size, b"\0")
+        return data + part(self.start + length + HEADER_SIZE, self.code.m * size)
 
 
 def mend(checks: Checks, readings: Sequence[bytes]) -> bytes | None:
@@ -164,4 +164,5 @@ def mend(checks: Checks, readings: Sequence[bytes]) -> bytes | None:
             return None
         plan = plan_for(code, have, array("Q", list(lost)))
         plan.run(size, Blocks(symbols, size, slots), Blocks(symbols, size, lost))
-    return checks.sealed + symbols[: Header.read(checks.sealed).length]
+    end = code.k * size
+    return checks.sealed + symbols[end - Header.read(checks.sealed).length : end]
