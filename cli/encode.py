@@ -34,7 +34,7 @@ from .options import CODE, PATH, PERCENT, SECONDS, SET_ID, SHARE, SIZE
     "--output",
     "dests",
     multiple=True,
-    type=PATH,
+    type=options.OUTPUT,
     metavar="DEST",
     help="A folder or URL; repeat it for several places. - writes a stream.  [default: chunks]",
 )
@@ -102,7 +102,7 @@ def command(
             if files
             else "which file? Try `fountain encode FILE`, or - for standard input"
         )
-    with Console(**rest) as console:
+    with Console(settings.threads, **rest) as console:
         origins: list[Origin] = [console.stdin("data") if file == "-" else file for file in files]
         origins = origins if producer is None else [Command(producer)]
         dest = _destination(dests, settings, console)

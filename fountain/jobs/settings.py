@@ -10,6 +10,7 @@ from ..errors import UsageError
 from ..format import limits
 from ..format.packet import HEADER_SIZE, STREAM, UNEVEN
 from ..format.shape import Shape
+from .context import Context
 
 if TYPE_CHECKING:
     from ..format.inner import Inner
@@ -53,6 +54,7 @@ class Settings(NamedTuple):
     flush: float | None = None
     force: bool = False
     dry_run: bool = False
+    threads: int | None = None
 
     @property
     def code_options(self) -> dict[str, Any]:
@@ -114,7 +116,21 @@ class Settings(NamedTuple):
         if size is None:
             raise UsageError("--target is for the whole file, so it needs one of known length")
         stripes = max(1, -(-size // max(capacity, 1)))
-        return smallest_m(name, k, self.loss, self.target, stripes=stripes, **self.code_options)
+        options = self.code_options | {"stripes": stripes, "threads": Context(self.threads).threads}
+        return smallest_m(name, k, self.loss, self.target, **options)
+
+    def _components(self, name: str) -> int:
+        return (
+            registry.design(name, 2, 1, **self.code_options).components
+            if name == "derivative"
+            else 1
+        )
+
+    @property
+    def ignores_loss(self) -> bool:
+        """Whether a `loss` was given that neither m nor the degrees depend on."""
+        adapts = self._named_code() == "lt" and self.degree is None
+        return self.loss is not None and self.target is None and not adapts
 
     def adapted(self, name: str, k: int, m: int) -> "Settings":
         """With the LT degrees that suit `loss`, unless some were given."""
@@ -144,8 +160,9 @@ class Settings(NamedTuple):
     def chunk_shape(self, code: Code, record: int) -> Shape:
         """The shape of a full stripe of chunks."""
         block = _default_block(code.k + code.m)
-        if self.inner and block > _SYMBOL:
-            block -= block % _SYMBOL
+        if self.inner:
+            symbol = _whole_words(self.symbol_size or _SYMBOL)
+            block = min(block // symbol, limits.MAX_INNER_SYMBOLS) * symbol or block
         block = self.packet_size - HEADER_SIZE if self.packet_size else block
         return _fitting(Shape(code, block - block % code.components, record))
 
@@ -154,15 +171,20 @@ class Settings(NamedTuple):
             return None
         from ..format.inner import Inner
 
-        smallest = -(-block // limits.MAX_INNER_SYMBOLS)
-        symbol = -(-(self.symbol_size or max(_SYMBOL, smallest)) // 8) * 8
+        smallest = _whole_words(-(-block // limits.MAX_INNER_SYMBOLS))
+        symbol = _whole_words(self.symbol_size or max(_SYMBOL, smallest))
         if symbol < smallest:
             raise UsageError(f"a packet has at most 128 symbols; try --symbol-size {smallest}")
         if symbol * self.inner > limits.MAX_PACKET:
             raise UsageError(f"too much parity; try --inner {limits.MAX_PACKET // symbol}")
-        number = registry.code_class(self.inner_code or "derivative").number
-        inner = Inner(number, self.inner, symbol)
-        inner.design(block)
+        name = self.inner_code or "derivative"
+        inner = Inner(registry.code_class(name).number, self.inner, symbol)
+        counts = registry.repair_counts(name, inner.symbols(block))
+        if self.inner not in counts:
+            raise UsageError(
+                f"the {name} code cannot add {self.inner} to a packet's {inner.symbols(block)} "
+                f"symbols; the nearest is --inner {min(max(self.inner, counts[0]), counts[-1])}"
+            )
         return inner
 
     def stream_shape(
@@ -183,7 +205,10 @@ class Settings(NamedTuple):
             k = registry.stream_k(name, percent, wanted, **self.code_options)
         m = self._m(k, percent, 0)
         if self.target is not None:
-            m = self._m_for_target(name, k, k * length - record, size)
+            block = length - length % self._components(name)
+            if size is not None and not self.derivatives:
+                k = min(k, -(-(size + record) // block))
+            m = self._m_for_target(name, k, k * block - record, size)
         settings = self.adapted(name, k, m)
         chosen = self.k is not None or self.m is not None
         code = registry.design(
@@ -204,6 +229,10 @@ def _within(flag: str, value: float | None, least: int, most: int) -> None:
         raise UsageError(
             f"{flag} takes {least:,} to {most:,}, not {value}; the nearest is {flag} {nearest}"
         )
+
+
+def _whole_words(size: int) -> int:
+    return -(-size // 8) * 8
 
 
 def _default_code(chunks: int) -> str:

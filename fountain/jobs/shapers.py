@@ -1,5 +1,6 @@
 """How an input is cut: the shape that a stripe of a given length gets."""
 
+from bisect import bisect_left
 from functools import lru_cache
 
 from ..codes import registry
@@ -45,6 +46,7 @@ class StreamShaper(Shaper):
         super().__init__(full)
         self.lookahead = full.capacity
         self._options = settings.code_options
+        self._targeted = settings.target is not None
         self._code = lru_cache(maxsize=8)(self._design)
 
     def shape(self, length: int, last: bool) -> Shape:
@@ -61,8 +63,9 @@ class StreamShaper(Shaper):
         full = self.full.code
         if k == full.k:
             return full
-        fair = -(-full.m * k // full.k)
-        m = max(fair, equally_safe_m(full.k, full.m, k)) if k < full.k else fair
+        m = fair = -(-full.m * k // full.k)
+        if k < full.k:  # a target was proved only for a full stripe's m
+            m = full.m if self._targeted else max(fair, equally_safe_m(full, k))
         if k > MAX_STRIPE_K or (k + m) * self.full.block > MAX_STRIPE:
             return None
         try:
@@ -72,32 +75,31 @@ class StreamShaper(Shaper):
         return code if code.m >= fair or k < full.k else None
 
 
-def equally_safe_m(full_k: int, full_m: int, k: int) -> int:
+def equally_safe_m(full: Code, k: int) -> int:
     """The repair count that makes k blocks as safe as a full stripe against random loss.
 
     The two are compared at the loss that a full stripe just survives, or at half its share of
     repair if that is more.
     """
-    loss = _survivable_loss(full_k, full_m)
-    allowed = _failure(full_k, full_m, loss)
-    low, high = 0, full_m
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if _failure(k, middle, loss) <= allowed else (middle + 1, high)
-    return low
+    ideal = full.name == "derivative"
+    loss = _survivable_loss(full.k, full.m, ideal)
+    allowed = _failure(full.k, full.m, loss, ideal)
+    ideal |= k == 1  # every repair is a copy
+    return bisect_left(range(full.m), True, key=lambda m: _failure(k, m, loss, ideal) <= allowed)
 
 
 @lru_cache(maxsize=8)
-def _survivable_loss(k: int, m: int) -> float:
+def _survivable_loss(k: int, m: int, ideal: bool) -> float:
     low, high = m / (k + m) / 2, m / (k + m)
     for _ in range(8):
         middle = (low + high) / 2
-        low, high = (middle, high) if _failure(k, m, middle) <= _NEGLIGIBLE else (low, middle)
+        survives = _failure(k, m, middle, ideal) <= _NEGLIGIBLE
+        low, high = (middle, high) if survives else (low, middle)
     return low
 
 
-def _failure(k: int, m: int, loss: float) -> float:
-    """The chance of failure, if each packet past k + 2 halves it, as for a binary code.
+def _failure(k: int, m: int, loss: float, ideal: bool) -> float:
+    """The chance of failure. Any k suffice if `ideal`; otherwise each packet past k + 2 halves it.
 
     The result decides stored bytes, so it uses only arithmetic that every CPU rounds alike.
     """
@@ -110,7 +112,8 @@ def _failure(k: int, m: int, loss: float) -> float:
             if step == 1 or lost != mode:
                 total += weight
                 spare = m - lost - 2
-                failed += 0 if lost == 0 or spare > 120 else weight / (1 << max(0, spare))
+                if lost > m or not (ideal or lost == 0 or spare > 120):
+                    failed += weight / (1 << max(0, spare))
             if step == 1:
                 weight *= (n - lost) * loss / ((lost + 1) * (1 - loss))
             elif lost:
