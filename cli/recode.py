@@ -7,6 +7,7 @@ import click
 
 from fountain.jobs.recode import recode_each
 from fountain.reports import Added
+from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.text import counted
 
 from . import options, wording
@@ -28,11 +29,11 @@ from .console import Console
     "--output",
     "dest",
     required=True,
-    type=options.PATH,
+    type=options.OUTPUT,
     metavar="DEST",
     help="A folder or URL, or - to top up a stream.",
 )
-@click.option("--seed", type=int, metavar="N", help="Make the same chunks from the same sources.")
+@click.option("--seed", type=int, metavar="N", help="Make the same packets from the same sources.")
 @options.no_sync
 @options.common
 def command(
@@ -50,11 +51,15 @@ def command(
     forwards a stream and brings each stripe that it holds whole back to its first redundancy.
     """
     with Console(**common) as console:
-        where = console.stdout(packets=True) if dest == "-" else [dest]
-        outcomes = recode_each(
-            console.given(sources), wanted, count, where, seed, console.context(sync)
-        )
+        given, where = console.given(sources), _destination(dest, console)
+        outcomes = recode_each(given, wanted, count, where, seed, console.context(sync))
         return console.report(outcomes, lambda report: _lines(report, console.verbose))
+
+
+def _destination(dest: str, console: Console) -> list[str] | Pipe:
+    if dest == "-":
+        return console.stdout(packets=True)
+    return open_pipe(dest, "wb") if is_pipe(dest) else [dest]
 
 
 def _lines(report: Added, verbose: bool) -> Iterator[str]:

@@ -21,7 +21,10 @@ from .settings import Settings
 from .shapers import StreamShaper
 
 _THREADS = 2
-"""One codes while the other writes. More would only take memory: a pipe is the limit."""
+"""One codes while the other writes. More would only take memory: a pipe is the limit.
+
+An endless stream has one, since its later rounds hold a whole stripe of repairs besides the data.
+"""
 
 
 class _Stream:
@@ -50,7 +53,8 @@ class _Stream:
                 cutter.rewind()
                 rounds += 1
             cut = cutter.take(worker)
-            if endless:
+            # A file that grows as fast as it is read would never come to its last check.
+            if endless or (source.size is not None and cutter.size > source.size):
                 source.check()
             if cut is not None and cut.record.stripe == 0:
                 self._first = cut.shape
@@ -68,7 +72,9 @@ class _Stream:
                 shape.code, header, blocks, round_indices(shape.code, number), scratch[worker]
             )
 
-        threads = min(_THREADS, self._context.threads_for(self._shaper.full.coded_size))
+        threads = min(
+            1 if endless else _THREADS, self._context.threads_for(self._shaper.full.coded_size)
+        )
         run_ordered(take, work, [sender.send], threads)
         self.size, self._digest = cutter.size, cutter.digest
 

@@ -24,6 +24,8 @@ from .selection import has_id, has_name, select
 _SETTLE_BYTES = 1 << 20
 _SETTLE_SECONDS = 0.5
 _DRAIN_SECONDS = 1.0
+_FAR_AHEAD = 16
+"""With the stream so many stripes on, the one that is due is probably lost."""
 
 
 class Listener:
@@ -94,16 +96,21 @@ class Listener:
     def blocks(self, found: Found) -> Iterator[list[Run]]:
         """The set's intact blocks, batch by batch, from where `choose` stopped."""
         for runs in self.batches:
-            ours = [run for run in runs if run.header.set_id == found.id and run.intact]
-            for run in ours:
-                found.refusal = found.refusal or run.header.refusal()
-            yield [r for r in ours if r.header.kind == packet.BLOCK and not r.header.refusal()]
+            yield blocks_of(found, runs)
 
-    def drain(self) -> None:
+    def drain(self, stripe_bytes: int) -> None:
         """Read the packets that were not needed, so that their sender meets no closed pipe."""
-        buffer, left = allocate(1 << 20), 4 * self.received + (1 << 20)
+        buffer, left = allocate(1 << 20), 4 * (self.received + stripe_bytes) + (1 << 20)
         while left > 0 and self.pipe.wait(_DRAIN_SECONDS) and (count := self.pipe.read(buffer)):
             left -= count
+
+
+def blocks_of(found: Found, runs: list[Run]) -> list[Run]:
+    """The runs that are intact blocks of the set, in a format that this release knows."""
+    ours = [run for run in runs if run.header.set_id == found.id and run.intact]
+    for run in ours:
+        found.refusal = found.refusal or run.header.refusal()
+    return [run for run in ours if run.header.kind == packet.BLOCK and not run.header.refusal()]
 
 
 class _Follower:
@@ -112,6 +119,10 @@ class _Follower:
     ) -> None:
         self._found, self._spool, self._restoration = found, spool, restoration
         self._reader, self._stripe = Reader(found, context), Gathered()
+        self._context, self._quiet = context, bool(found.flags & packet.ENDLESS)
+        self._furthest = max(found.stripes(), default=0)
+        self.stripe_bytes = 0
+        """What the sender writes for the stripe that was delivered last."""
         self._begin(0)
 
     @property
@@ -129,10 +140,18 @@ class _Follower:
         while not self.finished and self._stripe.solve():
             self._deliver()
             self._begin(self._stripe.number + 1)
+        if self._furthest >= self._stripe.number + _FAR_AHEAD and not self._quiet:
+            self._quiet = True
+            self._context.warn(
+                f"waiting for the stripe at byte {self._restoration.ledger.position}; "
+                "later ones go to a temporary file"
+            )
 
     def _deliver(self) -> None:
         self._restoration.enter(self._stripe)
         self._restoration.write(self._stripe)
+        if best := self._stripe.best:
+            self.stripe_bytes = (best.code.k + best.code.m) * (packet.HEADER_SIZE + best.block)
 
     def take(self, run: Run) -> None:
         if run.header.stripe > self._stripe.number:
@@ -141,6 +160,7 @@ class _Follower:
             self._stripe.add(run)
         elif run.header.stripe > self._stripe.number and not self.finished:
             self._found.note(self._spool, run._replace(offset=self._spool.append(run.data)))
+            self._furthest = max(self._furthest, run.header.stripe)
 
     def give_up(self) -> None:
         """The input has ended: account for the stripe that is due and all that waited."""
@@ -169,5 +189,5 @@ def follow(pipe: Pipe, destination: Destination, wanted: str | None, context: Co
             follower.give_up()
         decoded = restoration.finish()
     if not found.flags & packet.ENDLESS:
-        listener.drain()
+        listener.drain(follower.stripe_bytes)
     return decoded

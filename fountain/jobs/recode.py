@@ -7,8 +7,8 @@ from typing import IO
 
 import xxhash
 
-from ..codes import mixing
-from ..errors import FountainError, OutputExistsError, UsageError
+from ..codes import coefficients
+from ..errors import FountainError, LimitError, OutputExistsError, UsageError
 from ..format.limits import MAX_CHUNKS, MAX_STRIPE
 from ..format.packet import Header
 from ..reports import Added
@@ -43,7 +43,7 @@ def recode(
 ) -> list[Added]:
     """Write `n` recoded chunks of each set to the folder `dest`. Runs differ unless given a `seed`.
 
-    If `dest` is a binary file object, the one source is a stream, and is topped up to the
+    If `dest` is a binary file object, the sources hold one stream, which is topped up to the
     redundancy that it was sent with.
     """
     where = [os.fspath(dest)] if isinstance(dest, str | os.PathLike) else Pipe(dest)
@@ -60,9 +60,9 @@ def recode_each(
     context: Context,
 ) -> Iterator[Added | FountainError]:
     if isinstance(dest, Pipe):
-        if count is not None or len(given) > 1:
-            raise UsageError("with -o -, recode tops up one stream: give one source, and no -n")
-        return each(lambda source: relay(source, dest, wanted, context), given)
+        if count is not None:
+            raise UsageError("-n makes chunks, which need -o DIR; to top up a stream, leave it out")
+        return each(lambda out: relay(given, out, wanted, seed, context), [dest])
     if count is None or not 1 <= count <= MAX_CHUNKS:
         raise UsageError(f"-n says how many chunks to make, from 1 to {MAX_CHUNKS:,}")
     catalog, sets = survey(given, wanted, "recode", context)
@@ -83,13 +83,13 @@ def _recode_one(
     require_chunks(found, "recode")
     described = describe(found, context)
     code, name = described.shape.code, described.label.name
-    if code.k > mixing.MAX_K:
-        raise UsageError(
+    if code.k > coefficients.MAX_K:
+        raise LimitError(
             f"{title(found)} has k = {code.k:,}, and coefficients fit "
-            f"up to k = {mixing.MAX_K:,}; use `fountain extend`"
+            f"up to k = {coefficients.MAX_K:,}; use `fountain extend`"
         )
     if count * described.shape.block > MAX_STRIPE:
-        raise UsageError(
+        raise LimitError(
             f"one run can make at most -n {MAX_STRIPE // described.shape.block} of these chunks"
         )
     batch = _batch(found, count, seed)

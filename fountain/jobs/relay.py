@@ -1,108 +1,156 @@
 """recode as a pipe stage: forwards a stream, and tops up each stripe that it holds whole."""
 
-from ..codes.base import RATELESS, Code
+import os
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import xxhash
+
+from ..codes.base import INDEX_MASK, RATELESS, Code
 from ..errors import UsageError
 from ..format import packet
 from ..format.packet import Run
 from ..reports import Added
-from ..storage.pipes import Pipe, open_pipe
+from ..storage.pipes import Pipe
 from ..text import counted
-from .assembly import Stripe
+from .assembly import Assembly, Stripe
+from .catalog import Given
 from .context import Context
-from .follow import Listener
+from .follow import Listener, blocks_of
 from .found import Found
 from .ledger import title
 from .maker import make
+from .selection import ambiguous, survey
 from .sender import Sender
 from .summary import facts
 
-_OPEN_STRIPES = 3
-_REMEMBERED = 1024
+_OPEN_BYTES = 64 << 20
+_FEWEST_OPEN, _MOST_OPEN = 2, 256
+_REMEMBERED = 4096
 
 
 class _Relay:
-    """Packets go on at once. When a stripe can be solved, new ones bring it back to k + m."""
+    """Packets go on at once. When a stripe can be solved, new ones bring it back to k + m.
 
-    def __init__(self, found: Found, out: Pipe, context: Context) -> None:
-        self._found, self._out, self._context = found, out, context
+    What comes out depends on the packets and on `fresh`, and not on how reads divide them.
+    """
+
+    def __init__(self, found: Found, out: Pipe, fresh: int, context: Context) -> None:
+        self._found, self._fresh, self._context = found, fresh, context
         self._sender = Sender(out.write)
         self._open: dict[int, Stripe] = {}
         self._free: list[Stripe] = []
-        self._topped_up: dict[int, None] = {}
-        self._forwarded = self.short = 0
+        self._closed: dict[int, bool] = {}
+        """Whether each recent stripe was topped up."""
+        self._short = self._unknown = 0
 
     def take(self, run: Run) -> None:
-        number, endless = run.header.stripe, run.header.flags & packet.ENDLESS
-        if number in self._topped_up and not endless:
-            return
-        self._out.write([run.data])
-        self._forwarded += len(run.data)
-        self._context.progress(self._forwarded + self._sender.sent, None)
-        if not endless:  # an endless sender makes up for loss by itself
-            stripe = self._open.get(number) or self._begin(number)
-            stripe.add(run)
+        number, size, done = run.header.stripe, run.header.size, 0
+        # An endless sender makes up for loss by itself.
+        while not run.header.flags & packet.ENDLESS and number not in self._closed:
+            stripe = self._open.get(number) or self._begin(run)
+            assembly = stripe.assembly_for(run.header)
+            if assembly is None or done == len(run.data):
+                break
+            part = run.data[done : done + size * max(1, assembly.code.k - assembly.count)]
+            done += len(part)
+            self._sender.forward(part)
+            assembly.tray.add(part, size)
             if stripe.solve():
-                self._top_up(stripe)
+                self._close(number, self._top_up(stripe))
+        if done < len(run.data) and not self._closed.get(number):
+            self._sender.forward(run.data[done:])
+        self._context.progress(self._sender.sent, None)
 
-    def _begin(self, number: int) -> Stripe:
-        if len(self._open) == _OPEN_STRIPES:
-            self._free.append(self._open.pop(next(iter(self._open))))
-            self.short += 1
-        stripe = self._open[number] = self._free.pop() if self._free else Stripe()
-        stripe.reset(self._found.id, number)
+    def _begin(self, run: Run) -> Stripe:
+        header = run.header
+        most = _OPEN_BYTES // max(1, (header.k + header.m) * header.size)
+        while len(self._open) >= min(max(most, _FEWEST_OPEN), _MOST_OPEN):
+            self._close(next(iter(self._open)), False)
+            self._short += 1
+        stripe = self._open[header.stripe] = self._free.pop() if self._free else Stripe()
+        stripe.reset(self._found.id, header.stripe)
         return stripe
 
-    def _top_up(self, stripe: Stripe) -> None:
+    def _close(self, number: int, topped_up: bool) -> None:
+        self._free = [self._open.pop(number)]
+        self._closed[number] = topped_up
+        if len(self._closed) > _REMEMBERED:
+            del self._closed[next(iter(self._closed))]
+
+    def _top_up(self, stripe: Stripe) -> bool:
         best = stripe.best
         assert best is not None
         self._found.record = stripe.record
-        sent = {key & 0xFFFFFFFF for key in best.tray.keys}
         header = best.shape.header(stripe.set_id, stripe.number)
+        indices = _unsent(best.code, _sound_indices(best), self._fresh)
         try:
-            indices = _unsent(best.code, sent, best.code.k + best.code.m - len(sent))
-            self._sender.send(make(best.code, header, best.data, indices, stripe.scratch))
+            batches = make(best.code, header, best.data, indices, stripe.scratch)
         except UsageError:  # listed derivatives: only the sender knows the other rows
-            return
-        self._free.append(self._open.pop(stripe.number))
-        self._topped_up[stripe.number] = None
-        if len(self._topped_up) > _REMEMBERED:
-            del self._topped_up[next(iter(self._topped_up))]
+            self._unknown += 1
+            return False
+        self._sender.send(batches)
+        return True
 
     def finish(self) -> None:
-        if short := self.short + sum(stripe.record is None for stripe in self._open.values()):
-            self._context.warn(
-                f"{title(self._found)}: {counted(short, 'stripe')} had too few packets to top up"
-            )
+        name = title(self._found)
+        if short := self._short + len(self._open):
+            self._context.warn(f"{name}: {counted(short, 'stripe')} had too few packets to top up")
+        if self._unknown:
+            self._context.warn(f"{name}: a stream made with --derivatives can only be forwarded")
 
 
-def _unsent(code: Code, sent: set[int], count: int) -> list[int]:
-    """New indices where those are as good as any, and otherwise the ones that did not come."""
+def _sound_indices(assembly: Assembly) -> set[int]:
+    held = zip(assembly.tray.keys, assembly.tray.slots, strict=True)
+    return {key & INDEX_MASK for key, slot in held if slot not in assembly.wrong}
+
+
+def _unsent(code: Code, sent: set[int], fresh: int) -> list[int]:
+    """Indices from `fresh` on where any are as good, and otherwise the ones that did not come."""
     total = code.k + code.m
-    first = max(total, max(sent) + 1)
-    if code.name == "hybrid" and first + count <= RATELESS:
-        return list(range(first, first + count))
-    return [index for index in range(total) if index not in sent][: max(0, count)]
+    count = max(0, total - len(sent))
+    pool = range(fresh, RATELESS) if code.name == "hybrid" else range(total)
+    return [index for index in pool[: count + len(sent)] if index not in sent][:count]
 
 
-def relay(source: str | Pipe, out: Pipe, wanted: str | None, context: Context) -> Added:
-    """Forward the first stream that the source brings, or the one that `wanted` names."""
-    pipe = source if isinstance(source, Pipe) else open_pipe(source, "rb")
+def _first_fresh(seed: int | None) -> int:
+    """Relays on parallel paths start far apart, so that their packets add up."""
+    entropy = os.urandom(16) if seed is None else str(seed).encode()
+    return RATELESS // 4 + xxhash.xxh32_intdigest(entropy) % (RATELESS // 2)
+
+
+def _stored(found: Found) -> Iterator[list[Run]]:
+    """The blocks that a survey found, a stripe at a time."""
     try:
-        listener = Listener(pipe, wanted, context)
-        found, _ = listener.choose("recode")
-        if not found.stream:
-            raise UsageError(f"{title(found)} is a set of chunks, not a stream; use -n N -o DIR")
-        stage = _Relay(found, out, context)
         for number in found.stripes():
-            for spool, offset, size in found.extents(number):
-                for run in packet.find_runs(spool.read(offset, size))[0]:
-                    stage.take(run)
-        listener.spool.clear()
-        for runs in listener.blocks(found):
-            for run in runs:
-                stage.take(run)
-        stage.finish()
+            for source, offset, size in found.extents(number):
+                yield blocks_of(found, packet.find_runs(source.read(offset, size))[0])
     finally:
-        if pipe is not source:
-            pipe.close()
+        found.close()
+
+
+def _batches(
+    given: Given, wanted: str | None, context: Context
+) -> tuple[Found, Iterable[list[Run]]]:
+    if len(given) == 1 and isinstance(given[0], Pipe):
+        listener = Listener(given[0], wanted, context)
+        found, _ = listener.choose("recode")
+        return found, chain(_stored(found), listener.blocks(found))
+    _, sets = survey(given, wanted, "recode", context)
+    if len(sets) > 1:
+        raise ambiguous(f"{len(sets)} different sets would go to one output", sets)
+    return sets[0], _stored(sets[0])
+
+
+def relay(given: Given, out: Pipe, wanted: str | None, seed: int | None, context: Context) -> Added:
+    """Forward the one stream in some files, or the first that a pipe brings."""
+    found, batches = _batches(given, wanted, context)
+    if found.refusal is not None and found.first is None:
+        raise found.refusal
+    if not found.stream:
+        raise UsageError(f"{title(found)} is not a stream; chunks are recoded with -n N -o DIR")
+    stage = _Relay(found, out, _first_fresh(seed), context)
+    for run in chain.from_iterable(batches):
+        stage.take(run)
+    stage.finish()
     return Added(**facts(found))

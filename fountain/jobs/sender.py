@@ -61,6 +61,11 @@ class Sender:
                 self._pace(len(packet) / self._rate)
                 self._write([packet])
 
+    def forward(self, packets: Buffer) -> None:
+        """Write packets that are framed already."""
+        self.sent += len(packets)
+        self._write([packets])
+
     def _pace(self, duration: float) -> None:
         now = time.monotonic()
         self._due = max(self._due, now - _MOST_CATCHING_UP) + duration
