@@ -1,0 +1,122 @@
+"""What a worker runs is safe to run again, from wherever its first try had got to."""
+
+import os
+import pickle
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from fountain.jobs import cluster
+from fountain.jobs.cluster.anchor import Anchor
+from fountain.jobs.context import Context
+from support.command import chunks, make_file
+from support.faults import around, at_moment, run
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+class Repeating:
+    """In place of a scheduler: runs each job in a child that dies at some moment, then again."""
+
+    def __init__(self, moment, context):
+        self.context, self.anchor, self._moment = context, Anchor(), moment
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        pass
+
+    def map(self, jobs):
+        for _, work in jobs:
+            sent = pickle.dumps(work)
+            if os.fork() == 0:
+                try:
+                    at_moment(self._moment, lambda: os._exit(0))()
+                    pickle.loads(sent)(Context(1))
+                finally:
+                    os._exit(0)
+            os.wait()
+            yield self.anchor.strip(pickle.loads(sent)(self.context))
+
+
+def at_every_moment(prepare, *arguments):
+    """Yields after each run of the command, until its first try is no longer cut short."""
+    for moment in range(1000):
+        Path(str(moment)).mkdir()
+        os.chdir(str(moment))
+        prepare()
+        repeating = partial(setattr, cluster, "Session", partial(Repeating, moment))
+        done = run(*arguments, "--no-sync", "--cluster", "nowhere", faults=[repeating])
+        yield
+        os.chdir("..")
+        if "the moment came" not in done.err:
+            assert moment > 3
+            return
+
+
+ENCODE = ["encode", "file", "-k2", "-m1", "-o", "a", "--no-sync"]
+
+
+def encoded():
+    make_file("file", 1000)
+    os.utime("file", (0, 0))
+    run(*ENCODE, "--set-id", 1)
+
+
+def damaged():
+    encoded()
+    run("extend", "a", "-m1", "--no-sync")
+    os.remove("a/file.0000.chunk")
+    os.truncate("a/file.0001.chunk", 500)
+
+
+@pytest.mark.parametrize("force", [False, True])
+def test_encode(force):
+    def prepare():
+        if force:
+            encoded()
+        make_file("file", 2000)
+
+    for _ in at_every_moment(prepare, *ENCODE, *["--force"] * force):
+        (report,) = run("verify", "a", "--json").sets
+        assert report["size"] == 2000
+        # A death in the middle of a rename leaves one chunk with a second name.
+        names = set(os.listdir("a")) - {f"file.0002.{report['id']}.chunk" if force else None}
+        assert names == {f"file.000{i}.chunk" for i in range(3)}
+
+
+def test_repair():
+    for _ in at_every_moment(damaged, "repair", "a"):
+        run("verify", "a")
+        assert [path.name for path in chunks("a")] == [f"file.000{i}.chunk" for i in range(4)]
+
+
+def test_decode():
+    for _ in at_every_moment(encoded, "decode", "a", "-o", "copy"):
+        assert Path("copy").read_bytes() == Path("file").read_bytes()
+
+
+def test_a_task_lists_no_folder():
+    """Or the work would grow with the square of the number of sets."""
+
+    def count(name, call, *arguments):
+        os.write(2, b"listed\n")
+        return call()
+
+    def listings(sets):
+        names = [f"{sets}-{number}" for number in range(sets)]
+        for name in names:
+            make_file(name, 10)
+        faults = [
+            around(["listdir", "scandir"], count),
+            partial(setattr, cluster, "Session", partial(Repeating, 0)),
+        ]
+        done = run("encode", *names, "-o", sets, "--cluster", "nowhere", faults=faults)
+        for name in names:
+            os.remove(f"{sets}/{name}.0000.chunk")
+        repaired = run("repair", f"{sets}/", "--cluster", "nowhere", faults=faults)
+        return (done.err + repaired.err).count("listed")
+
+    assert listings(1) == listings(5)

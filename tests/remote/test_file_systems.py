@@ -1,0 +1,90 @@
+"""File systems other than S3."""
+
+import io
+import os
+from pathlib import Path
+
+import pytest
+
+import fountain as api
+from support.command import fountain, make_file, sample
+from support.servers import Web, free_port
+
+
+@pytest.fixture
+def memory():
+    import fsspec
+
+    return fsspec.filesystem("memory"), f"memory://{os.urandom(4).hex()}/"
+
+
+def restored(*sources):
+    output = io.BytesIO()
+    api.decode(sources, output)
+    return output.getvalue()
+
+
+def test_every_verb_works_in_memory(memory):
+    fs, url = memory
+    data = sample(3_000_000)
+    fs.pipe_file(url + "in/[a]*", data)
+    written = api.encode(url + "in/[a]*", [url + "a", url + "b/"], k=2, m=2).paths
+    before = [fs.cat_file(path) for path in written]
+    fs.rm_file(written[0])
+    fs.pipe_file(written[1], before[1][:-1000])
+    assert restored(url + "a", url + "b/") == data
+    api.repair([url + "a", url + "b/"])
+    assert [fs.cat_file(path) for path in written] == before
+    assert api.encode(io.BytesIO(b"new"), url + "c", name="x").paths == (
+        api.encode(io.BytesIO(b"newer"), url + "c", name="x", force=True).paths
+    )
+    assert restored(url + "c") == b"newer" and len(fs.find(url + "c")) == 14
+
+
+def test_nothing_is_visible_before_the_commit_or_left_after_a_failure(memory):
+    fs, url = memory
+
+    class Failing(io.BytesIO):
+        def read1(self, size):
+            if data := super().read1(size):
+                return data
+            assert [name for name in fs.find(url) if not name.endswith("-draft")] == []
+            assert len(fs.find(url)) == 14
+            raise OSError("the disk failed")
+
+    with pytest.raises(api.StorageError, match="the disk failed"):
+        api.encode(Failing(bytes(6_000_000)), url, name="file", threads=1)
+    assert fs.find(url) == []
+
+
+def test_the_web_is_read_and_its_credentials_are_not_shown(here):
+    data = make_file("file", 3_000_000)
+    with Web(here) as web:
+        url = web.url.replace("://", "://me:hunter2@")
+        dead = f"http://me:hunter2@127.0.0.1:{free_port()}/x?token=hunter2"
+        said = [fountain("encode", url + "file?token=hunter2", "--json", "-k2", "-m1")]
+        files = [f"{url}chunks/file.000{i}.chunk?token=hunter2" for i in (0, 2)]
+        said.append(fountain("verify", *files, dead, "--json", code=1))
+        said.append(fountain("repair", *files, dead, "-v", "-o", "new"))
+        said.append(fountain("encode", "file", "-o", url + "out/", code=4))
+        said.append(fountain("encode", url + "gone", code=4))
+        assert fountain("decode", web.url + "chunks/", "-o", "-").stdout == data
+    assert not any("hunter2" in done.out + done.err for done in said)
+    assert Path("new/file.0001.chunk").read_bytes() == Path("chunks/file.0001.chunk").read_bytes()
+
+
+def test_a_web_server_without_ranges_gives_inputs_but_not_chunks(here):
+    data = make_file("file", 3_000_000)
+    with Web(here, ranges=False) as web:
+        api.encode(web.url + "file")
+        with pytest.raises(api.StorageError, match="download the chunks first"):
+            restored(web.url + "chunks/")
+    assert restored("chunks") == data
+
+
+@pytest.mark.parametrize(
+    ("url", "advice"), [("nonesuch://a/b", "knows no nonesuch://"), ("s3:///a", "names no bucket")]
+)
+def test_a_url_that_cannot_work_is_refused(url, advice):
+    with pytest.raises(api.UsageError, match=advice):
+        api.verify(url)

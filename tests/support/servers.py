@@ -1,0 +1,217 @@
+"""Real servers on loopback: MinIO, a Dask cluster and a web server. Each stops what it started."""
+
+import os
+import re
+import signal
+import socket
+import subprocess
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+from support.command import BIN
+
+KEY, SECRET = "dummy-access-key", "dummy-secret-key"
+
+
+def free_port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            if result := condition():
+                return result
+        time.sleep(0.02)
+    raise TimeoutError(f"gave up after {seconds} s")
+
+
+def client_environment(endpoint):
+    """Dummy keys and a loopback endpoint, in place of whatever the user has configured."""
+    return {
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_CONFIG_FILE": os.devnull,
+        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        "FSSPEC_CONFIG_DIR": os.devnull,
+        "no_proxy": "127.0.0.1",
+    }
+
+
+def _get(url):
+    with build_opener(ProxyHandler({})).open(url, timeout=10) as response:
+        return response.read().decode()
+
+
+class Minio:
+    def __init__(self, folder):
+        self._folder, self._address = folder, f"127.0.0.1:{free_port()}"
+        self.endpoint = f"http://{self._address}"
+        self.environment = client_environment(self.endpoint)
+        self._process = None
+
+    def start(self):
+        if self._process is None:
+            settings = {
+                "MINIO_ROOT_USER": KEY,
+                "MINIO_ROOT_PASSWORD": SECRET,
+                "MINIO_UPDATE": "off",
+                "MINIO_BROWSER": "off",
+                "MINIO_PROMETHEUS_AUTH_TYPE": "public",
+            }
+            self._process = subprocess.Popen(
+                ["minio", "server", self._folder / "data", "--address", self._address, "--quiet"],
+                env={"PATH": os.environ["PATH"], "HOME": str(self._folder), **settings},
+                stdout=subprocess.DEVNULL,
+            )
+        self._process.send_signal(signal.SIGCONT)
+        wait_until(lambda: _get(f"{self.endpoint}/minio/health/cluster") is not None)
+
+    def freeze(self):
+        """It still accepts connections, and never answers."""
+        self._process.send_signal(signal.SIGSTOP)
+
+    def kill(self):
+        process, self._process = self._process, None
+        if process is not None:
+            process.kill()
+            process.wait()
+
+    def counter(self, name):
+        """The sum of one of the server's own counters."""
+        text = _get(f"{self.endpoint}/minio/metrics/v3/api/requests")
+        lines = re.findall(rf"^minio_api_requests_{name}\b.* (\S+)$", text, re.MULTILINE)
+        return sum(map(float, lines))
+
+
+class Bucket:
+    """A new bucket, as another client sees it."""
+
+    def __init__(self, server):
+        from botocore.session import Session
+
+        self.server, self.name = server, f"bucket-{os.urandom(4).hex()}"
+        self.url = f"s3://{self.name}/"
+        self._client = Session().create_client(
+            "s3",
+            "us-east-1",
+            endpoint_url=server.endpoint,
+            aws_access_key_id=KEY,
+            aws_secret_access_key=SECRET,
+        )
+        self._client.create_bucket(Bucket=self.name)
+
+    def listing(self):
+        pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=self.name)
+        return [item["Key"] for page in pages for item in page.get("Contents", ())]
+
+    def uploads(self):
+        """The multipart uploads that have been neither completed nor aborted."""
+        return self._client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+
+    def get(self, key):
+        return self._client.get_object(Bucket=self.name, Key=key)["Body"].read()
+
+    def put(self, key, data):
+        self._client.put_object(Bucket=self.name, Key=key, Body=data)
+
+    def delete(self, *keys):
+        for key in keys:
+            self._client.delete_object(Bucket=self.name, Key=key)
+
+    def flip(self, key, offset):
+        data = bytearray(self.get(key))
+        data[offset] ^= 1
+        self.put(key, bytes(data))
+
+
+class Cluster:
+    """A scheduler and two worker processes, which run in another folder than any client."""
+
+    def __init__(self, folder, environment):
+        self._folder, self._environment = folder, {**os.environ, **environment}
+        port = free_port()
+        self.address = f"tcp://127.0.0.1:{port}"
+        self._scheduler = self._spawn("scheduler", "--port", str(port))
+        self.workers = []
+
+    def _spawn(self, *arguments):
+        loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        with open(self._folder / "log", "ab") as log:
+            return subprocess.Popen(
+                [BIN / "dask", *arguments, *loopback],
+                cwd=self._folder,
+                env=self._environment,
+                stdout=log,
+                stderr=log,
+            )
+
+    def start(self):
+        from distributed import Client
+
+        self.workers = [worker for worker in self.workers if worker.poll() is None]
+        if len(self.workers) < 2:
+            options = ["--nthreads", "1", "--no-nanny", "--local-directory", self._folder]
+            while len(self.workers) < 2:
+                self.workers.append(self._spawn("worker", self.address, *options))
+            with Client(self.address, timeout=60, set_as_default=False) as client:
+                client.wait_for_workers(2, timeout=60)
+
+    def kill_worker(self):
+        worker = self.workers.pop(0)
+        worker.kill()
+        worker.wait()
+
+    def kill(self):
+        while self.workers:
+            self.kill_worker()
+        self._scheduler.kill()
+        self._scheduler.wait()
+
+
+class _Files(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+    def do_GET(self):
+        wanted = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if not (wanted and self.server.ranges):
+            with suppress(ConnectionError):
+                super().do_GET()
+            return
+        start, whole = int(wanted[1]), Path(self.translate_path(self.path))
+        with whole.open("rb") as file:
+            data = os.pread(file.fileno(), int(wanted[2]) + 1 - start, start)
+        self.send_response(206)
+        self.send_header("Content-Length", str(len(data)))
+        self.end_headers()
+        self.wfile.write(data)
+
+
+class Web(ThreadingHTTPServer):
+    """Serves a folder while it is entered."""
+
+    request_queue_size = 64
+
+    def __init__(self, folder, ranges=True):
+        super().__init__(("127.0.0.1", 0), partial(_Files, directory=str(folder)))
+        self.ranges, self.url = ranges, f"http://127.0.0.1:{self.server_port}/"
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
