@@ -5,9 +5,10 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
-from fountain.errors import FountainError, UsageError
+from fountain.errors import FountainError, StorageError, UsageError
 from fountain.jobs.context import Context
 from fountain.storage.pipes import Pipe
+from fountain.text import reason
 
 
 class Reportable(Protocol):
@@ -111,19 +112,26 @@ class Console:
     def stdin(self, carrying: str) -> Pipe:
         if os.isatty(0):
             raise UsageError(f"standard input is a terminal; pipe {carrying} in, or name a file")
-        return Pipe(open(0, "rb", buffering=0, closefd=False), "standard input")
+        return _standard(0, "rb", "standard input")
 
     def stdout(self, packets: bool) -> Pipe:
         if packets and os.isatty(1):
             raise UsageError("packets are not written to a terminal; redirect them, or use -o DIR")
         self.data_on_stdout = True
-        return Pipe(open(1, "wb", buffering=0, closefd=False), "standard output")
+        return _standard(1, "wb", "standard output")
 
     def given(self, sources: Sequence[str]) -> list[str | Pipe]:
         """The SOURCE arguments, with `-` as standard input."""
         from fountain.jobs.catalog import listed
 
         return listed([self.stdin("packets") if s == "-" else s for s in dict.fromkeys(sources)])
+
+
+def _standard(fd: int, mode: str, name: str) -> Pipe:
+    try:
+        return Pipe(open(fd, mode, buffering=0, closefd=False), name)
+    except OSError as error:
+        raise StorageError(f"cannot use {name}: {reason(error)}") from error
 
 
 def _as_unicode(value: object) -> object:

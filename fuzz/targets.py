@@ -4,6 +4,7 @@ A fuzzer cannot guess a CRC, so a CRC field that is zero in the input is first f
 """
 
 import io
+import os
 import struct
 from contextlib import suppress
 
@@ -150,6 +151,6 @@ TARGETS = (scanner, metadata, verbs)
 
 
 def run(data):
-    """The first byte chooses the target."""
-    if data:
-        TARGETS[data[0] % len(TARGETS)](data[1:])
+    """The first byte chooses the target. FUZZ_TARGETS can name the only ones to run."""
+    chosen = [t for t in TARGETS if t.__name__ in os.environ.get("FUZZ_TARGETS", t.__name__)]
+    chosen[sum(data[:1]) % len(chosen)](data[1:])

@@ -36,6 +36,7 @@ class Assembly:
         """The coefficients that each recoded chunk brought."""
         self.wrong: set[int] = set()
         """Slots whose packet turned out wrong under a valid CRC."""
+        self._cleared: set[int] = set()  # slots without which the stripe was still wrong
         self._span: Span | None = None
         self._spanned = self._searched = 0
 
@@ -49,7 +50,8 @@ class Assembly:
         return slot
 
     def _add_mix(self, packet: Run) -> int:
-        block, coefficients = packet.payload[: self.block], bytes(packet.payload[self.block :])
+        block = packet.payload[: self.block]
+        coefficients = bytes(packet.payload[self.shape.length :])
         slot = self.mixes.get(coefficients, -1)
         if slot < 0 and any(coefficients):
             slot = self.tray.add_unkeyed(block)
@@ -158,11 +160,13 @@ class Assembly:
         keys, slots = self.tray.keys, self.tray.slots
         trials = [(slots[keys.index(key)], rival) for key, rival in self.tray.rivals]
         if self.code.k < self.count <= _MAX_SUSPECTS:
-            trials += [(slot, -1) for slot in (*slots, *self.mixes.values())]
+            suspects = (*slots, *self.mixes.values())
+            trials += [(slot, -1) for slot in suspects if slot not in self._cleared]
         for slot, rival in sorted(trials, key=lambda trial: trial[0] != suspect):
             kept = bytes(self.slot(slot))
             if self._solve_without(slot, rival):
                 yield slot
+                self._cleared.add(slot if rival < 0 else -1)
             self.slot(slot)[:] = kept
 
     def _solve_without(self, slot: int, rival: int) -> bool:
@@ -186,12 +190,12 @@ class Assembly:
 
     def salvage(self) -> list[int]:
         """Fill in the data blocks that too few packets still determine, and list all known."""
-        absent = set(self.tray.absent())
+        known = {slot for slot in self.tray.slots if slot < self.code.k}
         if self._worth_solving():
-            solvable = absent.intersection(self._current_span().determined())
+            solvable = set(self._current_span().determined()) - known
             self._make(array("I", sorted(solvable)))
-            absent -= solvable
-        return [j for j in range(self.code.k) if j not in absent]
+            known |= solvable
+        return sorted(known)
 
     def audit(self, scratch: Scratch) -> None:
         """Make each spare packet of a solved stripe anew, and add those that differ to `wrong`."""

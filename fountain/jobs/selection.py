@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from ..errors import FountainError, NotEnoughDataError, UsageError
 from ..storage.places import Folder, is_url
@@ -12,6 +12,7 @@ from .catalog import Catalog, Given, first_packet
 from .context import Context
 from .found import Found
 from .ledger import title
+from .naming import stem_of
 from .reader import identify
 
 _STRANGERS_NAMED = 10
@@ -139,23 +140,31 @@ def survey(
         if beside and not any(name.endswith(_OUR_SUFFIXES) for name in files):
             raise _near_miss(verb, path, beside)
     catalog = Catalog.survey(given, context)
-    return catalog, select(catalog, wanted, verb, given)
+    sets = select(catalog, wanted, verb, given)
+    counts_chunks = verb in ("verify", "repair", "extend") and len(sets) == 1
+    if counts_chunks and not sets[0].archive and (folder := _siblings(sets[0], given)):
+        context.warn(f"more chunks of {title(sets[0])} lie in {show(folder)}; name the folder")
+    return catalog, sets
+
+
+def _siblings(found: Found, given: Given) -> str | None:
+    """A folder with more of the set's chunks beside those that were named."""
+    paths = {source.path for source in found.sources}
+    named = [os.path.split(path) for path in paths.intersection(given) if not is_url(path)]
+    stems = {stem_of(name) for _, name in named}
+    for place in map(Folder, sorted({folder for folder, _ in named})):
+        with suppress(OSError):
+            for name in place.names():
+                if stem_of(name) in stems and place.join(name) not in paths:
+                    with suppress(OSError), closing(place.source(name)) as source:
+                        first = first_packet(source)
+                        if first is not None and first.header.set_id == found.id:
+                            return os.path.join(place.path or ".", "")
+    return None
 
 
 def point_to_siblings(error: FountainError, found: Found, given: Given) -> None:
     """Add the command that would work, if the files named have more of the set beside them."""
-    paths = {source.path for source in found.sources}
-    for folder in sorted({os.path.dirname(path) for path in paths.intersection(given)}):
-        with suppress(OSError):
-            place = Folder(folder)
-            unread = (
-                n for n in place.names() if n.endswith(".chunk") and place.join(n) not in paths
-            )
-            for source in map(place.source, unread):
-                first = first_packet(source)
-                source.close()
-                if first is not None and first.header.set_id == found.id:
-                    command = f"fountain decode {quote(os.path.join(folder or '.', ''))}"
-                    cause = str(error).partition("\n")[0]
-                    error.args = (f"{cause}\nmore of its chunks lie beside it. Run `{command}`",)
-                    return
+    if folder := _siblings(found, given):
+        cause, command = str(error).partition("\n")[0], f"fountain decode {quote(folder)}"
+        error.args = (f"{cause}\nmore of its chunks lie beside it. Run `{command}`",)

@@ -224,9 +224,10 @@ def test_a_wrong_packet_without_a_spare_is_exit_3_and_is_not_written_out():
 
 
 def test_two_wrong_packets_in_a_stripe_never_give_wrong_bytes():
-    _, paths = make_set()
-    make_wrong(paths[0], 2)
-    make_wrong(paths[1], 2)
+    """Nor is every packet suspected again for each spare, which here would take minutes."""
+    _, paths = make_set(size=5000, k=100, m=100)
+    make_wrong(paths[0], 0)
+    make_wrong(paths[1], 0)
     run("decode", "chunks", code=3)
     assert os.listdir() == ["chunks"]
 
@@ -309,6 +310,14 @@ def test_a_false_size_in_every_tail_is_corrected_by_the_stripes():
     assert decoded("chunks") == data
     run("repair", "chunks")
     assert snapshot() == before
+
+
+def test_recoded_packets_of_a_length_that_no_block_has_are_not_enough_data():
+    make_set()
+    for path in fountain.recode("chunks", "mixed", 5, seed=0)[0].written:
+        longer = (p.forged(length=p.length + 1, payload=b"?" + p.payload) for p in packets(path))
+        Path(path).write_bytes(b"".join(list(longer)[1:-1]))
+    run("decode", "mixed", code=3)
 
 
 def test_a_header_that_claims_the_most_chunks_gets_a_short_report():

@@ -14,7 +14,7 @@ import pytest
 
 import fountain as api
 from support import faults
-from support.command import FOUNTAIN, chunks, flip, fountain, make_file, sample, snapshot
+from support.command import FOUNTAIN, chunks, flip, fountain, make_file, sample, shell, snapshot
 from support.damage import blocks, make_set
 from support.faults import around, at_moment, failing_call, limit, run
 
@@ -246,6 +246,12 @@ def test_a_full_standard_output_is_exit_4(words):
     make_set()
     with open("/dev/full", "wb") as full:
         assert fountain(*words.split(), stdout=full, code=4).err.count("\n") == 1
+
+
+def test_a_closed_standard_stream_is_named():
+    make_set()
+    assert "standard input" in shell("fountain encode - --name g <&-", code=4).err
+    assert "standard output" in shell("fountain decode chunks -o - >&-", code=4).err
 
 
 @pytest.fixture

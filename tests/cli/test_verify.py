@@ -96,6 +96,12 @@ def test_the_worst_set_gives_the_exit_code_and_set_chooses_one():
     assert run("verify", "chunks", "--set", "c", "-q", code=1).out == ""
 
 
+def test_a_few_chunks_with_their_siblings_beside_them_point_to_the_folder():
+    _, paths = make_set()
+    assert "chunks/; name the folder" in run("verify", paths[0], code=3).err
+    assert run("verify", *paths).err == ""
+
+
 def test_a_folder_whose_repair_file_lies_beside_it_points_to_that():
     os.mkdir("photos")
     make_set(dest="elsewhere")[1][0].rename("photos/a.jpg")
