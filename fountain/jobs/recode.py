@@ -9,7 +9,7 @@ import xxhash
 
 from ..codes import coefficients
 from ..errors import FountainError, LimitError, OutputExistsError, UsageError
-from ..format.limits import MAX_CHUNKS, MAX_STRIPE
+from ..format.limits import MAX_CHUNKS
 from ..format.packet import Header
 from ..reports import Added
 from ..storage.pipes import Pipe
@@ -87,10 +87,6 @@ def _recode_one(
         raise LimitError(
             f"{title(found)} has k = {code.k:,}, and coefficients fit "
             f"up to k = {coefficients.MAX_K:,}; use `fountain extend`"
-        )
-    if count * described.shape.block > MAX_STRIPE:
-        raise LimitError(
-            f"one run can make at most -n {MAX_STRIPE // described.shape.block} of these chunks"
         )
     batch = _batch(found, count, seed)
     chunks = [batch << 32 | i for i in range(count)]

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -42,7 +43,7 @@ def test_a_late_receiver_exits_with_the_file_and_the_closed_pipe_ends_the_sender
         " | fountain decode - -q -o out/; echo ${PIPESTATUS[0]} ${PIPESTATUS[2]}"
     )
     assert done.out == "141 0\n" and done.err == ""
-    assert open("out/f", "rb").read() == data  # noqa: SIM115
+    assert Path("out/f").read_bytes() == data
 
 
 def test_no_packet_is_sent_twice():

@@ -136,6 +136,12 @@ def test_k_is_at_most_1024():
     assert "up to k = 1,024" in done.err and not os.path.exists("out")
 
 
+def test_a_run_whose_stripe_would_not_fit_in_memory_is_refused():
+    encoded(3 << 20)
+    assert "limit" in fountain("recode", "chunks", "-n", 5000, "-o", "out", code=4).err
+    assert not os.path.exists("out")
+
+
 @pytest.mark.parametrize("count", [(), ("-n", 0)])
 def test_the_count_must_be_given(count):
     encoded()
