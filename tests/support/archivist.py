@@ -225,13 +225,13 @@ def mend(data, at, header, checks):
         before = bytes(min(max(-start, 0), length))
         return (before + data[max(start, 0) : max(start + length, 0)]).ljust(length, b"\0")
 
-    whole = cut(payload_at, guarded.length).ljust(n * size, b"\0") + cut(parity_at, p * size)
+    whole = cut(payload_at, guarded.length).rjust(n * size, b"\0") + cut(parity_at, p * size)
     symbols = [whole[i * size : (i + 1) * size] for i in range(n + p)]
     good = [i for i in range(n + p) if crc(symbols[i]) == crcs[i] and code.allows(i, tags[i])]
     solved = solve(code, size, [(code.rows(i, tags[i]), symbols[i]) for i in good])
-    if solved is None or not is_intact(guarded, checks, solved[: guarded.length]):
+    if solved is None or not is_intact(guarded, checks, solved[-guarded.length :]):
         return None
-    return solved[: guarded.length]
+    return solved[-guarded.length :]
 
 
 # Stripes and the file
