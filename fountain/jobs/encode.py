@@ -93,13 +93,11 @@ def encode_each(
 ) -> Iterator[Encoded | FountainError]:
     settings = settings.checked(stream=isinstance(dest, Pipe) or settings.single)
     tasks = plan_tasks(origins, name, set_id, need_names=not isinstance(dest, Pipe))
-    if settings.loss is not None and settings.target is None and settings.code != "lt":
-        context.warn("--loss changes nothing here: it needs --target, or --code lt")
-    if context.cluster is not None:
-        from . import cluster
-
-        return cluster.encode_each(tasks, dest, settings, context)
+    if settings.ignores_loss:
+        context.warn("--loss changes nothing here: it needs --target, or lt without --degree")
     if isinstance(dest, Pipe):
+        if context.cluster is not None:
+            raise UsageError("workers cannot write to a pipe; give -o DEST, or drop --cluster")
         if len(tasks) > 1:
             raise UsageError("a stream carries one file; put several in one with tar")
         return each(partial(encode_one, dest, settings, context), tasks)
@@ -108,6 +106,10 @@ def encode_each(
     shelves = [Shelf(place) for place in distinct_places(dest, context)]
     if set_id is not None:
         refuse_used_id(shelves, set_id, os.fsencode(tasks[0].name or ""))
+    if context.cluster is not None:
+        from . import cluster
+
+        return cluster.encode_each(tasks, shelves, settings, context)
     return each(partial(encode_one, shelves, settings, context), tasks)
 
 
