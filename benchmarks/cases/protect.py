@@ -17,9 +17,9 @@ PEER_BLOCKS = 2000
 def turbo() -> Path:
     """The program inside the wheel. Its Python wrapper would add to its time."""
     spec = find_spec("par2")
-    if spec is None or spec.origin is None:
+    if spec is None or not spec.submodule_search_locations:
         raise Unavailable(f"{PEER} is not installed")
-    return Path(spec.origin).parent / "binaries" / "par2"
+    return Path(next(iter(spec.submodule_search_locations)), "binaries", "par2")
 
 
 def run(bench: Bench) -> Iterator[Row]:

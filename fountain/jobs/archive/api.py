@@ -87,7 +87,7 @@ def verify_archive(
     deep: bool = False,
 ) -> ArchiveReport:
     """Read the archive and its repair file, and say what differs and what can be repaired."""
-    with _surveyed(path, base, context) as (survey, report):
+    with _surveyed(path, base, context, thorough=True) as (survey, report):
         if deep:
             _look_deeper(survey, report, context)
         new = survey.new_files()
@@ -110,7 +110,7 @@ def repair_archive(
     deep: bool = False,
 ) -> ArchiveReport:
     """Restore what can be restored, and then the repair file. `only` leaves the latter alone."""
-    with _surveyed(path, base, context) as (survey, report):
+    with _surveyed(path, base, context, thorough=in_place or dry_run) as (survey, report):
         if deep:
             _look_deeper(survey, report, context)
         entries = repair.select(survey, [os.fsdecode(path) for path in only])
@@ -130,7 +130,7 @@ def repair_archive(
                 repair_file, top, suspect = survey.repair_file, survey.top, survey.suspect
                 if actions:  # the blocks are no longer where the survey found them
                     survey.release()
-                    survey = Survey(repair_file, top, Context(context.threads))
+                    survey = Survey(repair_file, top, Context(context.threads), False)
                     survey.suspect = suspect
                 _mend(survey, report, context, in_place)
             _conclude(report, outstanding)
@@ -150,7 +150,7 @@ def decode_archive(
     force: bool = False,
 ) -> ArchiveReport:
     """Rebuild the archive under `output` if that is a folder, and otherwise as `output`."""
-    with _surveyed(path, base, context) as (survey, report):
+    with _surveyed(path, base, context, thorough=False) as (survey, report):
         report.output = destination(os.fsdecode(output), report.name)
         decode_to(survey, report.output, context, force)
         report.findings = [f for f in survey.findings.values() if f.status != TOUCHED]
@@ -166,13 +166,13 @@ def _blank_report(repair_file: RepairFile) -> ArchiveReport:
 
 @contextmanager
 def _surveyed(
-    path: Path, base: Path | None, context: Context
+    path: Path, base: Path | None, context: Context, *, thorough: bool
 ) -> Iterator[tuple[Survey, ArchiveReport]]:
     with closing(RepairFile(os.fsdecode(path))) as repair_file:
         report = _blank_report(repair_file)
         report.base = None if base is None else os.fsdecode(base)
         report.path = locate(repair_file.listing, repair_file.path, report.base)
-        survey = Survey(repair_file, report.path, context)
+        survey = Survey(repair_file, report.path, context, thorough)
         report.found, report.margin = survey.found, survey.margin
         report.damaged_packets = repair_file.missing_packets()
         report.repair_file_status = "damaged" if needs_mending(survey) else "intact"

@@ -24,9 +24,12 @@ from .walk import Walk
 
 
 class Survey:
-    """An *entry* is a number in the list's tree, and a *sight* one in the tree on disk now."""
+    """An *entry* is a number in the list's tree, and a *sight* one in the tree on disk now.
 
-    def __init__(self, repair_file: RepairFile, top: str, context: Context) -> None:
+    Unless `thorough`, shifted data is looked for only if the repair data cannot do without it.
+    """
+
+    def __init__(self, repair_file: RepairFile, top: str, context: Context, thorough: bool) -> None:
         self.repair_file, self.top, self._context = repair_file, top, context
         self.listing = listing = repair_file.listing
         self.tree = listing.tree
@@ -49,7 +52,7 @@ class Survey:
 
         self._compare(self._check_files())
         find_moved(self)
-        self._search()
+        self._search(thorough)
 
     def release(self) -> None:
         """Free what is large, so that another survey fits in memory."""
@@ -169,17 +172,18 @@ class Survey:
             raise StorageError(f"cannot check {show(path)} without permission to read it")
         return path in self._unreadable
 
-    def _search(self) -> None:
+    def _search(self, thorough: bool) -> None:
         """Look for lost blocks in the likely places, and in every new file only if need be."""
-        if 1 in self.contents.lost:
+        searching = thorough and 1 in self.contents.lost
+        if not searching:
+            self._assess()
+        if searching or self.margin < 0:
             search = Search(self)
             search.near()
             self._assess()
             if self.margin < 0 and search.far():
                 self._assess()
             search.describe()
-        else:
-            self._assess()
         for entry in self.broken():
             finding, blocks = self.findings[entry], self.listing.placement.span(entry)
             if self.tree.sizes[entry]:
