@@ -173,7 +173,9 @@ class Catalog:
         ids = set(self._certain)
         for source in self.sightings:
             ids |= self.in_the_open(source)
-        return [found for found in self.sets.values() if found.id in ids]
+        sets = [found for found in self.sets.values() if found.id in ids]
+        # A stray header with nothing intact behind it is a remnant of some set's content.
+        return [found for found in sets if found.largest or found.archive] or sets
 
     def in_the_open(self, source: Source) -> set[int]:
         return self.sightings[source].in_the_open(source.size, lambda i: self.sets[i].largest)

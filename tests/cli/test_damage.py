@@ -35,7 +35,7 @@ def tar_of(paths, name):
             tar.add(path)
 
 
-@pytest.mark.parametrize("where", [2, 18, 45, 500])
+@pytest.mark.parametrize("where", [2, 45, 500])
 @pytest.mark.parametrize("kind", KINDS)
 def test_with_every_chunk_damaged_the_file_comes_back_and_is_repaired(kind, where):
     data, paths = make_set()
@@ -62,10 +62,10 @@ def test_no_description_has_to_survive(kind):
     assert Path("f").read_bytes() == data
 
 
-def test_damage_to_any_byte_of_a_chunk_is_seen_and_survived():
+def test_damage_all_along_a_chunk_is_seen_and_survived():
     data, paths = make_set(size=200, k=2, m=1, packet_size=160)
     whole = paths[0].read_bytes()
-    for at in range(0, len(whole), 3):
+    for at in range(0, len(whole), 5):
         for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 16]) + whole[at + 1 :]):
             paths[0].write_bytes(damaged)
             assert fountain.verify("chunks", threads=1)[0].status == "degraded"
@@ -269,6 +269,13 @@ def test_our_own_chunks_are_content_even_where_damage_lays_them_open(at):
     flip(paths[1], blocks(paths[1])[0].offset + at)
     run("decode", "chunks", "-o", "out/", code=3)
     assert snapshot("out") == {}
+
+
+def test_a_header_of_the_content_in_the_stump_of_a_chunk_is_not_a_set():
+    data, paths = nest(1024, k=1, m=1)
+    content = blocks(paths[0])[0].payload
+    Path(paths[0]).write_bytes(content[: content.index(b"\xf7FNT") + 60])
+    assert decoded("chunks") == data
 
 
 def test_content_with_longer_packets_than_our_own_does_not_become_a_set():

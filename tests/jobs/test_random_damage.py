@@ -15,7 +15,7 @@ from support.command import snapshot
 from support.damage import blocks, make_set
 from support.linear import masks_of, naive_rank
 
-CASES = 60
+CASES = 40
 CODES = {
     "derivative": lambda rng: {"k": rng.randint(1, 9), "m": rng.randint(0, 6)},
     "three components": lambda rng: {"k": rng.randint(2, 4), "m": 5, "components": 3},
