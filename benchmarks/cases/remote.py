@@ -18,6 +18,7 @@ from ..rows import Row, figure, ratio
 
 _MAX_MIB = 384
 _KEY, _SECRET = "dummy-access-key", "dummy-secret-key"
+_EMPTY = "keys = fs.find('bucket'); keys and fs.rm(keys)"
 
 
 def _get(url: str) -> str:
@@ -80,10 +81,28 @@ def _s3fs(call: str) -> tuple[str, ...]:
 
 def _upload(bench: Bench, *command: str) -> Contender:
     def contender() -> Usage:
-        bench.run(*_s3fs("keys = fs.find('bucket'); keys and fs.rm(keys)"))
+        bench.run(*_s3fs(_EMPTY))
         return bench.run(*command)
 
     return contender
+
+
+def _costs(bench: Bench, endpoint: str, *command: str) -> Iterator[Row]:
+    """Requests and traffic as the server counts them, and the client's processor time."""
+
+    def totals() -> tuple[float, float, float]:
+        ways = (_counter(endpoint, f"traffic_{way}_bytes") for way in ("sent", "received"))
+        times = os.times()
+        return _counter(endpoint, "total"), sum(ways), times.children_user + times.children_system
+
+    before = totals()
+    bench.run(*command)
+    requests, traffic, seconds = (new - old for new, old in zip(totals(), before, strict=True))
+    verb, scale = command[1], GIB / bench.size
+    bound = 1.1 if verb == "decode" else None
+    yield figure(f"{verb}, traffic at the server", traffic / bench.size, "x file", at_most=bound)
+    yield figure(f"{verb}, requests", requests * scale, "per GiB")
+    yield figure(f"{verb}, processor time", seconds * scale, "s per GiB")
 
 
 def run(bench: Bench) -> Iterator[Row]:
@@ -110,12 +129,10 @@ def run(bench: Bench) -> Iterator[Row]:
             yield ratio(f"{what}, {setting(bench)}", ours.seconds, *theirs, at_most=1.5)
             yield figure(f"{what}, peak memory", ours.peak_mib, "MiB", at_most=_MAX_MIB)
 
-        before = [_counter(endpoint, name) for name in ("traffic_sent_bytes", "total")]
-        contenders["decode"]()
-        sent = _counter(endpoint, "traffic_sent_bytes") - before[0]
-        requests = _counter(endpoint, "total") - before[1]
-        yield figure("decode, bytes sent by the server", sent / bench.size, "x file", at_most=1.1)
-        yield figure("decode, requests", requests * GIB / bench.size, "per GiB")
+        bench.run(*_s3fs(_EMPTY))
+        yield from _costs(bench, endpoint, *encode)
+        yield from _costs(bench, endpoint, "fountain", "verify", "s3://bucket/")
+        yield from _costs(bench, endpoint, "fountain", "decode", "s3://bucket/", "-o", "-")
 
         wide = _upload(bench, *encode, "-k200", "-m56")(), contenders["decode"]()
         bench.check_same("sample", "restored")

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from ..errors import FountainError
+from ..errors import FountainError, StorageError
 from ..format import packet
 from ..format.description import is_mixed
 from ..format.packet import HEADER_SIZE, Header, Run
@@ -125,6 +125,8 @@ class Reader:
             if source not in self.dead:
                 self.dead.add(source)
                 self.context.cannot_read(source.path, error)
+                if source.unreachable and len(self.dead) == len(self.found.sources):
+                    self.found.refusal = StorageError("none of its places can be reached")
 
     def _order_far(self, stripe: Gathered) -> list[Piece]:
         """The remote pieces, copies last. Those that should suffice are asked for all at once."""

@@ -1,5 +1,6 @@
 """`--cluster`, on a real Dask scheduler with two worker processes."""
 
+import io
 import os
 import shutil
 import subprocess
@@ -70,6 +71,9 @@ def damaged_archive():
         overwrite(path, 0, b"x")
         overwrite(path, -1, b"\0\0")
     Path("a/notes.txt").write_text("no chunk")
+    make_file("kept", 50_000)
+    api.protect("kept")
+    flip("kept", 100)
 
 
 def test_reports_warnings_and_exit_codes_are_those_of_a_local_run(cluster, here):
@@ -86,6 +90,7 @@ def test_reports_warnings_and_exit_codes_are_those_of_a_local_run(cluster, here)
         "decode a/q.0002.chunk -o out/",
         "repair a b/ --dry-run",
         "repair a b/ -o new --json",
+        "verify kept.repair",
         "encode p -o a -o b/",
         "encode p -o c --set-id 7 --json",
     ):
@@ -102,6 +107,12 @@ def test_one_input_that_fails_does_not_stop_the_others(cluster):
     make_file("last", 100)
     done = fountain("encode", "first", "gone", "last", "--cluster", cluster.address, code=4)
     assert "cannot open gone" in done.err and len(chunks()) == 28
+
+
+def test_storage_that_workers_cannot_read_is_an_error(cluster):
+    api.encode(io.BytesIO(b"data"), "memory://only-here/", name="file")
+    with pytest.raises(api.StorageError, match="workers need the same storage"):
+        api.verify("memory://only-here/", cluster=cluster.address)
 
 
 def test_progress_reaches_the_client(cluster):

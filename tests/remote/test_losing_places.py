@@ -81,6 +81,21 @@ def test_too_little_without_the_server_is_an_error_and_not_a_hang(bucket, data):
     assert code == 3 and data.startswith(output) and "no answer for 3 s" in error
 
 
+def test_a_stalled_server_is_waited_for_once_and_its_sets_are_not_called_lost(bucket, monkeypatch):
+    monkeypatch.setenv("FOUNTAIN_TIMEOUT", "2")
+    names = [str(number) for number in range(40)]
+    for name in names:
+        make_file(name, 1000)
+    fountain("encode", *names, "-k1", "-m1", "-o", bucket.url)
+    command, pipe = [FOUNTAIN, "verify", bucket.url], subprocess.PIPE
+    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True) as process:
+        process.stdout.readline()
+        bucket.server.freeze()
+        output, error = process.communicate(timeout=40)  # less than a wait for each set
+    assert process.returncode == 4 and error.count("warning") == 1
+    assert error.count("none of its places can be reached") > 20 and "lost" not in output
+
+
 def test_encode_finishes_without_a_server_that_stops(bucket, monkeypatch):
     monkeypatch.setenv("FOUNTAIN_TIMEOUT", "2")
     data = make_file("file", 2 * MIB) * 16

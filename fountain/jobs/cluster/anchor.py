@@ -1,7 +1,6 @@
 """Relative paths mean the client's folder, on a worker too."""
 
 import os
-from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from ...errors import FountainError
@@ -38,9 +37,8 @@ class Anchor:
             return value
         if isinstance(value, FountainError):
             value.args, value.results = self.strip(value.args), self.strip(value.results)
-        elif is_dataclass(value) and not isinstance(value, type):
-            stripped = {f.name: self.strip(getattr(value, f.name)) for f in fields(value) if f.init}
-            return replace(value, **stripped)
+        elif hasattr(value, "as_json"):  # a report
+            vars(value).update(self.strip(vars(value)))
         elif isinstance(value, dict):
             return {self.strip(key): self.strip(item) for key, item in value.items()}
         elif isinstance(value, list | tuple):

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from ...errors import FountainError
+from ...errors import FountainError, StorageError
 from ...format.record import Label
 from ...storage.places import OnError, Place, home_of, open_place
-from ...storage.sources import Source
+from ...storage.sources import Source, Unreachable
+from ...text import reason, show
 from ..catalog import Catalog
 from ..found import Found
 from ..ledger import title
@@ -62,8 +63,25 @@ class Census(Catalog):
         census = cls(session.context)
         census._session, census._waiting = session, []
         census.add_given(given)
-        census._look()
+        census._account_for(census._look())
         return census
+
+    def _account_for(self, failures: dict[Source, OSError]) -> None:
+        """Name what workers cannot read: a place as a whole, if that is all of its files."""
+        readable = {place for source, place in self.place_of.items() if source not in failures}
+        messages = []
+        for source, error in failures.items():
+            path = self.place_of[source]
+            if path in readable and not isinstance(error, Unreachable):
+                self.context.cannot_read(source.path, error)
+            elif path not in self.unreadable:
+                self.folders.pop(path, None)
+                self.unreadable[path] = f"cannot read {show(path)}: {reason(error)}"
+                messages.append(self.unreadable[path])
+        if messages and not readable:
+            raise StorageError(f"{messages[0]}\nworkers need the same storage and credentials")
+        for message in messages:
+            self.context.warn_once(message)
 
     def add_all(self, sources: Iterable[Source], place: str | None, on_error: OnError) -> bool:
         before = len(self._waiting)
@@ -78,14 +96,16 @@ class Census(Catalog):
         super().add_destinations(paths)
         self._look()
 
-    def _look(self) -> None:
-        batches = _batches(self._waiting)
-        self._waiting = []
+    def _look(self) -> dict[Source, OSError]:
+        """Have the files that were listed looked into. Returns those that could not be."""
+        batches, self._waiting = _batches(self._waiting), []
+        failures: dict[Source, OSError] = {}
         jobs = ((batch[0].path, partial(tasks.look, self._files(batch))) for batch in batches)
         for batch, seen in zip(batches, self._session.map(jobs), strict=True):
             if isinstance(seen, FountainError):
                 raise seen
             self.strangers += [batch[number] for number in seen.strangers]
+            failures.update((batch[number], error) for number, error in seen.failures.items())
             for sight in seen.sights:
                 self._enter(sight, batch)
         unsettled = [f for f in self.sets.values() if isinstance(f, Outline) and not f.settled]
@@ -93,6 +113,7 @@ class Census(Catalog):
         for found, sight in zip(unsettled, looks, strict=True):
             if not isinstance(sight, FountainError):
                 found.sights = [sight]
+        return failures
 
     def _enter(self, sight: Sight, batch: Sequence[Source]) -> None:
         found = self.sets.get(sight.set_id)

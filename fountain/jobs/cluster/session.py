@@ -1,5 +1,6 @@
 """Runs jobs on a scheduler's workers, and replays what they said in the order of the jobs."""
 
+import logging
 import os
 import queue
 from collections.abc import Callable, Iterable, Iterator
@@ -44,8 +45,14 @@ class Session:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            self._client.close()
+        # Closing a lost connection logs a traceback, though the loss has been reported.
+        logger = logging.getLogger("distributed.client")
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            with suppress(OSError):
+                self._client.close()
+        finally:
+            logger.disabled = disabled
 
     def map(self, jobs: Iterable[Job]) -> Iterator[Any]:
         """Each job's result or FountainError, in order."""
@@ -79,9 +86,7 @@ class Session:
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
-            raise StorageError(
-                "the connection to the scheduler was lost; what was not reported may be undone"
-            )
+            raise StorageError("the scheduler has gone; sets not reported may be unfinished")
 
     def _result(self, future: Any, title: str) -> _Said:
         try:

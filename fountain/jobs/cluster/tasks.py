@@ -5,14 +5,15 @@ only then does it list the places itself, and start over.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple, TypeVar
 
-from ...errors import InputChangedError, NotEnoughDataError, OutputExistsError, StorageError
+from ...errors import InputChangedError, OutputExistsError, StorageError
 from ...format.record import Label
 from ...results import Encoded
-from ...storage.places import Place, home_of, open_place
-from ...storage.sources import FileSource, Source
+from ...storage.places import OnError, Place, home_of, open_place
+from ...storage.sources import FileSource, Source, Unreachable
 from ...text import show
 from ..catalog import Catalog
 from ..context import Context
@@ -64,17 +65,26 @@ class Files(NamedTuple):
     folders: Sequence[Place]
     unreadable: dict[str, str]
 
-    def catalog(self, context: Context, fresh: bool = False) -> Catalog:
+    def catalog(
+        self, context: Context, fresh: bool = False, on_error: OnError | None = None
+    ) -> Catalog:
         catalog = Catalog(context)
         catalog.folders = {place.path: place for place in self.folders}
         catalog.unreadable = dict(self.unreadable)
         for place, group in groupby(zip(self.sources, self.places, strict=True), lambda f: f[1]):
-            sources = _opened([source for source, _ in group], fresh, context)
-            catalog.add_all(sources, place, context.cannot_read)
+            skip = on_error or partial(_skip, catalog, place)
+            catalog.add_all(_opened([source for source, _ in group], fresh, skip), place, skip)
         return catalog
 
 
-def _opened(sources: Sequence[Source | str], fresh: bool, context: Context) -> Iterator[Source]:
+def _skip(catalog: Catalog, place: str, path: str, error: OSError) -> None:
+    catalog.context.cannot_read(path, error)
+    if isinstance(error, Unreachable):
+        catalog.folders.pop(place, None)
+        catalog.unreadable[place] = str(error)
+
+
+def _opened(sources: Sequence[Source | str], fresh: bool, on_error: OnError) -> Iterator[Source]:
     for source in sources:
         try:
             if isinstance(source, str):
@@ -85,7 +95,7 @@ def _opened(sources: Sequence[Source | str], fresh: bool, context: Context) -> I
             else:
                 yield source
         except OSError as error:
-            context.cannot_read(_path(source), error)
+            on_error(_path(source), error)
 
 
 def _path(source: Source | str) -> str:
@@ -114,17 +124,19 @@ class Sight(NamedTuple):
 class Seen(NamedTuple):
     sights: list[Sight]
     strangers: list[int]
+    failures: dict[int, OSError]
 
 
 def look(files: Files, context: Context) -> Seen:
-    catalog = files.catalog(context)
     number = {_path(source): i for i, source in enumerate(files.sources)}
+    failures: dict[int, OSError] = {}
+    catalog = files.catalog(context, False, lambda path, e: failures.setdefault(number[path], e))
     visible = {found.id for found in catalog.visible()}
     sights = [
         Sight.of(found, [number[source.path] for source in found.sources], found.id in visible)
         for found in catalog.sets.values()
     ]
-    return Seen(sights, [number[source.path] for source in catalog.strangers])
+    return Seen(sights, [number[source.path] for source in catalog.strangers], failures)
 
 
 def look_again(files: Files, ids: Sequence[int], context: Context) -> Sight:
@@ -134,7 +146,7 @@ def look_again(files: Files, ids: Sequence[int], context: Context) -> Sight:
 def _sets(catalog: Catalog, ids: Sequence[int]) -> list[Found]:
     if sets := [catalog.sets[set_id] for set_id in ids if set_id in catalog.sets]:
         return sets
-    raise NotEnoughDataError(f"set {ids[0]:016x}: a worker can read none of its files")
+    raise StorageError(f"set {ids[0]:016x}: a worker can read none of its files")
 
 
 def _repeatable(attempt: Callable[[bool], Result], context: Context) -> Result:

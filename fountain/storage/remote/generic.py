@@ -98,6 +98,8 @@ class Generic(Store):
             broken = type(cause).__name__ in ("ServerDisconnectedError", "ClientPayloadError")
             if broken or isinstance(cause, ConnectionError | TimeoutError | EOFError):
                 return Transient("the connection to the server failed")
+        if type(error).__name__ in ("error_perm", "AuthenticationException"):  # FTP and SFTP
+            return OSError("the server refused; check the login and the path")
         number = _NUMBERS.get(type(error), getattr(error, "errno", None))
         if isinstance(number, int) and number > 0:
             return os_error(number)

@@ -14,6 +14,7 @@ SMALLEST_PART = 5 << 20
 LARGEST_PART = 5 << 30
 MOST_PARTS = 10_000
 
+_PAGE = 64 << 10
 _FILLING_MEMORY = 88 << 20
 _SENDING_MEMORY = 64 << 20
 _MOST_SENDING = 16
@@ -34,20 +35,26 @@ def part_size(number: int, total: int | None) -> int:
 
 
 class _Allowance:
+    """Counted in pages, which are used again: freed memory would not go back to the system."""
+
     def __init__(self) -> None:
         self.changed = threading.Condition()
         self.filling = self.sending = self.senders = 0
+        self.spare: list[memoryview] = []
 
 
 _allowance = _Allowance()
 
 
 class Part:
-    """Filled by `append`, then `dispatch`ed and read by any number of tries, then `release`d."""
+    """Filled by `append`, then `dispatch`ed and read by any number of tries, then `release`d.
+
+    Its start is in pages, and whatever they had no room for is in a temporary file.
+    """
 
     def __init__(self) -> None:
         self.size = 0
-        self._memory = bytearray()
+        self._pages: list[memoryview] = []
         self._file: FileDraft | None = None
         self._dispatched = self._released = False
 
@@ -55,44 +62,67 @@ class Part:
         with _allowance.changed:
             if self._released:
                 return
+            while data and self._file is None:
+                used = self.size % _PAGE
+                if used or self._add_page():
+                    count = min(len(data), _PAGE - used)
+                    self._pages[-1][used : used + count], data = data[:count], data[count:]
+                    self.size += count
+                else:
+                    self._file = FileDraft(os.path.join(tempfile.gettempdir(), "part"), sync=False)
+        if self._file is not None:
+            self._file.write([data])
             self.size += len(data)
-            if self._file is None and _allowance.filling + len(data) <= _FILLING_MEMORY:
-                _allowance.filling += len(data)
-                self._memory += data
-                return
-            if self._file is None:
-                self._file = FileDraft(os.path.join(tempfile.gettempdir(), "part"), sync=False)
-            held, self._memory = self._memory, bytearray()
-            _allowance.filling -= len(held)
-        self._file.write([memoryview(held), data])
+
+    def _add_page(self) -> bool:
+        if _allowance.filling >= _FILLING_MEMORY // _PAGE:
+            return False
+        _allowance.filling += 1
+        spare = _allowance.spare
+        self._pages.append(spare.pop() if spare else memoryview(bytearray(_PAGE)))
+        return True
 
     def dispatch(self) -> None:
         """Wait until few enough parts are on their way."""
         with _allowance.changed:
-            while _allowance.senders >= _MOST_SENDING or _allowance.sending >= _SENDING_MEMORY:
-                _allowance.changed.wait()
+            _allowance.changed.wait_for(
+                lambda: (
+                    _allowance.senders < _MOST_SENDING
+                    and _allowance.sending < _SENDING_MEMORY // _PAGE
+                )
+            )
             if not self._released and not self._dispatched:
                 self._dispatched = True
-                _allowance.filling -= len(self._memory)
-                _allowance.sending += len(self._memory)
+                _allowance.filling -= len(self._pages)
+                _allowance.sending += len(self._pages)
                 _allowance.senders += 1
 
     def read(self, offset: int, size: int) -> bytes:
-        if self._file is None:
-            return bytes(memoryview(self._memory)[offset : offset + size])
-        with self._file.descriptor() as fd:
-            return os.pread(fd, size, offset)
+        pages, end = self._pages, min(offset + size, self.size)
+        paged = len(pages) * _PAGE
+        pieces: list[bytes | memoryview] = [
+            pages[start // _PAGE][max(offset - start, 0) : end - start]
+            for start in range(offset - offset % _PAGE, min(end, paged), _PAGE)
+        ]
+        if self._file is not None and end > paged:
+            with self._file.descriptor() as fd:
+                start = max(offset, paged)
+                pieces.append(os.pread(fd, end - start, start - paged))
+        return b"".join(pieces)
 
     def release(self) -> None:
         with _allowance.changed:
             if self._released:
                 return
+            pages, self._pages, self._released = self._pages, [], True
             if self._dispatched:
-                _allowance.sending -= len(self._memory)
+                _allowance.sending -= len(pages)
                 _allowance.senders -= 1
             else:
-                _allowance.filling -= len(self._memory)
-            self._released, self._memory = True, bytearray()
+                _allowance.filling -= len(pages)
+            _allowance.spare += pages
+            if not _allowance.filling and not _allowance.sending:
+                _allowance.spare.clear()
             _allowance.changed.notify_all()
         if self._file is not None:
             self._file.discard()

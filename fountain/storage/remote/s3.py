@@ -11,6 +11,7 @@ from typing import Any
 import fsspec
 
 from ..drafts import Draft
+from ..sources import Unreachable
 from .link import Link, Pulse, Request, Transient
 from .store import Entry, Store, causes, not_found, os_error
 
@@ -85,7 +86,9 @@ class S3(Store):
             return None
         try:
             head = self.link.call(self.request("head_object", key))
-        except (FileNotFoundError, PermissionError):
+        except (Transient, Unreachable):
+            raise
+        except OSError:
             # The answer to HEAD has no body, so it takes a listing to learn what is wrong.
             page = next(self._pages(key, MaxKeys=1))
             if not page.get("Contents"):
@@ -177,7 +180,7 @@ def _explain(error: Exception) -> OSError:
 
 def _refusal(code: str, status: int) -> OSError:
     if code in _REFUSALS:
-        return (PermissionError if status == 403 else OSError)(_REFUSALS[code])
+        return OSError(_REFUSALS[code])
     if status == 404:
         return not_found()
     if status == 412:
