@@ -122,20 +122,7 @@ def repair_archive(
             report.dry_run = True
             _conclude(report, survey.findings.values())
         else:
-            if actions:
-                repair.Repair(survey, actions, context).run()
-            outstanding = [finding for finding in survey.findings.values() if not finding.action]
-            if not only and needs_mending(survey):
-                report.repair_file_status = "damaged"
-                repair_file, top, suspect = survey.repair_file, survey.top, survey.suspect
-                if actions:  # the blocks are no longer where the survey found them
-                    survey.release()
-                    survey = Survey(repair_file, top, Context(context.threads), False)
-                    survey.suspect = suspect
-                _mend(survey, report, context, in_place)
-            _conclude(report, outstanding)
-            if report.status == "intact":
-                report.margin = report.m
+            _carry_out(survey, actions, report, context, in_place, mending=not only)
         unmended = report.repair_file_status == "damaged" and not (only or dry_run)
         report.exit_code = 3 if any(not f.repairable for f in report.findings) else int(unmended)
         return report
@@ -185,12 +172,27 @@ def _look_deeper(survey: Survey, report: ArchiveReport, context: Context) -> Non
         report.repair_file_status = "damaged"
 
 
-def _mend(survey: Survey, report: ArchiveReport, context: Context, in_place: bool) -> None:
-    try:
-        if mend(survey, context, in_place):
-            report.repair_file_status = "mended"
-    except StorageError as error:
-        context.warn(f"{show(report.repair_file)} was not mended: {error}")
+def _carry_out(
+    survey: Survey,
+    actions: dict[int, str],
+    report: ArchiveReport,
+    context: Context,
+    in_place: bool,
+    mending: bool,
+) -> None:
+    if actions:
+        repair.Repair(survey, actions, context).run()
+    outstanding = [finding for finding in survey.findings.values() if not finding.action]
+    if mending and needs_mending(survey):
+        report.repair_file_status = "damaged"
+        try:
+            if mend(survey.again() if actions else survey, context, in_place):
+                report.repair_file_status = "mended"
+        except StorageError as error:
+            context.warn(f"{show(report.repair_file)} was not mended: {error}")
+    _conclude(report, outstanding)
+    if report.status == "intact":
+        report.margin = report.m
 
 
 def _conclude(report: ArchiveReport, findings: Iterable[Finding]) -> None:

@@ -26,7 +26,7 @@ def locate(listing: Listing, repair_file: str, base: str | None) -> str:
     if base is not None:
         return _within(listing, base, name)
     folder, own_name = os.path.split(repair_file)
-    top, kind = os.path.join(folder, name), listing.tree.kind(0)
+    top = os.path.join(folder, name)
     if listing.summary.flags & INSIDE and _likeness(listing, folder or ".") > _likeness(
         listing, top
     ):
@@ -34,9 +34,19 @@ def locate(listing: Listing, repair_file: str, base: str | None) -> str:
     if own_name.endswith(SUFFIX) and kind_at(top) is None:
         stem = own_name.removesuffix(SUFFIX)
         renamed = os.path.join(folder, stem)
-        if is_plain_name(os.fsencode(stem)) and kind_at(renamed) == kind:
+        if is_plain_name(os.fsencode(stem)) and _resembles(listing, renamed):
             return renamed
     return top
+
+
+def _resembles(listing: Listing, path: str) -> bool:
+    """Whether this looks like the archive under a new name. A name alone is no proof."""
+    kind = kind_at(path)
+    if kind != listing.tree.kind(0):
+        return False
+    if kind == FILE:
+        return os.path.getsize(path) == listing.summary.size
+    return _likeness(listing, path) > 0
 
 
 def _within(listing: Listing, base: str, name: str) -> str:

@@ -29,8 +29,10 @@ def needs_mending(survey: Survey) -> bool:
 def _is_its_own(survey: Survey) -> bool:
     """Whether the file is a repair file and nothing else: not a tar, say, or a disk image."""
     repair_file = survey.repair_file
+    if not repair_file.alone:
+        return False
     fits = repair_file.source.size <= repair_file.arrangement.size
-    return repair_file.alone and (fits or repair_file.path.endswith(SUFFIX))
+    return repair_file.path.endswith(SUFFIX) or (fits and repair_file.in_position())
 
 
 def _encode_anew(survey: Survey, stripe: int, reader: Reader, buffer: memoryview) -> bool:

@@ -71,11 +71,8 @@ def plan(survey: Survey, entries: Iterable[int], in_place: bool, force: bool) ->
     sources = {survey.homes[e] for e, f in survey.findings.items() if f.status == MOVED}
     renamed: set[int] = set()
     for entry in worth_restoring(survey, entries):
-        status, kind, home = (
-            survey.findings[entry].status,
-            survey.tree.kind(entry),
-            survey.homes[entry],
-        )
+        status, kind = survey.findings[entry].status, survey.tree.kind(entry)
+        home = survey.homes[entry]
         if status == TOUCHED:
             if kind == FOLDER or _links(survey, home) == 1:
                 actions[entry] = RESET

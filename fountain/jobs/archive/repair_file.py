@@ -82,19 +82,19 @@ class RepairFile:
     list_part: Part
     set_id: int
 
-    def __init__(self, path: str, set_id: int | None = None) -> None:
+    def __init__(self, path: str) -> None:
         self.path = path
         # Each stripe's header, without a key, and then its packets' keys and offsets.
         self._found: dict[Header, tuple[array[int], array[int]]] = {}
         self._sets: Counter[int] = Counter()
-        self._refusal: FountainError | None = None
+        self._refusals: dict[int, FountainError] = {}
         self._wrong_list_stripes = 0
         self._summaries: set[tuple[int, int]] = set()
         with reading(path):
             self.source = FileSource(path)
             try:
                 self._scan()
-                self._choose_set(set_id)
+                self._choose_set()
             finally:
                 self.source.close()
         self.repair_part = repair_part(self.listing)
@@ -118,11 +118,10 @@ class RepairFile:
             refusal = UnsupportedFormatError(
                 f"packet kind {header.kind} is not known to this release; upgrade fountain"
             )
-        self._refusal = self._refusal or refusal
         self._sets[header.set_id] += len(run.data)
         if refusal is not None:
-            return
-        if header.kind == SUMMARY:
+            self._refusals.setdefault(header.set_id, refusal)
+        elif header.kind == SUMMARY:
             self._summaries.update((header.set_id, min(r.header.number, 2)) for r in run.each())
         elif header.kind in (LIST, REPAIR):
             stripe = header._replace(number=0, tag=0)
@@ -131,21 +130,17 @@ class RepairFile:
             keys.extend([key for (key,) in struct.iter_unpack(layout, run.data)])
             offsets.extend(range(run.offset, run.end, header.size))
 
-    def _choose_set(self, wanted: int | None) -> None:
-        firsts = [
-            header
-            for header in self._found
-            if header.kind == LIST and header.stripe == 0 and wanted in (None, header.set_id)
-        ]
+    def _choose_set(self) -> None:
+        firsts = [header for header in self._found if header.kind == LIST and header.stripe == 0]
         firsts.sort(key=lambda h: (-self._sets[h.set_id], -len(self._found[h][0])))
         for header in firsts[:8]:
             self.set_id = header.set_id
-            data = self._decode_list(header)
+            data = None if self.set_id in self._refusals else self._decode_list(header)
             if data is not None:
                 self.listing = Listing.read(data)
                 return
-        if self._refusal is not None:
-            raise self._refusal
+        if self._refusals:
+            raise next(iter(self._refusals.values()))
         if not any(header.kind in (LIST, REPAIR) for header in self._found):
             raise NotEnoughDataError(f"{show(self.path)} is not a repair file, or nothing is left")
         raise NotEnoughDataError(

@@ -54,10 +54,14 @@ class Survey:
         find_moved(self)
         self._search(thorough)
 
-    def release(self) -> None:
-        """Free what is large, so that another survey fits in memory."""
+    def again(self) -> Survey:
+        """A new survey, after a repair has moved things. This one is emptied to make room."""
         del self.contents, self.seen, self.beyond
         gc.collect()
+        context = Context(self._context.threads, progress=self._context.progress)
+        survey = Survey(self.repair_file, self.top, context, thorough=False)
+        survey.suspect = self.suspect
+        return survey
 
     def seen_path(self, sight: int) -> str:
         return self.seen.path(self._seen_top, sight)

@@ -296,3 +296,21 @@ def test_wrong_packets_never_give_wrong_bytes(photos, options):
     before = snapshot("photos", kept=True)
     fountain("repair", "photos.repair", *options, code=3)
     assert snapshot("photos", kept=True) == before
+
+
+@pytest.mark.parametrize("change", [{"kind": 19}, {"version": 2}])
+def test_a_newer_packet_of_the_set_is_refused_by_name_and_never_dropped(photos, change):
+    header = packets("photos.repair")[0].header._replace(**change)
+    with rotting("photos.repair") as data:
+        data.extend(header.pack(b"new"))
+    assert "upgrade fountain" in fountain("repair", "photos.repair", code=4).err
+    assert Path("photos.repair").read_bytes() == data
+
+
+def test_a_namesake_of_the_repair_file_is_not_taken_for_the_archive():
+    Path("letter").write_text("Dear all")
+    Path("notes").write_text("something else")
+    fountain("protect", "letter", "-o", "notes.repair")
+    os.unlink("letter")
+    fountain("repair", "notes.repair")
+    assert (Path("letter").read_text(), Path("notes").read_text()) == ("Dear all", "something else")
