@@ -52,7 +52,8 @@ def page(context: click.Context) -> Iterator[str]:
     usage = escape(" ".join(command.collect_usage_pieces(context)))
     yield from (".SH SYNOPSIS", f"\\fB{context.command_path}\\fR {usage}", ".SH DESCRIPTION")
     yield from list(paragraphs(command.help or ""))[1:]
-    records = (parameter.get_help_record(context) for parameter in command.get_params(context))
+    options = (p for p in command.get_params(context) if isinstance(p, click.Option))
+    records = (option.get_help_record(context) for option in options)
     yield from entries("OPTIONS", [record for record in records if record])
     others = ["fountain"]
     if command is fountain:

@@ -1,0 +1,72 @@
+"""What format version 1 stored opens in every release, and is still what gets written."""
+
+import os
+import runpy
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from fountain.kernels.xor import kernel_names
+from support.command import ROOT, chunks, flip, fountain, shell, snapshot
+
+FIXTURES = ROOT / "fixtures"
+MAKE = runpy.run_path(str(FIXTURES / "make.py"))
+SETS = [name for name in MAKE["RECIPES"] if name.startswith("good/") and "repair-file" not in name]
+REFUSALS = {
+    "newer-version": (4, "format version 2"),
+    "unknown-kind": (4, "kind 9"),
+    "unknown-flag": (4, "flag 0x80"),
+    "unknown-code": (4, "code 99"),
+    "k-past-limit": (4, "2147483647"),
+    "length-past-limit": (4, "4,294,967,295 bytes"),
+    "wrong-packet": (3, "wrong under valid CRCs"),
+    "too-few": (3, "1 more chunk"),
+    "cut-short": (3, "cut short"),
+    "two-files-one-id": (3, "another file"),
+}
+
+
+def test_every_fixture_has_a_recipe_and_an_expectation():
+    present = {str(path.relative_to(FIXTURES)) for path in FIXTURES.glob("[gr]*/*")}
+    assert present == set(MAKE["RECIPES"])
+    assert present == {*SETS, "good/repair-file", *(f"refused/{name}" for name in REFUSALS)}
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_good_set_decodes_without_its_first_packets(here, name):
+    shutil.copytree(FIXTURES / name, "set")
+    if chunks("set"):
+        chunks("set")[0].unlink()
+    else:
+        flip("set/sample.bin.stream", 60)
+    fountain("decode", "set")
+    restored = Path("sample.bin")
+    assert restored.read_bytes() == (b"" if name == "good/empty" else MAKE["CONTENT"])
+    assert restored.stat().st_mtime_ns == MAKE["MTIME_NS"]
+    assert restored.stat().st_mode & 0o777 == 0o644
+
+
+def test_the_repair_file_restores_its_tree(here):
+    tree = MAKE["tree"](here)
+    shutil.copy(FIXTURES / "good/repair-file/tree.repair", here)
+    fountain("verify", "tree.repair")
+    before = snapshot(tree)
+    os.unlink(tree / "inner" / "small.txt")
+    fountain("repair", "tree.repair")
+    assert snapshot(tree) == before
+
+
+@pytest.mark.parametrize("name", REFUSALS)
+def test_a_bad_set_is_refused_by_name(here, name):
+    code, words = REFUSALS[name]
+    assert words in fountain("decode", FIXTURES / "refused" / name, code=code).err
+    assert not os.listdir()
+
+
+@pytest.mark.parametrize("kernel", kernel_names())
+def test_every_kernel_makes_the_same_bytes(here, kernel):
+    shell(f"'{sys.executable}' '{FIXTURES}/make.py' .", env={"FOUNTAIN_KERNEL": kernel})
+    for kind in ("good", "refused"):
+        assert snapshot(kind) == snapshot(FIXTURES / kind)
