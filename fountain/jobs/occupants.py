@@ -220,7 +220,7 @@ def _remove(sole: dict[Source, int], kept: dict[Source, str], source: Source) ->
         place, name = home_of(source)
         place.remove(name)
     else:
-        kept[source] = "holds more than a chunk of the old set"
+        kept[source] = "is not just a chunk of the old set"
 
 
 def empty_input(name: bytes) -> OutputExistsError:

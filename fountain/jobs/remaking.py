@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from ..errors import LimitError, UsageError
+from ..errors import LimitError, UnsupportedFormatError, UsageError
 from ..format.description import Description
 from ..format.inner import Checks, Inner
 from ..format.limits import MAX_STRIPE
-from ..format.packet import Header, single
-from ..format.shape import shape_of
+from ..format.packet import LAST, Header, single
+from ..format.shape import Shape, shape_of
 from .assembly import Assembly
 from .context import Context
 from .examination import true_description
@@ -93,6 +93,13 @@ def remake(
         best = stripe.best
         if best is None:
             return stripe, []
+        if not _agrees(best.shape, described.shape):
+            if stripe.record is None:
+                return stripe, []
+            raise UnsupportedFormatError(
+                f"{title(found)}: its packets contradict its chunks' descriptions; "
+                "decode it and encode it again"
+            )
         header = best.shape.header(found.id, stripe.number)
         return stripe, frame(render(stripe, best, header), described.inner)
 
@@ -104,6 +111,13 @@ def remake(
         writer.end(*found.ending)
         with writer.all_or_nothing():
             writer.commit()
+
+
+def _agrees(shape: Shape, first: Shape) -> bool:
+    """Whether a stripe can belong to a set whose first stripe is described so."""
+    if shape.flags == LAST and shape.block == shape.length <= first.length:
+        first = first._replace(flags=LAST, length=shape.length)
+    return shape.header(0, 0) == first.header(0, 0)
 
 
 def _on(part: int, stage: Callable[[Any], object], both: tuple[Gathered, Packets]) -> None:

@@ -319,6 +319,19 @@ def test_a_false_size_in_every_tail_is_corrected_by_the_stripes():
     assert snapshot() == before
 
 
+@pytest.mark.parametrize("changes", [{"k": 3}, {"parameter": 4}, {"code": 4, "parameter": 0}])
+def test_no_chunk_is_made_from_descriptions_that_the_packets_contradict(changes):
+    data, paths = make_set(m=3)
+    for path in paths[:5]:
+        parts = (p.forged() if p.kind == BLOCK else p.forged(**changes) for p in packets(path))
+        path.write_bytes(b"".join(parts))
+    paths[6].unlink()
+    before = snapshot()
+    for words in ("repair chunks", "extend chunks -m 1", "recode chunks -n 1 -o chunks"):
+        assert "contradict" in run(*words.split(), code=4).err
+    assert snapshot() == before and decoded("chunks") == data
+
+
 def test_recoded_packets_of_a_length_that_no_block_has_are_not_enough_data():
     make_set()
     for path in fountain.recode("chunks", "mixed", 5, seed=0)[0].written:
