@@ -20,7 +20,7 @@ from .spread import spare_places
 from .summary import code_of, facts, highest_m
 
 _MISSING_NAMED = 1024
-"""Of a lost set, beyond four for each chunk seen: one false header can claim 131,072."""
+"""Beyond four for each chunk seen: one false header can claim 131,072."""
 
 
 class Examination:
@@ -143,8 +143,7 @@ def assess(catalog: Catalog, examined: Examination) -> Verified:
     if found.stream:
         hurt = (s for s in found.sources if s in found.damaged or examined.stream_lacks)
         damaged.update(dict.fromkeys(source.path for source in hurt))
-    most = _MISSING_NAMED + 4 * len(found.chunks) if ledger.lost else None
-    missing = list(islice(inventory.missing(), most))
+    missing = list(islice(inventory.missing(), _MISSING_NAMED + 4 * len(found.chunks)))
     degraded = missing or damaged or catalog.unreadable
     name = found.label.name if found.label else b""
     return Verified(

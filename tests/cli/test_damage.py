@@ -345,3 +345,5 @@ def test_a_header_that_claims_the_most_chunks_gets_a_short_report():
     Path("forged").write_bytes(blocks(paths[0])[0].forged(k=65536, m=65536))
     (report,) = run("verify", "forged", "--json", code=3).sets
     assert report["margin"] < -65000 and len(report["missing"]) < 2000
+    Path("forged").write_bytes(b"".join(p.forged(m=1 << 17) for c in paths for p in blocks(c)))
+    assert len(run("verify", "forged", "--json", code=1).sets[0]["missing"]) < 2000
