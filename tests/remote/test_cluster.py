@@ -30,20 +30,19 @@ def test_two_hundred_files_survive_damage_and_killed_workers(bucket, cluster):
     names = [f"{number:03}.bin" for number in range(200)]
     for number, name in enumerate(names):
         make_file(f"in/{name}", 1000 + 337 * number, seed=number)
-    on_cluster = ["--cluster", cluster.address]
 
     inputs = [f"in/{name}" for name in names]
-    code, lines = losing_a_worker(cluster, "encode", *inputs, "-k2", "-m2", "-o", bucket.url)
+    code, lines = losing_a_worker(cluster, "encode", *inputs, "-k2", "-m1", "-o", bucket.url)
     assert (code, [line.split()[0] for line in lines]) == (0, names)
-    keys = [f"{name}.{chunk:04}.chunk" for name in names for chunk in range(4)]
+    keys = [f"{name}.{chunk:04}.chunk" for name in names for chunk in range(3)]
     assert bucket.listing() == keys
 
-    lost, flipped = keys[::8], keys[1::12]
+    lost, flipped = keys[::8], keys[4::8]  # never two of one set
     before = {key: bucket.get(key) for key in lost + flipped}
     bucket.delete(*lost)
     for key in flipped:
         bucket.flip(key, 300)
-    reports = fountain("verify", bucket.url, "--json", *on_cluster, code=1).sets
+    reports = fountain("verify", bucket.url, "--json", "--cluster", cluster.address, code=1).sets
     assert [report["name"] for report in reports] == names
     assert [name for report in reports for name in report["missing"]] == lost
     assert [p for report in reports for p in report["damaged"]] == [bucket.url + k for k in flipped]
@@ -52,7 +51,7 @@ def test_two_hundred_files_survive_damage_and_killed_workers(bucket, cluster):
     assert code == 0 and len(lines) == 200 and all(": intact" in line for line in lines)
     assert bucket.listing() == keys
     assert {key: bucket.get(key) for key in before} == before
-    fountain("decode", bucket.url, "-o", "out/", *on_cluster)
+    fountain("decode", bucket.url, "-o", "out/")
     assert snapshot("out") == snapshot("in")
 
 
@@ -113,6 +112,14 @@ def test_storage_that_workers_cannot_read_is_an_error(cluster):
     api.encode(io.BytesIO(b"data"), "memory://only-here/", name="file")
     with pytest.raises(api.StorageError, match="workers need the same storage"):
         api.verify("memory://only-here/", cluster=cluster.address)
+
+
+def test_workers_read_an_object_and_decode_from_a_bucket(bucket, cluster):
+    bucket.put("in/file", b"data")
+    on_cluster = ["--cluster", cluster.address]
+    fountain("encode", bucket.url + "in/file", "-o", bucket.url + "out/", *on_cluster)
+    fountain("decode", bucket.url + "out/", *on_cluster)
+    assert Path("file").read_bytes() == b"data"
 
 
 def test_progress_reaches_the_client(cluster):

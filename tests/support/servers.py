@@ -30,7 +30,7 @@ def wait_until(condition, seconds=60):
         with suppress(OSError):
             if result := condition():
                 return result
-        time.sleep(0.02)
+        time.sleep(0.05)
     raise TimeoutError(f"gave up after {seconds} s")
 
 
@@ -111,6 +111,8 @@ class Bucket:
             aws_secret_access_key=SECRET,
         )
         self._client.create_bucket(Bucket=self.name)
+        self._foreign = set()
+        self._foreign.update(self.uploads())  # MinIO lists those of every bucket
 
     def listing(self):
         pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=self.name)
@@ -118,7 +120,8 @@ class Bucket:
 
     def uploads(self):
         """The multipart uploads that have been neither completed nor aborted."""
-        return self._client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+        uploads = self._client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+        return sorted({upload["UploadId"] for upload in uploads} - self._foreign)
 
     def get(self, key):
         return self._client.get_object(Bucket=self.name, Key=key)["Body"].read()

@@ -37,10 +37,10 @@ class Anchor:
             return value
         if isinstance(value, FountainError):
             value.args, value.results = self.strip(value.args), self.strip(value.results)
-        elif hasattr(value, "as_json"):  # a report
-            vars(value).update(self.strip(vars(value)))
         elif isinstance(value, dict):
             return {self.strip(key): self.strip(item) for key, item in value.items()}
         elif isinstance(value, list | tuple):
             return getattr(value, "_make", type(value))(map(self.strip, value))
+        elif hasattr(value, "exit_code"):  # a report
+            vars(value).update(self.strip(vars(value)))
         return value
