@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
 
 from ...format.archive import IS_TREE, Summary
 from ...format.archive_layout import PERCENT
@@ -19,7 +19,8 @@ DAMAGED, MODIFIED, MISSING, MOVED, TOUCHED, NEW = (
 )
 
 
-class Protected(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Protected:
     """What `protect` did. `action` is `created`, `updated` or `current`.
 
     Each of the `stripes` has `k` data blocks and `m` repair blocks of `block_size` bytes.
@@ -45,14 +46,27 @@ class Protected(NamedTuple):
         return 0
 
     def as_json(self) -> dict[str, object]:
-        return self._asdict()
+        return asdict(self)
 
 
 def protected(path: str, output: str, action: str, set_id: int, summary: Summary) -> Protected:
     block, stripes, _, code = summary.layout
-    what = (f"{set_id:016x}", os.fsdecode(summary.name), summary.size, summary.files)
-    cost = (os.path.getsize(output), summary.redundancy / PERCENT)
-    return Protected(path, output, action, *what, *cost, code.name, code.k, code.m, stripes, block)
+    return Protected(
+        path=path,
+        output=output,
+        action=action,
+        id=f"{set_id:016x}",
+        name=os.fsdecode(summary.name),
+        size=summary.size,
+        files=summary.files,
+        repair_size=os.path.getsize(output),
+        redundancy=summary.redundancy / PERCENT,
+        code=code.name,
+        k=code.k,
+        m=code.m,
+        stripes=stripes,
+        block_size=block,
+    )
 
 
 class Finding:
