@@ -52,11 +52,13 @@ class Pipe:
         return count
 
     def _read_once(self, buffer: memoryview) -> int | None:
-        if self.fd is not None:
-            read_into = getattr(self._file, "readinto1", None) or self._file.readinto  # type: ignore[attr-defined]
-            count: int | None = read_into(buffer)
-            return count
-        data = getattr(self._file, "read1", self._file.read)(len(buffer))
+        """Other objects go through `read`, which may be all that a wrapper or subclass has."""
+        file = self._file
+        if isinstance(file, io.FileIO | io.BytesIO) and type(file).__module__ == "_io":
+            return file.readinto(buffer)
+        if isinstance(file, io.BufferedReader):
+            return file.readinto1(buffer)
+        data = getattr(file, "read1", file.read)(len(buffer))
         buffer[: len(data)] = data
         return len(data)
 
