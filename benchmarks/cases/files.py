@@ -31,7 +31,7 @@ def _compare(
     decoding = bench.alternate({"fountain": decode(bench), **copy, "zfec": zunfec})
     bench.check_same("sample", "restored")
     bench.check_same("sample", "joined")
-    bench.clear("chunks", "shares", "restored", "joined")
+    bench.clear("chunks", "shares", "restored", "joined", "copy")
     for job, usage in ((f"encode {k}+{m}", encoding), (f"decode {k}+{m}, {m} lost", decoding)):
         what, ours = f"{job}, {setting(bench)}", usage["fountain"]
         for name in copy:
