@@ -122,7 +122,7 @@ class Console:
 
     def given(self, sources: Sequence[str]) -> list[str | Pipe]:
         """The SOURCE arguments, with `-` as standard input."""
-        from fountain.jobs.catalog import listed
+        from fountain.jobs.reading.catalog import listed
 
         return listed([self.stdin("packets") if s == "-" else s for s in dict.fromkeys(sources)])
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from fountain.jobs.decode import decode_each
-from fountain.jobs.restoration import Destination
+from fountain.jobs.reading.restoration import Destination
 from fountain.reports import Decoded
 from fountain.text import show
 

@@ -8,7 +8,7 @@ import click
 
 from fountain.errors import UsageError
 from fountain.jobs.encode import encode_each
-from fountain.jobs.settings import Settings
+from fountain.jobs.writing.settings import Settings
 from fountain.results import Encoded
 from fountain.storage.inputs import Command, Origin
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe

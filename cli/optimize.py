@@ -5,11 +5,12 @@ from typing import Any
 import click
 
 from fountain.codes import registry
+from fountain.codes.base import DEFAULT_K, DEFAULT_M
+from fountain.codes.registry import implied_by
 from fountain.errors import UsageError
 from fountain.lab import advice
 from fountain.lab.search import Problem
 from fountain.lab.simulation import MAX_TRIALS, Effort, Record
-from fountain.lab.sweep import DEFAULT_K, DEFAULT_M, default_code
 from fountain.lab.tally import Estimate
 
 from . import lab_report, lists, options
@@ -74,7 +75,7 @@ def command(
             _check_only_degrees(code, fixed, rest)
             record, line = _best_degree(problem, effort)
         else:
-            name = code or (default_code(rest) if decoder == "gaussian" else "lt")
+            name = code or ((implied_by(rest) or "derivative") if decoder == "gaussian" else "lt")
             sizer = advice.Sizer(name, problem, target, rest, effort, fixed=fixed)
             record, line = _smallest_m(sizer)
         if console.as_json:

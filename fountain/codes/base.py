@@ -14,7 +14,10 @@ from typing import Any, ClassVar, TypeAlias
 Rows: TypeAlias = "tuple[array[int], array[int]]"
 """(starts, members): row i is `members[starts[i]:starts[i + 1]]`, which are distinct."""
 
-MAX_STRIPE_K = 131_071
+DEFAULT_K, DEFAULT_M = 10, 4
+MAX_K = 65_536
+"""The most data blocks that a user may ask for."""
+MAX_STRIPE_K = 2 * MAX_K - 1
 """The most data blocks in a stripe: a stream merges its short tail with the stripe before it."""
 RATELESS = 1 << 31
 """`max_packets` of a code that never runs out."""

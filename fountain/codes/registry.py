@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from math import ceil
 from typing import Any
@@ -57,6 +57,14 @@ def given_options(name: str, **options: Any) -> dict[str, Any]:
             flag, owner = _OPTIONS[option]
             raise UsageError(f"{flag} is not for the {name} code; use it with --code {owner}")
     return given
+
+
+def implied_by(options: Mapping[str, Any]) -> str | None:
+    """The code that these options of `design` are for, if they tell."""
+    given = {option for option, value in options.items() if value is not None}
+    if options.get("systematic", True):
+        given.discard("systematic")
+    return next((owner for option, (_, owner) in _OPTIONS.items() if option in given), None)
 
 
 def check_size(k: int, m: int, seed: int) -> None:

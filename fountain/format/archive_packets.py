@@ -42,18 +42,7 @@ class Part(NamedTuple):
         return range(self.code.k if self.kind == REPAIR else 0, self.code.k + self.code.m)
 
     def header(self, set_id: int, stripe: int) -> Header:
-        code = self.code
-        return Header(
-            kind=self.kind,
-            code=code.number,
-            set_id=set_id,
-            stripe=stripe,
-            k=code.k,
-            m=code.m,
-            seed=code.seed,
-            parameter=code.parameter,
-            length=self.block,
-        )
+        return Header.of(self.code, set_id, stripe, kind=self.kind, length=self.block)
 
     def share_of(self, turn: int) -> range:
         """The indices that one round holds."""

@@ -1,8 +1,5 @@
 """The limits of the format. docs/limits.md states them for users."""
 
-MAX_K = 65_536
-"""The most data blocks that a user may ask for. A stream's last stripe may have twice as many."""
-
 MAX_CHUNKS = 1 << 17
 MIN_PACKET = 128
 MAX_PACKET = 16 << 20

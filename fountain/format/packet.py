@@ -4,6 +4,7 @@ import struct
 from array import array
 from typing import NamedTuple
 
+from ..codes.base import Code
 from ..errors import FountainError, LimitError, UnsupportedFormatError
 from ..kernels import framing
 from .limits import MAX_PAYLOAD
@@ -51,6 +52,12 @@ class Header(NamedTuple):
     @classmethod
     def read(cls, data: Buffer, offset: int = 0) -> "Header":
         return cls._make(_LAYOUT.unpack_from(data, offset))
+
+    @classmethod
+    def of(cls, code: Code, set_id: int, stripe: int, **fields: int) -> "Header":
+        """A header that names the code."""
+        named = {"k": code.k, "m": code.m, "seed": code.seed, "parameter": code.parameter}
+        return cls(code=code.number, set_id=set_id, stripe=stripe, **named, **fields)
 
     @property
     def key(self) -> int:

@@ -49,18 +49,8 @@ class Shape(NamedTuple):
         return self._replace(length=block, flags=LAST)
 
     def header(self, set_id: int, stripe: int) -> Header:
-        code = self.code
-        return Header(
-            flags=self.flags,
-            code=code.number,
-            set_id=set_id,
-            stripe=stripe,
-            k=code.k,
-            m=code.m,
-            seed=code.seed,
-            parameter=code.parameter,
-            record=self.record,
-            length=self.length,
+        return Header.of(
+            self.code, set_id, stripe, flags=self.flags, record=self.record, length=self.length
         )
 
     def checked(self) -> "Shape":

@@ -10,14 +10,14 @@ from ..errors import FountainError, NotEnoughDataError, UsageError
 from ..reports import Decoded
 from ..storage.pipes import Pipe
 from ..text import quote
-from .catalog import Given, Sources, listed, optional_path
 from .context import Context, Progress, Warn
-from .found import Found
-from .ledger import title
 from .outcomes import collect, each
-from .reader import identify
-from .restoration import Destination, Restoration
-from .selection import ambiguous, point_to_siblings, survey
+from .reading.catalog import Given, Sources, listed, optional_path
+from .reading.found import Found
+from .reading.ledger import title
+from .reading.reader import identify
+from .reading.restoration import Destination, Restoration
+from .reading.selection import ambiguous, point_to_siblings, survey
 
 if TYPE_CHECKING:
     from .archive.api import ArchiveReport
@@ -62,7 +62,7 @@ def decode_each(
         yield from cluster.decode_each(given, destination, wanted, base, context)
         return
     if len(given) == 1 and isinstance(given[0], Pipe):
-        from .follow import follow
+        from .reading.follow import follow
 
         yield from each(lambda pipe: follow(pipe, destination, wanted, context), [given[0]])
         return
@@ -122,7 +122,7 @@ def decode_any(destination: Destination, context: Context, copies: list[Found]) 
     where = destination.resolve(found) if destination.partial else None
     # A file that is already there is compared with a whole one, and never with a part.
     if len(copies) > 1 or (isinstance(where, str) and os.path.lexists(where)):
-        from .examination import Examination
+        from .reading.examination import Examination
 
         quiet = Context(context.threads)
         if whole := next((c for c in copies if not Examination(c, quiet).run().ledger.lost), None):

@@ -11,12 +11,12 @@ from ..storage.inputs import Command, Origin, open_input, own_name, refuse_folde
 from ..storage.pipes import Pipe
 from ..text import show
 from .context import Context, Progress, Warn
-from .encode_chunks import encode_chunks
-from .naming import checked_name
-from .occupants import Shelf, refuse_used_id
 from .outcomes import collect, each
-from .settings import Settings
-from .spread import distinct_places
+from .writing.encode_chunks import encode_chunks
+from .writing.naming import checked_name
+from .writing.occupants import Shelf, refuse_used_id
+from .writing.settings import Settings
+from .writing.spread import distinct_places
 
 Path: TypeAlias = "str | os.PathLike[str]"
 
@@ -150,7 +150,7 @@ def encode_one(
     with open_input(task.origin, task.name) as source:
         if not isinstance(dest, Pipe) and not settings.single:
             return encode_chunks(source, dest, settings, task.set_id, task.again, context)
-        from .encode_stream import encode_to_file, encode_to_pipe
+        from .writing.encode_stream import encode_to_file, encode_to_pipe
 
         if isinstance(dest, Pipe):
             return encode_to_pipe(source, dest, settings, task.set_id, context)

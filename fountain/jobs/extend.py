@@ -10,19 +10,19 @@ from ..format.description import Description
 from ..format.limits import MAX_CHUNKS, MAX_EXTENSIONS, MAX_STRIPE
 from ..format.packet import Header
 from ..reports import Added
-from .assembly import Assembly
-from .catalog import Catalog, Given, Sources, listed
 from .context import Context, Progress, Warn
-from .found import Found
-from .homes import Homes
-from .ledger import Ledger, title
-from .maker import Batch, make
 from .outcomes import collect, each
-from .ownership import sole_files
-from .reader import Gathered, Reader
+from .reading.assembly import Assembly
+from .reading.catalog import Catalog, Given, Sources, listed
+from .reading.found import Found
+from .reading.ledger import Ledger, title
+from .reading.ownership import sole_files
+from .reading.reader import Gathered, Reader
+from .reading.selection import survey
+from .reading.summary import facts, name_damage
 from .remaking import describe, remake, require_chunks
-from .selection import survey
-from .summary import facts, name_damage
+from .writing.homes import Homes
+from .writing.maker import Batch, make
 
 
 def extend(

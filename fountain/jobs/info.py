@@ -9,14 +9,14 @@ from ..codes.planner import span_of
 from ..errors import FountainError
 from ..format.description import is_mixed
 from ..results import SetInfo
-from .catalog import Given, Sources, listed
 from .context import Context, Warn
-from .found import Found
-from .ledger import title
 from .outcomes import collect, each
-from .reader import Gathered, Reader, identify
-from .selection import survey
-from .summary import code_of, facts
+from .reading.catalog import Given, Sources, listed
+from .reading.found import Found
+from .reading.ledger import title
+from .reading.reader import Gathered, Reader, identify
+from .reading.selection import survey
+from .reading.summary import code_of, facts
 
 if TYPE_CHECKING:
     from .archive.api import ArchiveReport

@@ -6,22 +6,23 @@ from itertools import chain, count
 
 import xxhash
 
-from ..codes.base import RATELESS
+from ..codes.base import MAX_K, RATELESS
 from ..errors import NotEnoughDataError
 from ..format import packet as packets
-from ..format.limits import MAX_K, MAX_STRIPE
+from ..format.limits import MAX_STRIPE
 from ..format.record import MIN_RECORD, Record
 from ..kernels import framing
 from ..kernels.memory import Scratch
 from ..storage.inputs import Input
 from ..storage.pipes import Pipe
-from .assembly import Assembly, Stripe
-from .cutter import Cut, Cutter
 from .encode import plan_tasks
-from .maker import make
-from .sender import round_indices, slices
-from .settings import STREAM_PACKET, Settings
-from .shapers import StreamShaper
+from .reading.assembly import Assembly, Stripe
+from .writing.cutter import Cut, Cutter
+from .writing.geometry import STREAM_PACKET, stream_shape
+from .writing.maker import make
+from .writing.sender import round_indices, slices
+from .writing.settings import Settings
+from .writing.shapers import StreamShaper
 
 _SMALLEST_K = 32
 """A stripe with fewer blocks gets the extra repair that a short input does."""
@@ -55,7 +56,7 @@ class Encoder:
         # One stripe where it can be, so that every packet is of use to every receiver.
         needed = -(-(source.size + MIN_RECORD) // (packet_size - packets.HEADER_SIZE))
         most = min(max(needed, _SMALLEST_K), MAX_K, MAX_STRIPE // 4 // packet_size)
-        shaper = StreamShaper(*settings.stream_shape(MIN_RECORD, source.size, most))
+        shaper = StreamShaper(*stream_shape(settings, MIN_RECORD, source.size, most))
         cutter = Cutter(source, shaper, plan_tasks([source.pipe], None, set_id, False)[0].set_id)
         self._cuts: list[Cut] = []
         while cut := cutter.take(len(self._cuts)):

@@ -13,20 +13,20 @@ from ..format.limits import MAX_CHUNKS
 from ..format.packet import Header
 from ..reports import Added
 from ..storage.pipes import Pipe
-from .assembly import Assembly
-from .catalog import Catalog, Given, Sources, listed
 from .context import Context, Progress, Warn
-from .found import Found
-from .homes import Homes
-from .ledger import Ledger, title
-from .maker import Batch, Holding, mix
-from .naming import chunk_name
 from .outcomes import collect, each
-from .reader import Gathered, Reader
+from .reading.assembly import Assembly
+from .reading.catalog import Catalog, Given, Sources, listed
+from .reading.found import Found
+from .reading.ledger import Ledger, title
+from .reading.reader import Gathered, Reader
+from .reading.selection import survey
+from .reading.summary import facts, name_damage
 from .relay import relay
 from .remaking import describe, remake, require_chunks
-from .selection import survey
-from .summary import facts, name_damage
+from .writing.homes import Homes
+from .writing.maker import Batch, Holding, mix
+from .writing.naming import chunk_name
 
 
 def recode(

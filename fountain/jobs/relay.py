@@ -13,16 +13,16 @@ from ..format.packet import Run
 from ..reports import Added
 from ..storage.pipes import Pipe
 from ..text import counted
-from .assembly import Assembly, Stripe
-from .catalog import Given
 from .context import Context
-from .follow import Listener, blocks_of
-from .found import Found
-from .ledger import title
-from .maker import make
-from .selection import ambiguous, survey
-from .sender import Sender
-from .summary import facts
+from .reading.assembly import Assembly, Stripe
+from .reading.catalog import Given
+from .reading.follow import Listener, blocks_of
+from .reading.found import Found
+from .reading.ledger import title
+from .reading.selection import ambiguous, survey
+from .reading.summary import facts
+from .writing.maker import make
+from .writing.sender import Sender
 
 _OPEN_BYTES = 64 << 20
 _FEWEST_OPEN, _MOST_OPEN = 2, 256

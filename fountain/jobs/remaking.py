@@ -10,15 +10,15 @@ from ..format.inner import Checks, Inner
 from ..format.limits import MAX_STRIPE
 from ..format.packet import LAST, Header, single
 from ..format.shape import Shape, shape_of
-from .assembly import Assembly
 from .context import Context
-from .examination import true_description
-from .found import Found
-from .ledger import Ledger, title
-from .maker import Batch
-from .reader import Gathered, Reader, identify
-from .summary import highest_m
-from .writer import ChunkWriter, Output, Packets, frame
+from .reading.assembly import Assembly
+from .reading.examination import true_description
+from .reading.found import Found
+from .reading.ledger import Ledger, title
+from .reading.reader import Gathered, Reader, identify
+from .reading.summary import highest_m
+from .writing.maker import Batch
+from .writing.writer import ChunkWriter, Output, Packets, frame
 
 Render = Callable[[Gathered, Assembly, Header], Sequence[Batch]]
 """The packets of one stripe, in the order of the outputs; none if it cannot be done."""

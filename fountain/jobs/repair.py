@@ -14,21 +14,21 @@ from ..format.packet import Header
 from ..reports import Verified
 from ..storage.places import home_of
 from ..text import quote, show
-from .assembly import Assembly
-from .catalog import Catalog, Given, Sources, listed, optional_path
 from .context import Context, Progress, Warn
-from .examination import Examination, Inventory, assess, place_facts
-from .found import Found
-from .homes import Homes
-from .ledger import title
-from .maker import Batch, Holding, make, mix
 from .outcomes import collect, each
-from .reader import Gathered
+from .reading.assembly import Assembly
+from .reading.catalog import Catalog, Given, Sources, listed, optional_path
+from .reading.examination import Examination, Inventory, assess, place_facts
+from .reading.found import Found
+from .reading.ledger import title
+from .reading.reader import Gathered
+from .reading.selection import survey
+from .reading.summary import code_of
 from .remaking import describe, remake
-from .selection import survey
-from .summary import code_of
 from .verify import Outcome
-from .writer import Output
+from .writing.homes import Homes
+from .writing.maker import Batch, Holding, make, mix
+from .writing.writer import Output
 
 
 class Repairing(NamedTuple):

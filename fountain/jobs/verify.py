@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ..errors import FountainError
 from ..reports import Verified
-from .catalog import Catalog, Given, Sources, listed, optional_path
 from .context import Context, Progress, Warn
-from .examination import Examination, assess
-from .found import Found
 from .outcomes import collect, each
-from .selection import survey
+from .reading.catalog import Catalog, Given, Sources, listed, optional_path
+from .reading.examination import Examination, assess
+from .reading.found import Found
+from .reading.selection import survey
 
 if TYPE_CHECKING:
     from .archive.api import ArchiveReport

@@ -8,13 +8,12 @@ from math import prod
 from typing import Any, NamedTuple
 
 from fountain.codes import degrees, registry
-from fountain.codes.base import RATELESS, Code
+from fountain.codes.base import DEFAULT_K, DEFAULT_M, RATELESS, Code
 from fountain.errors import UsageError
 from fountain.lab.channels import Channel
 from fountain.lab.simulation import Experiment, make_code
 
 MAX_POINTS = 10_000
-DEFAULT_K, DEFAULT_M = 10, 4
 DEFAULT_LOSSES = (0.01, 0.05, 0.1, 0.2)
 
 
@@ -64,7 +63,9 @@ class Sweep(NamedTuple):
     def _codes(self) -> Iterator[Code]:
         # Read once, since a table may come from a pipe.
         forms: Sequence[str | None] = [str(degrees.read(text)) for text in self.degrees] or [None]
-        names = self.names or [default_code({**self.options, "degree": forms[0]})]
+        names = self.names or [
+            registry.implied_by({**self.options, "degree": forms[0]}) or "derivative"
+        ]
         taken = {option for name in names for option in registry.code_class(name).options}
         given = {**self.options, "degree": forms[0]}
         registry.given_options(names[0], **{o: v for o, v in given.items() if o not in taken})
@@ -83,10 +84,3 @@ class Sweep(NamedTuple):
                 rateless = registry.repair_counts(name, k, **options).stop > RATELESS - k
                 m = k if self.overhead and rateless else DEFAULT_M
             yield make_code(name, k, m, self.seed, self.fixed or self.exhaustive, options)
-
-
-def default_code(options: Mapping[str, Any]) -> str:
-    """The code that the options are for; the derivative code if they do not tell."""
-    if options.get("degree") is not None or not options.get("systematic", True):
-        return "lt"
-    return "derivative" if options.get("weight") is None else "equal-weight"

@@ -9,8 +9,8 @@ import pytest
 
 from fountain.jobs.context import Context
 from fountain.jobs.encode import Task, encode_one
-from fountain.jobs.occupants import Shelf
-from fountain.jobs.settings import Settings
+from fountain.jobs.writing.occupants import Shelf
+from fountain.jobs.writing.settings import Settings
 from fountain.storage.places import Folder
 from support.command import chunks, fountain, make_file, snapshot
 from support.damage import make_set

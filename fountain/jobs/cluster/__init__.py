@@ -11,18 +11,18 @@ from functools import partial
 from ...errors import FountainError, NotEnoughDataError, UsageError
 from ...results import Encoded
 from ...storage.pipes import Pipe, is_pipe
-from ..catalog import Given
 from ..context import Context
 from ..decode import Outcome as Restored
 from ..decode import group_by_output
 from ..encode import Task
-from ..found import Found
-from ..occupants import Shelf
+from ..reading.catalog import Given
+from ..reading.found import Found
+from ..reading.restoration import Destination
+from ..reading.selection import point_to_siblings, select
 from ..repair import Repairing
-from ..restoration import Destination
-from ..selection import point_to_siblings, select
-from ..settings import Settings
 from ..verify import Checking, Outcome
+from ..writing.occupants import Shelf
+from ..writing.settings import Settings
 from . import tasks
 from .census import Census
 from .session import Session

@@ -9,10 +9,10 @@ from ...format.record import Label
 from ...storage.places import OnError, Place, home_of, open_place
 from ...storage.sources import Source, Unreachable
 from ...text import reason, show
-from ..catalog import Catalog
-from ..found import Found
-from ..ledger import title
-from ..occupants import Shelf
+from ..reading.catalog import Catalog
+from ..reading.found import Found
+from ..reading.ledger import title
+from ..writing.occupants import Shelf
 from . import tasks
 from .session import Job, Session
 from .tasks import Excerpt, Files, Sight

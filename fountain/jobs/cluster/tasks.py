@@ -15,19 +15,19 @@ from ...results import Encoded
 from ...storage.places import OnError, Place, home_of, open_place
 from ...storage.sources import FileSource, Source, Unreachable
 from ...text import show
-from ..catalog import Catalog
 from ..context import Context
 from ..decode import Outcome as Restored
 from ..decode import decode_any, decode_repair_file
 from ..encode import Task, encode_one
-from ..found import Found
-from ..naming import stem
-from ..occupants import Shelf
-from ..reader import identify
+from ..reading.catalog import Catalog
+from ..reading.found import Found
+from ..reading.reader import identify
+from ..reading.restoration import Destination
 from ..repair import Repairing, repair_one
-from ..restoration import Destination
-from ..settings import Settings
 from ..verify import Checking, Outcome, verify_one
+from ..writing.naming import stem
+from ..writing.occupants import Shelf
+from ..writing.settings import Settings
 from .anchor import Anchor
 from .session import Recorder
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from itertools import combinations
 from math import comb
 
-from ..codes.base import Code
-from ..codes.planner import span_of
-from ..errors import StorageError, UsageError
-from ..storage.places import Place, open_place
-from ..text import counted, show
-from .context import Context
+from ...codes.base import Code
+from ...codes.planner import span_of
+from ...errors import StorageError, UsageError
+from ...storage.places import Place, open_place
+from ...text import counted, show
+from ..context import Context
+from .geometry import chunk_code
 from .settings import Settings
 
 _MOST_CASES = 500
@@ -78,7 +79,7 @@ def spare_places(code: Code, holdings: Sequence[Sequence[int]]) -> int:
 
 def surviving_code(settings: Settings, places: int, record: int, size: int | None) -> Code:
     """The code for chunks dealt over so many places, with m raised to let `survive` of them go."""
-    code = settings.chunk_code(record, size)
+    code = chunk_code(settings, record, size)
     fixed = settings.m is not None or settings.redundancy is not None or settings.derivatives
     survive = settings.survive
     if survive is None:
@@ -97,7 +98,7 @@ def surviving_code(settings: Settings, places: int, record: int, size: int | Non
         if m != code.m and fixed:
             raise UsageError(f"losing {counted(survive, 'place')} needs at least -m {m}")
         if m != code.m:
-            code = settings._replace(m=m, target=None).chunk_code(record, size)
+            code = chunk_code(settings._replace(m=m, target=None), record, size)
         if spare_places(code, deal(code.k + m, places)) >= survive:
             return code
         m += 1 + m // 50

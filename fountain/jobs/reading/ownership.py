@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 
-from ..format.description import ChunkLayout
-from ..storage.sources import Source
+from ...format.description import ChunkLayout
+from ...storage.sources import Source
 from .catalog import Catalog
 from .found import Found, Piece
 

@@ -4,17 +4,17 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from ..errors import FountainError, StorageError
-from ..format import packet
-from ..format.description import is_mixed
-from ..format.packet import HEADER_SIZE, Header, Run
-from ..kernels import framing
-from ..kernels.memory import Scratch
-from ..storage.sources import Source
+from ...errors import FountainError, StorageError
+from ...format import packet
+from ...format.description import is_mixed
+from ...format.packet import HEADER_SIZE, Header, Run
+from ...kernels import framing
+from ...kernels.memory import Scratch
+from ...storage.sources import Source
+from ..context import Context
+from ..pipeline import Result, run_ordered
 from .assembly import Assembly, Stripe
-from .context import Context
 from .found import Found, Piece
-from .pipeline import Result, run_ordered
 
 _TRIES = 4
 """Stripes to try for a label before calling it unknown."""
@@ -248,7 +248,7 @@ class Reader:
         extents = self.found.extents(stripe.number, checks=True)
         if not extents:
             return False
-        from ..format.inner import Checks, mend
+        from ...format.inner import Checks, mend
 
         held = {chunk for _, _, _, chunk in stripe.origins}
         damaged: dict[bytes, list[tuple[Source, Checks]]] = defaultdict(list)

@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-from ..codes.base import Code
-from ..format.description import is_mixed
-from ..format.limits import MAX_CHUNKS
-from ..format.shape import shape_of
-from ..text import show
-from .context import Context
+from ...codes.base import Code
+from ...format.description import is_mixed
+from ...format.limits import MAX_CHUNKS
+from ...format.shape import shape_of
+from ...text import show
+from ..context import Context
 from .found import Found
 
 

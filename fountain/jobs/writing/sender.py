@@ -3,9 +3,9 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 
-from ..codes.base import Code
-from ..format.packet import Buffer
-from ..kernels import framing
+from ...codes.base import Code
+from ...format.packet import Buffer
+from ...kernels import framing
 from .maker import Batch
 
 _SLICE = 1 << 18

@@ -7,8 +7,8 @@ packet around them is damaged, and must not be taken for what the user came to r
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
 
-from ..format import packet
-from ..format.packet import Header, Run
+from ...format import packet
+from ...format.packet import Header, Run
 
 
 class _Stretch:

@@ -5,9 +5,9 @@ import re
 
 import xxhash
 
-from ..errors import UsageError
-from ..format.description import is_mixed
-from ..text import show
+from ...errors import UsageError
+from ...format.description import is_mixed
+from ...text import show
 
 _NAME_MAX = 255
 _LONGEST_STEM = _NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")

@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 
-from ..errors import UsageError
-from ..format.packet import HEADER_SIZE
-from ..kernels.framing import MARKER
-from ..storage.places import Place, home_of, open_place
-from ..storage.sources import Source
-from .catalog import Catalog
-from .found import Found
-from .ledger import title
+from ...errors import UsageError
+from ...format.packet import HEADER_SIZE
+from ...kernels.framing import MARKER
+from ...storage.places import Place, home_of, open_place
+from ...storage.sources import Source
+from ..reading.catalog import Catalog
+from ..reading.found import Found
+from ..reading.ledger import title
 from .naming import chunk_name, free_name
 from .occupants import Shelf
 from .spread import require_parent

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import xxhash
 
-from ..errors import LimitError
-from ..format.limits import MAX_STRIPES
-from ..format.record import Record
-from ..format.shape import Shape
-from ..kernels.memory import allocate
-from ..storage.inputs import Input
+from ...errors import LimitError
+from ...format.limits import MAX_STRIPES
+from ...format.record import Record
+from ...format.shape import Shape
+from ...kernels.memory import allocate
+from ...storage.inputs import Input
 from .shapers import Shaper
 
 _SMALL_INPUT = 1 << 20

@@ -4,13 +4,13 @@ import os
 
 import xxhash
 
-from ..errors import FountainError, NotEnoughDataError
-from ..format import packet
-from ..format.record import Record
-from ..format.shape import Shape
-from ..text import counted, show
+from ...errors import FountainError, NotEnoughDataError
+from ...format import packet
+from ...format.record import Record
+from ...format.shape import Shape
+from ...text import counted, show
+from ..context import Context
 from .assembly import Assembly
-from .context import Context
 from .found import Found
 from .reader import Gathered
 

@@ -3,15 +3,15 @@
 from array import array
 from collections.abc import Iterator
 
-from ..codes.planner import Span, plan_for, span_of
-from ..errors import FountainError
-from ..format.limits import MAX_STRIPE
-from ..format.packet import MIX, STREAM, Header, Run
-from ..format.record import Record
-from ..format.shape import Shape, shape_of
-from ..kernels.memory import Scratch
-from ..kernels.tray import Tray
-from ..kernels.xor import Blocks, Plan
+from ...codes.planner import Span, plan_for, span_of
+from ...errors import FountainError
+from ...format.limits import MAX_STRIPE
+from ...format.packet import MIX, STREAM, Header, Run
+from ...format.record import Record
+from ...format.shape import Shape, shape_of
+from ...kernels.memory import Scratch
+from ...kernels.tray import Tray
+from ...kernels.xor import Blocks, Plan
 
 _MAX_SUSPECTS = 512
 """With more packets than this, trying the stripe without each in turn would take too long."""
@@ -110,7 +110,7 @@ class Assembly:
             return rank - k
         spare = self.count + self.tray.unstored - k
         if self.mixes:
-            from ..codes import mixing
+            from ...codes import mixing
 
             spare = mixing.margin(self.code, self.tray.keys, tuple(self.mixes))
         rivalled = {key for key, slot in self.tray.rivals if slot not in self.wrong}
@@ -211,7 +211,7 @@ class Assembly:
             plan = plan_for(code, code.data_keys(), array("Q", [key for key, _ in spares]))
             jobs.append((plan, [slot for _, slot in spares]))
         if self.mixes:
-            from ..codes import mixing
+            from ...codes import mixing
 
             jobs.append((mixing.remake(code, tuple(self.mixes)), list(self.mixes.values())))
         for plan, slots in jobs:

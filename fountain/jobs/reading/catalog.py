@@ -6,21 +6,21 @@ from contextlib import closing, suppress
 from itertools import chain
 from typing import IO, TYPE_CHECKING, TypeAlias
 
-from ..errors import FountainError, StorageError, UsageError
-from ..format import packet
-from ..format.description import ENDING_SIZE, ChunkLayout, Description
-from ..format.packet import Run
-from ..storage.pipes import Pipe, is_pipe, open_pipe
-from ..storage.places import OnError, Place, home_of, open_place
-from ..storage.scanner import scan
-from ..storage.sources import Source, Unreachable, expecting
-from ..text import reason, show
-from .context import Context
+from ...errors import FountainError, StorageError, UsageError
+from ...format import packet
+from ...format.description import ENDING_SIZE, ChunkLayout, Description
+from ...format.packet import Run
+from ...storage.pipes import Pipe, is_pipe, open_pipe
+from ...storage.places import OnError, Place, home_of, open_place
+from ...storage.scanner import scan
+from ...storage.sources import Source, Unreachable, expecting
+from ...text import reason, show
+from ..context import Context
 from .found import Found, Piece
 from .nesting import Sightings
 
 if TYPE_CHECKING:
-    from .occupants import Shelf
+    from ..writing.occupants import Shelf
 
 OneSource: TypeAlias = "str | os.PathLike[str] | IO[bytes]"
 Sources: TypeAlias = "OneSource | Iterable[OneSource]"

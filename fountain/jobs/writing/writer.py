@@ -5,17 +5,17 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..errors import OutputExistsError, StorageError
-from ..format.description import ChunkLayout, Description, is_mixed
-from ..format.packet import HEADER_SIZE, Buffer
-from ..kernels import framing
-from ..storage.drafts import Draft
-from ..storage.places import Place, for_all
-from .context import Context
+from ...errors import OutputExistsError, StorageError
+from ...format.description import ChunkLayout, Description, is_mixed
+from ...format.packet import HEADER_SIZE, Buffer
+from ...kernels import framing
+from ...storage.drafts import Draft
+from ...storage.places import Place, for_all
+from ..context import Context
 from .maker import Batch
 
 if TYPE_CHECKING:
-    from ..format.inner import Inner
+    from ...format.inner import Inner
 
 Packets = list[list[Buffer]]
 """For each output, the bytes that one stripe adds to it."""

@@ -1,11 +1,11 @@
 """Keeps what a pipe brings, for the verbs that survey their sources before they read them."""
 
-from ..format import packet
-from ..kernels.memory import allocate
-from ..storage.pipes import Pipe
-from ..storage.spool import Spool
+from ...format import packet
+from ...kernels.memory import allocate
+from ...storage.pipes import Pipe
+from ...storage.spool import Spool
+from ..context import Context
 from .catalog import Catalog
-from .context import Context
 from .examination import Examination
 
 _READ = 1 << 20

@@ -2,20 +2,21 @@
 
 from collections import defaultdict
 
-from ..errors import OutputExistsError, StorageError
-from ..format.packet import ENDLESS, HEADER_SIZE
-from ..kernels.memory import Scratch
-from ..results import Encoded
-from ..storage.inputs import Input
-from ..storage.pipes import Pipe
-from ..text import show
-from .context import Context
+from ...errors import OutputExistsError, StorageError
+from ...format.packet import ENDLESS, HEADER_SIZE
+from ...kernels.memory import Scratch
+from ...results import Encoded
+from ...storage.inputs import Input
+from ...storage.pipes import Pipe
+from ...text import show
+from ..context import Context
+from ..pipeline import run_ordered
 from .cutter import Cut, Cutter
 from .encode_chunks import set_facts
+from .geometry import stream_shape
 from .maker import Batch, make
 from .naming import stem
 from .occupants import Shelf, empty_input
-from .pipeline import run_ordered
 from .sender import Sender, round_indices
 from .settings import Settings
 from .shapers import StreamShaper
@@ -30,7 +31,7 @@ An endless stream has one, since its later rounds hold a whole stripe of repairs
 class _Stream:
     def __init__(self, source: Input, settings: Settings, set_id: int, context: Context) -> None:
         self._source, self._settings, self._id, self._context = source, settings, set_id, context
-        self._shaper = StreamShaper(*settings.stream_shape(source.label.record_size, source.size))
+        self._shaper = StreamShaper(*stream_shape(settings, source.label.record_size, source.size))
         self._first = self._shaper.full
         self.size: int | None = None
         self._digest: bytes | None = None
@@ -139,7 +140,7 @@ def _check_replaceable(shelf: Shelf, name: str, force: bool) -> None:
         raise OutputExistsError(
             f"{path} already exists\nkeep both with --name OTHER, or replace it with --force"
         )
-    from .catalog import Catalog
+    from ..reading.catalog import Catalog
 
     catalog = Catalog(Context(1))
     try:

@@ -6,16 +6,16 @@ Packets of the stripe that is due go straight to its buffer. Later ones wait in 
 import time
 from collections.abc import Iterator
 
-from ..errors import UsageError
-from ..format import packet
-from ..format.packet import Run
-from ..kernels.memory import allocate
-from ..reports import Decoded
-from ..storage.pipes import Pipe
-from ..storage.scanner import scan
-from ..storage.spool import Spool
+from ...errors import UsageError
+from ...format import packet
+from ...format.packet import Run
+from ...kernels.memory import allocate
+from ...reports import Decoded
+from ...storage.pipes import Pipe
+from ...storage.scanner import scan
+from ...storage.spool import Spool
+from ..context import Context
 from .catalog import Catalog
-from .context import Context
 from .found import Found
 from .reader import Gathered, Reader, identify
 from .restoration import Destination, Restoration

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from ..codes.base import Code
-from ..codes.planner import plan_for
-from ..format.packet import MIX, Header
-from ..format.shape import coefficient_size
-from ..kernels.memory import Scratch
-from ..kernels.xor import Blocks
+from ...codes.base import Code
+from ...codes.planner import plan_for
+from ...format.packet import MIX, Header
+from ...format.shape import coefficient_size
+from ...kernels.memory import Scratch
+from ...kernels.xor import Blocks
 
 
 class Batch(NamedTuple):
@@ -68,7 +68,7 @@ def mix(
     code: Code, header: Header, held: Holding, chunks: Sequence[int], seed: int, scratch: Scratch
 ) -> Batch:
     """A random combination of the held packets for each recoded chunk, with its coefficients."""
-    from ..codes import mixing
+    from ...codes import mixing
 
     block, count = header.length, len(chunks)
     size = block + coefficient_size(code)

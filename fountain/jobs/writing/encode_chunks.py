@@ -5,20 +5,21 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import StorageError
-from ..format.description import ChunkLayout, Description
-from ..format.record import Label
-from ..format.shape import Shape
-from ..kernels.memory import Scratch
-from ..results import Encoded
-from ..storage.inputs import Input
-from ..text import show
-from .context import Context
+from ...errors import StorageError
+from ...format.description import ChunkLayout, Description
+from ...format.record import Label
+from ...format.shape import Shape
+from ...kernels.memory import Scratch
+from ...results import Encoded
+from ...storage.inputs import Input
+from ...text import show
+from ..context import Context
+from ..pipeline import run_ordered
 from .cutter import Cut, Cutter
+from .geometry import chunk_shape, inner_for
 from .maker import make
 from .naming import free_name
 from .occupants import Occupants, Shelf
-from .pipeline import run_ordered
 from .settings import Settings
 from .shapers import Shaper
 from .spread import spare_places, suffices, surviving_code
@@ -36,8 +37,8 @@ def encode_chunks(
     """`again` says that an earlier try may have written this very set."""
     label = source.label
     code = surviving_code(settings, len(shelves), label.record_size, source.size)
-    full = settings.chunk_shape(code, label.record_size)
-    described = Description(set_id, full, label, (code.m,), settings.inner_for(full.block))
+    full = chunk_shape(settings, code, label.record_size)
+    described = Description(set_id, full, label, (code.m,), inner_for(settings, full.block))
     occupants = Occupants(shelves, label.name, set_id, settings.force, again, context)
     dealt = (shelves[chunk % len(shelves)] for chunk in range(code.k + code.m))
     outputs = [

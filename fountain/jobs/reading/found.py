@@ -5,16 +5,16 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator
 
-from ..errors import FountainError, UsageError
-from ..format import packet
-from ..format.description import ChunkLayout, Description, is_mixed
-from ..format.limits import MAX_PAYLOAD
-from ..format.packet import Header, Run
-from ..format.record import Label, Record
-from ..format.shape import Shape, shape_of
-from ..storage.scanner import scan
-from ..storage.sources import Source
-from ..text import show
+from ...errors import FountainError, UsageError
+from ...format import packet
+from ...format.description import ChunkLayout, Description, is_mixed
+from ...format.limits import MAX_PAYLOAD
+from ...format.packet import Header, Run
+from ...format.record import Label, Record
+from ...format.shape import Shape, shape_of
+from ...storage.scanner import scan
+from ...storage.sources import Source
+from ...text import show
 
 _ORDER = {packet.FRONT_CHECKS: 0, packet.PARITY: 2, packet.BACK_CHECKS: 3}
 _LONGEST_EXTENT = 1 << 20

@@ -3,12 +3,12 @@
 from bisect import bisect_left
 from functools import lru_cache
 
-from ..codes import registry
-from ..codes.base import MAX_STRIPE_K, Code
-from ..errors import UsageError
-from ..format.limits import MAX_STRIPE
-from ..format.packet import LAST
-from ..format.shape import Shape
+from ...codes import registry
+from ...codes.base import MAX_STRIPE_K, Code
+from ...errors import UsageError
+from ...format.limits import MAX_STRIPE
+from ...format.packet import LAST
+from ...format.shape import Shape
 from .settings import Settings
 
 _NEGLIGIBLE = 1e-9

@@ -5,14 +5,14 @@ import re
 import unicodedata
 from contextlib import closing, suppress
 
-from ..errors import FountainError, NotEnoughDataError, UsageError
-from ..storage.places import Folder, is_url
-from ..text import amount, counted, moment, quote, show
+from ...errors import FountainError, NotEnoughDataError, UsageError
+from ...storage.places import Folder, is_url
+from ...text import amount, counted, moment, quote, show
+from ..context import Context
+from ..writing.naming import stem_of
 from .catalog import Catalog, Given, first_packet
-from .context import Context
 from .found import Found
 from .ledger import title
-from .naming import stem_of
 from .reader import identify
 
 _STRANGERS_NAMED = 10

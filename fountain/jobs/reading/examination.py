@@ -5,18 +5,18 @@ from collections.abc import Iterator
 from itertools import filterfalse, islice
 from typing import Any
 
-from ..format.description import Description, is_mixed
-from ..format.limits import MAX_CHUNKS
-from ..reports import PlaceState, Verified
-from ..storage.sources import Source
+from ...format.description import Description, is_mixed
+from ...format.limits import MAX_CHUNKS
+from ...reports import PlaceState, Verified
+from ...storage.sources import Source
+from ..context import Context
+from ..writing.naming import chunk_name
+from ..writing.spread import spare_places
 from .catalog import Catalog
-from .context import Context
 from .found import Found, Piece
 from .ledger import Ledger
-from .naming import chunk_name
 from .ownership import sole_files
 from .reader import Gathered, Reader
-from .spread import spare_places
 from .summary import code_of, facts, highest_m
 
 _MISSING_NAMED = 1024

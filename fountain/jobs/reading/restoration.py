@@ -3,15 +3,15 @@
 import os
 from typing import NamedTuple
 
-from ..errors import StorageError, UsageError
-from ..format.record import Label
-from ..reports import Decoded
-from ..storage.pipes import Pipe, is_pipe, open_pipe
-from ..storage.places import Folder, is_url
-from ..storage.sources import FileSource
-from ..storage.targets import ExistingTarget, FileTarget, PipeTarget, Target, taken
-from ..text import show
-from .context import Context
+from ...errors import StorageError, UsageError
+from ...format.record import Label
+from ...reports import Decoded
+from ...storage.pipes import Pipe, is_pipe, open_pipe
+from ...storage.places import Folder, is_url
+from ...storage.sources import FileSource
+from ...storage.targets import ExistingTarget, FileTarget, PipeTarget, Target, taken
+from ...text import show
+from ..context import Context
 from .found import Found
 from .ledger import Ledger, title
 from .reader import Gathered, Reader

@@ -6,20 +6,20 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ..errors import OutputExistsError, StorageError
-from ..format.description import Description
-from ..format.packet import HEAD
-from ..storage.drafts import DRAFT_SUFFIX
-from ..storage.places import Place, for_all, home_of
-from ..storage.sources import Source, expecting
-from ..text import amount, moment, reason, show
-from .context import Context
+from ...errors import OutputExistsError, StorageError
+from ...format.description import Description
+from ...format.packet import HEAD
+from ...storage.drafts import DRAFT_SUFFIX
+from ...storage.places import Place, for_all, home_of
+from ...storage.sources import Source, expecting
+from ...text import amount, moment, reason, show
+from ..context import Context
 from .naming import chunk_name, stem, stem_of
 from .writer import Output
 
 if TYPE_CHECKING:
-    from .catalog import Catalog
-    from .found import Found
+    from ..reading.catalog import Catalog
+    from ..reading.found import Found
 
 
 def _marker(set_id: int) -> str:
@@ -48,7 +48,7 @@ class Shelf:
 
     def heads(self, names: Sequence[str]) -> Iterator[tuple[str, int, bytes]]:
         """The file name, set id and stored name of each of these that starts as a chunk does."""
-        from .catalog import FIRST_READ, described_by, first_packet
+        from ..reading.catalog import FIRST_READ, described_by, first_packet
 
         for source in expecting(self.place.sources(names), FIRST_READ, tail=False):
             with suppress(OSError):
@@ -105,8 +105,8 @@ class Occupants:
                 )
 
     def _survey(self, files: list[tuple[Place, str]]) -> None:
-        from .catalog import Catalog
-        from .reader import identify
+        from ..reading.catalog import Catalog
+        from ..reading.reader import identify
 
         self._catalog = Catalog(Context(1))
         for place in dict.fromkeys(place for place, _ in files):
@@ -132,7 +132,7 @@ class Occupants:
 
     def reuse(self, outputs: Sequence[Output]) -> None:
         """Have the outputs replace the same chunks that an earlier try at this set has left."""
-        from .ownership import sole_files
+        from ..reading.ownership import sole_files
 
         for found in (found for found in self.sets if found.id == self._id):
             assert self._catalog is not None
@@ -191,7 +191,7 @@ class Occupants:
         """Remove the old sets' chunks, now that the new set is whole, and take over their names."""
         if not self.sets:
             return
-        from .ownership import sole_files
+        from ..reading.ownership import sole_files
 
         assert self._catalog is not None
         written = {output.path for output in outputs}

@@ -1,0 +1,1 @@
+"""From sources to solved stripes: what every verb that reads is built on."""
