@@ -31,6 +31,13 @@ def parse_arguments() -> argparse.Namespace:
     add("--disk", type=Path, default="/var/tmp", help="for the largest files (%(default)s)")
     add("--size", type=int, default=1024, metavar="MIB", help="of the sample (%(default)s)")
     add("--rounds", type=int, default=3, help="times are medians of these (%(default)s)")
+    add(
+        "--warm",
+        type=int,
+        default=0,
+        metavar="MIB",
+        help="touch this much memory before each command",
+    )
     add("--json", type=Path, metavar="FILE", help="save the rows")
     add("--chart", type=Path, metavar="FILE", help="draw the ratios, as PNG or SVG")
     add("--load", type=Path, nargs="+", metavar="FILE", help="show saved rows; measure nothing")
@@ -59,7 +66,9 @@ def measure(options: argparse.Namespace, problems: list[str]) -> Iterator[Row]:
             TemporaryDirectory(prefix="fountain-bench-", dir=options.dir.resolve()) as folder,
             TemporaryDirectory(prefix="fountain-bench-", dir=options.disk.resolve()) as disk,
         ):
-            bench = Bench(Path(folder), Path(disk), options.size * MIB, options.rounds)
+            bench = Bench(
+                Path(folder), Path(disk), options.size * MIB, options.rounds, options.warm * MIB
+            )
             try:
                 yield from import_module(f"{cases.__name__}.{name}").run(bench)
             except (Unavailable, Failed, ModuleNotFoundError) as error:

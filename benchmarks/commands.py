@@ -14,11 +14,7 @@ def setting(bench: Bench) -> str:
 
 
 def fresh(bench: Bench, output: str, *command: Argument) -> Contender:
-    """Runs a command just after deleting what it wrote the last time.
-
-    So every contender writes to pages that were in use a moment ago. On a virtual machine, pages
-    that have lain free can be many times slower.
-    """
+    """Runs a command just after deleting what it wrote the last time."""
 
     def contender() -> Usage:
         bench.clear(output)

@@ -67,6 +67,8 @@ class Bench:
     """The same, but on a disk, for files that do not fit in memory."""
     size: int
     rounds: int
+    warming: int = 0
+    """Bytes of free memory to touch before each command."""
 
     @property
     def file_system(self) -> str:
@@ -128,6 +130,8 @@ class Bench:
     def pipeline(self, *commands: Sequence[Argument], ok: Collection[int] = (0,)) -> list[Usage]:
         """Runs commands joined by pipes, and returns the usage of each."""
         lines = [[program(str(name)), *map(str, rest)] for name, *rest in commands]
+        if self.warming:
+            machine.warm_memory(self.warming)
         with ExitStack() as stack:
             errors = stack.enter_context(tempfile.TemporaryFile())
             reports = [stack.enter_context(tempfile.TemporaryFile()) for _ in lines]

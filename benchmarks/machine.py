@@ -1,5 +1,6 @@
 """Facts about this machine, mostly from Linux's /proc."""
 
+import mmap
 import os
 import platform
 from pathlib import Path
@@ -17,6 +18,18 @@ def _value(path: str, key: str) -> str:
 
 def available_memory() -> int:
     return int(_value("/proc/meminfo", "MemAvailable").removesuffix("kB")) << 10
+
+
+def warm_memory(size: int) -> None:
+    """Touches free memory and lets it go again.
+
+    A virtual machine may hand idle pages back to its host. Whoever uses them next then takes
+    several times as long, whatever it is doing.
+    """
+    with mmap.mmap(-1, min(size, available_memory() // 2), flags=mmap.MAP_PRIVATE) as memory:
+        memory.madvise(mmap.MADV_HUGEPAGE)
+        for offset in range(0, len(memory), mmap.PAGESIZE):
+            memory[offset] = 1
 
 
 def cpu_has(flag: str) -> bool:

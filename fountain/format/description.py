@@ -121,6 +121,7 @@ class ChunkLayout:
         self._last = self._full.last_of_chunks(tail.size - (self.stripes - 1) * capacity)
         self._extra = coefficient_size(self._full.code) if is_mixed(chunk) else 0
         tail_size = len(tail.pack(chunk))
+        self._packets = [self._packet(self._full), self._packet(self._last)]
         self._start = tail_size - ENDING_SIZE
         self._stride = self._extent(self._full)
         self.size = sum(self.extent(self.stripes - 1)) + tail_size
@@ -134,9 +135,12 @@ class ChunkLayout:
 
     def packet(self, stripe: int) -> tuple[int, int]:
         """The offset and payload length of a stripe's packet alone."""
-        length = self.shape(stripe).length + self._extra
-        front = self._inner.checks_size(length) if self._inner else 0
+        front, length = self._packets[stripe == self.stripes - 1]
         return self._start + stripe * self._stride + front, length
+
+    def _packet(self, shape: Shape) -> tuple[int, int]:
+        length = shape.length + self._extra
+        return self._inner.checks_size(length) if self._inner else 0, length
 
     def _extent(self, shape: Shape) -> int:
         length = shape.length + self._extra

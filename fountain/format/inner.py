@@ -16,7 +16,7 @@ from ..codes.base import Code
 from ..codes.planner import plan_for, span_of
 from ..errors import FountainError, LimitError
 from ..kernels import framing
-from ..kernels.xor import Blocks
+from ..kernels.xor import Blocks, Plan
 from .limits import MAX_INNER_SYMBOLS, MAX_PACKET, MAX_PAYLOAD
 from .packet import BACK_CHECKS, FRONT_CHECKS, HEADER_SIZE, PARITY, Buffer, Header, Run
 
@@ -66,17 +66,15 @@ class Inner(NamedTuple):
 
     def guard(self, sealed: Buffer, payload: memoryview) -> list[Buffer]:
         """The four packets, given the sealed header and the payload of the one to guard."""
-        code, size = self.design(len(payload)), self.symbol
+        size = self.symbol
+        code, plan, fields = _guarding(self, len(payload))
         data = payload if len(payload) % size == 0 else bytes(payload).rjust(code.k * size, b"\0")
-        keys = code.keys(range(code.k, code.k + code.m))
         parity = bytearray(self.parity_length)
-        plan = plan_for(code, code.data_keys(), keys)
         plan.run(size, Blocks(data, size, range(code.k)), Blocks(parity, size, range(code.m)))
         checks = b"".join(
             (
                 sealed,
-                _FIELDS.pack(*self, code.parameter, code.seed),
-                struct.pack(f"<{code.m}I", *(key >> 32 for key in keys)),
+                fields,
                 framing.checks(data, size),
                 framing.checks(parity, size)[: 4 * code.m],
             )
@@ -95,6 +93,16 @@ class Inner(NamedTuple):
 @lru_cache(maxsize=16)
 def _design(number: int, symbols: int, parity: int) -> Code:
     return registry.design(registry.name_of(number), symbols, parity)
+
+
+@lru_cache(maxsize=4)
+def _guarding(inner: Inner, length: int) -> tuple[Code, Plan, bytes]:
+    """What is the same for every payload of one length: the code, its plan and its fields."""
+    code = inner.design(length)
+    keys = code.keys(range(code.k, code.k + code.m))
+    fields = _FIELDS.pack(*inner, code.parameter, code.seed)
+    fields += struct.pack(f"<{code.m}I", *(key >> 32 for key in keys))
+    return code, plan_for(code, code.data_keys(), keys), fields
 
 
 class Checks(NamedTuple):

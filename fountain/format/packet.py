@@ -79,7 +79,7 @@ class Header(NamedTuple):
     def pack(self, payload: Buffer) -> bytes:
         """A whole packet with this header and the payload's length."""
         template = self._replace(length=len(payload)).template()
-        return framing.frame(template, array("Q", [self.key]), payload, len(payload))
+        return framing.frame_each(template, array("Q", [self.key]), payload, len(payload))[0]
 
     def refusal(self) -> FountainError | None:
         """Why this release cannot use the packet, if it cannot."""

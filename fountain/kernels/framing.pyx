@@ -160,6 +160,13 @@ def intact(const uint8_t[::1] header, const uint8_t[::1] payload):
     return crc == load32(&header[AT_CRC])
 
 
+def key_if_alike(const uint8_t[::1] header, const uint8_t[::1] model):
+    """The header's key if it differs from `model` only in key and CRCs, and otherwise None."""
+    if header.shape[0] == model.shape[0] == HEADER and alike(&header[0], &model[0]):
+        return key_of(&header[0])
+    return None
+
+
 cdef uint32_t prefix_crc(Scan *s, size_t end) noexcept nogil:
     cdef size_t step = (end - s.origin) // SPACING
     cdef const uint8_t *base = s.data + s.origin

@@ -200,6 +200,8 @@ class Assembly:
     def audit(self, scratch: Scratch) -> None:
         """Make each spare packet of a solved stripe anew, and add those that differ to `wrong`."""
         code, block = self.code, self.block
+        if self.count == code.k and not self.tray.rivals:
+            return  # every packet went into the data, which the digest has proved
         pairs = zip(self.tray.keys, self.tray.slots, strict=True)
         spares = [(key, slot) for key, slot in pairs if slot >= code.k]
         for key, slot in self.tray.rivals:
@@ -265,6 +267,8 @@ class Stripe:
     @property
     def best(self) -> Assembly | None:
         """The assembly that was solved, or else the fullest."""
+        if len(self.assemblies) == 1:
+            return self._pool[0]
         return self._solved or max(self.assemblies.values(), key=lambda a: a.count, default=None)
 
     def ready(self) -> bool:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import islice
 
+from ...codes.base import INDEX_MASK
 from ...errors import FountainError, StorageError
 from ...format import packet
 from ...format.description import is_mixed
@@ -25,11 +26,16 @@ class Gathered(Stripe):
 
     def __init__(self) -> None:
         super().__init__()
+        self.sealed = memoryview(bytearray(HEADER_SIZE))
+        """For the header of a block that is read in place."""
         self.mixing = Scratch()
         """For recoded packets, while `scratch` holds ordinary ones."""
 
     def reset(self, set_id: int, number: int) -> None:
         super().reset(set_id, number)
+        self.model = b""
+        self.modelled: Assembly | None = None
+        """Where blocks go whose header is like `model`."""
         self.origins: list[tuple[Assembly, int, Source, int]] = []
         self.parts: list[tuple[int, memoryview]] = []
         """For the stages: bytes to be written, by their offset in the file."""
@@ -170,23 +176,22 @@ class Reader:
         """Read a block straight into its slot. It counts only once its CRC is right."""
         assert piece.layout is not None
         offset, length = piece.layout.packet(stripe.number)
-        assembly = stripe.best
-        block = (
-            assembly.tray.vacancy(piece.chunk) if assembly and assembly.block == length else None
-        )
+        assembly, sealed = stripe.modelled, stripe.sealed
+        fits = assembly is not None and assembly.block == length
+        block = assembly.tray.vacancy(piece.chunk) if assembly and fits else None
         block = block or stripe.scratch.take(length)
-        sealed = memoryview(bytearray(HEADER_SIZE))
-        if not (
-            self._read(piece.source, [sealed, block], offset) and framing.intact(sealed, block)
-        ):
+        if not self._read(piece.source, [sealed, block], offset):
             return False
-        header = Header.read(sealed)
-        if header.kind != packet.BLOCK or header.chunk != piece.chunk:
+        if not framing.intact(sealed, block):
             return False
-        assembly = self._assembly_for(stripe, header)
-        if assembly is None or assembly.block != length:
+        key = framing.key_if_alike(sealed, stripe.model)
+        if key is None:  # nearly always only the first header of a stripe has to be parsed
+            header = Header.read(sealed)
+            assembly = self._assembly_for(stripe, header) if header.kind == packet.BLOCK else None
+            key, stripe.modelled, stripe.model = header.key, assembly, bytes(sealed)
+        if assembly is None or assembly.block != length or key & INDEX_MASK != piece.chunk:
             return False
-        slot = assembly.tray.add_block(header.key, block)
+        slot = assembly.tray.add_block(key, block)
         stripe.origins.append((assembly, slot, piece.source, piece.chunk))
         return True
 
