@@ -9,6 +9,7 @@ import click
 
 import fountain
 from fountain.cli.main import COMMANDS, command
+from support.command import ROOT
 
 PINNED = Path(__file__).with_name("public_api.json")
 
@@ -24,6 +25,8 @@ def arguments(function):
 
 
 def members(value):
+    if value is fountain.ArchiveReport:  # only ever returned, so its arguments are private
+        return list(fountain.info(ROOT / "fixtures/good/repair-file")[0].as_json())
     if inspect.isfunction(value):
         return arguments(value)
     if issubclass(value, Exception):

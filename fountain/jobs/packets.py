@@ -104,7 +104,10 @@ class Decoder:
         """No fewer packets than this can complete the recent stripe."""
 
     def add(self, packet: bytes | bytearray | memoryview) -> bool:
-        """Take one packet. Returns True once `result` is ready."""
+        """Take one packet. Returns True once `result` is ready.
+
+        Raises LimitError only for packets forged to be past the solver's limits.
+        """
         if self._add_alike(packet if type(packet) is bytes else bytes(memoryview(packet))) >= 0:
             self.received += 1
             self._lacking -= 1

@@ -39,10 +39,10 @@ def has_name(found: Found, wanted: str) -> bool:
 def select(catalog: Catalog, wanted: str | None, verb: str, given: Given) -> list[Found]:
     """The sets to handle: all that are in the open, or those that `wanted` names."""
     visible = catalog.visible()
-    if wanted is None and visible:
+    if wanted is None and (meant := [found for found in visible if _is_meant(found, given)]):
         _name_strangers(catalog)
         _name_hidden(catalog, visible)
-        return visible
+        return meant
     if wanted is None:
         raise _nothing_found(verb, given)
     if chosen := _matching(visible, wanted, catalog.context):
@@ -52,6 +52,16 @@ def select(catalog: Catalog, wanted: str | None, verb: str, given: Given) -> lis
         return chosen
     others = f"; these are here:\n{listing(visible)}" if visible else ""
     raise NotEnoughDataError(f"no set has the name or id {show(wanted)}{others}")
+
+
+def _is_meant(found: Found, given: Given) -> bool:
+    """A repair file acts on the files around it, so in a folder only `*.repair` is taken for one.
+
+    Under another name it is an old copy that was kept, or part of something else, such as a tar.
+    """
+    if not found.archive or found.archive_path.endswith(".repair"):
+        return True
+    return found.archive_path in [item if isinstance(item, str) else item.path for item in given]
 
 
 def _matching(sets: list[Found], wanted: str, context: Context) -> list[Found]:

@@ -153,3 +153,12 @@ def test_the_closed_folder_at_the_top_of_a_disk_is_no_obstacle(photos, monkeypat
     fountain("verify", "photos.repair")
     assert "left out" in fountain("protect", "photos", "--update").err
     fountain("verify", "photos.repair", "--strict")
+
+
+def test_in_a_folder_only_a_file_named_repair_is_acted_on(photos):
+    os.rename("photos.repair", "photos.repair.damaged")
+    os.unlink("photos/big.bin")
+    fountain("repair", ".", code=3)
+    assert not os.path.exists("photos/big.bin")
+    fountain("repair", "photos.repair.damaged")
+    assert os.path.exists("photos/big.bin")
