@@ -26,7 +26,9 @@ def warm_memory(size: int) -> None:
     A virtual machine may hand idle pages back to its host. Whoever uses them next then takes
     several times as long, whatever it is doing.
     """
-    with mmap.mmap(-1, min(size, available_memory() // 2), flags=mmap.MAP_PRIVATE) as memory:
+    with mmap.mmap(
+        -1, max(1, min(size, available_memory() - (3 << 30))), flags=mmap.MAP_PRIVATE
+    ) as memory:
         memory.madvise(mmap.MADV_HUGEPAGE)
         for offset in range(0, len(memory), mmap.PAGESIZE):
             memory[offset] = 1

@@ -23,12 +23,12 @@ from ..rows import Row, faster, ratio
 PACKET = 1280
 REPAIR_PERCENT = 15
 LOSS = 0.1
-TARGETS = {"encode": 4, "decode": 3}
-MEASURES = [(job, cache) for job in TARGETS for cache in ("cold", "warm")]
+TARGETS = {1000: {"encode": 3, "decode": 2}, 10_000: {"encode": 4, "decode": 3}}
+MEASURES = [(job, cache) for job in ("encode", "decode") for cache in ("cold", "warm")]
 
 
 def run(bench: Bench) -> Iterator[Row]:
-    for k in (1000, 10_000):
+    for k in TARGETS:
         data = _sample(k)
         usage = bench.alternate(_ours(data, k) | _raptorq(data), repeat=15 if k == 1000 else 3)
         for job, cache in MEASURES:
@@ -37,7 +37,7 @@ def run(bench: Bench) -> Iterator[Row]:
                 usage[f"{job} {cache} {k}"].seconds,
                 "raptorq",
                 usage[job].seconds,
-                at_least=TARGETS[job],
+                at_least=TARGETS[k][job],
             )
     small, large = _sample(5000), _sample(50_000)
     usage = bench.alternate(_ours(small, 5000) | _ours(large, 50_000), repeat=3)

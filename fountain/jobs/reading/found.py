@@ -94,7 +94,7 @@ class Found:
     @property
     def archive_path(self) -> str:
         """The repair file, for a set that is one."""
-        source = next(iter(self.sources))
+        source = min(self.sources, key=lambda source: not source.path.endswith(".repair"))
         if source.remote:
             raise UsageError(f"{show(source.path)} is a repair file; download it first")
         return source.path

@@ -59,9 +59,10 @@ def _is_meant(found: Found, given: Given) -> bool:
 
     Under another name it is an old copy that was kept, or part of something else, such as a tar.
     """
-    if not found.archive or found.archive_path.endswith(".repair"):
+    if not found.archive:
         return True
-    return found.archive_path in [item if isinstance(item, str) else item.path for item in given]
+    paths = {item if isinstance(item, str) else item.path for item in given}
+    return any(s.path.endswith(".repair") or s.path in paths for s in found.sources)
 
 
 def _matching(sets: list[Found], wanted: str, context: Context) -> list[Found]:

@@ -78,7 +78,7 @@ class ChunkWriter:
         self._remote = any(output.place.remote for output in outputs)
         self._description: Description | None = None
         # Several stages, so that one thread can write some chunks while another writes the rest.
-        groups = min(len(outputs), 1 if context.threads == 1 else context.threads + 1)
+        groups = min(len(outputs), context.threads)
         self.stages = [partial(self._append, range(g, len(outputs), groups)) for g in range(groups)]
 
     def __enter__(self) -> "ChunkWriter":

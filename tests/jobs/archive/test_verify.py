@@ -157,8 +157,8 @@ def test_the_closed_folder_at_the_top_of_a_disk_is_no_obstacle(photos, monkeypat
 
 def test_in_a_folder_only_a_file_named_repair_is_acted_on(photos):
     os.rename("photos.repair", "photos.repair.damaged")
-    os.unlink("photos/big.bin")
+    os.unlink("photos/2023/a.jpg")
     fountain("repair", ".", code=3)
-    assert not os.path.exists("photos/big.bin")
+    assert not os.path.exists("photos/2023/a.jpg")
     fountain("repair", "photos.repair.damaged")
-    assert os.path.exists("photos/big.bin")
+    assert os.path.exists("photos/2023/a.jpg")
