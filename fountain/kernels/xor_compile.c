@@ -5,9 +5,6 @@
 #include "xor_plan.h"
 
 #define MAX_COLUMNS UINT16_MAX
-/* Field form jumps once for each factor. With more than this the jumps are predicted badly, and
- * there are rows enough for tall bands. */
-#define MAX_FACTORS 256
 #define MAX_MATRIX_BYTES ((uint64_t)1 << 28)
 /* Beyond this a tile of every column no longer fits the second-level cache. */
 #define MAX_OPTIONAL_COLUMNS 2048
@@ -230,8 +227,8 @@ static int find_factor(const struct bits *bits, const uint32_t *rows, size_t blo
 static int write_factors(struct xor_plan *plan, const struct bits *outputs) {
     struct xor_matrix *matrix = &plan->matrix;
     size_t count = (size_t)matrix->block_count * (matrix->row_count / 8);
-    uint8_t factors[MAX_FACTORS];
-    if (plan->shape.components != 8 || matrix->row_count % 8 || count > MAX_FACTORS)
+    uint8_t factors[XOR_MAX_FACTORS];
+    if (plan->shape.components != 8 || matrix->row_count % 8 || count > XOR_MAX_FACTORS)
         return 0;
     for (size_t i = 0; i < count; i++) {
         const uint32_t *rows = matrix->rows + i / matrix->block_count * 8;

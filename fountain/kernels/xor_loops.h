@@ -120,23 +120,37 @@ static TARGET void KERNEL(run_bands)(const struct matrix_job *job, size_t size) 
 
 /* ---- Field form ---- */
 
-/* As run_bands, with one group for a tile. The cases use `lanes`, `sum` and `zero`. */
+/* As run_bands, with one group for a tile. The factors are first turned into a program, in which
+ * each product jumps straight to the next and each output block ends at `store`. The products use
+ * `step`, `at`, `ahead`, `sum` and `zero`. */
 static TARGET void KERNEL(run_field)(const struct matrix_job *job, size_t size) {
+    static const void *const products[256] = {EVERY_FACTOR(PRODUCT_ADDRESS)};
     const vector zero = {0};
-    size_t blocks = job->matrix->block_count, rows = job->matrix->row_count;
-    uint8_t *const *columns = job->columns;
-    for (size_t group = 0; group < size; group += 8 * XOR_LANE) {
-        const uint8_t *factors = job->matrix->factors;
-        for (size_t row = 0; row < rows; row += 8, factors += blocks) {
+    const uint8_t *factor = job->matrix->factors;
+    size_t blocks = job->matrix->block_count;
+    struct field_step program[2 * XOR_MAX_FACTORS], *end = program;
+    for (size_t row = 0; row < job->matrix->row_count; row += 8) {
+        for (size_t block = 0; block < blocks; block++)
+            *end++ = (struct field_step){products[*factor++], job->columns[8 * block]};
+        *end++ = (struct field_step){&&store, job->rows[row]};
+    }
+    for (size_t group = 0; group < size; group += FIELD_GROUP) {
+        /* Only the first pass over a group would meet the memory, so each pass fetches one lane of
+         * the next group meanwhile. */
+        size_t pass = 0;
+        for (const struct field_step *first = program; first < end; first += blocks + 1) {
             for (size_t at = group; at < group + XOR_LANE; at += WIDTH) {
+                const struct field_step *step = first;
+                size_t ahead = FIELD_GROUP + pass++ % 8 * XOR_LANE;
                 vector sum[8] = {zero};
-                for (size_t block = 0; block < blocks; block++) {
-                    const uint8_t *lanes = columns[8 * block] + at;
-                    switch (factors[block]) { EVERY_PRODUCT }
-                }
-                uint8_t *target = job->rows[row] + at;
-                _Pragma("GCC unroll 8") for (size_t c = 0; c < 8; c++)
+                goto *step->code;
+                EVERY_FACTOR(PRODUCT)
+            store:;
+                uint8_t *target = step->block + at;
+                _Pragma("GCC unroll 8") for (size_t c = 0; c < 8; c++) {
                     AT(target + c * XOR_LANE) = sum[c];
+                    __builtin_prefetch(target + FIELD_GROUP + c * XOR_LANE, 1);
+                }
             }
         }
     }

@@ -27,6 +27,9 @@
 
 #define XOR_MAX_SOURCES 8 /* of one operation */
 #define XOR_MAX_BAND 8    /* rows */
+/* Field form jumps once for each factor. With more than this the jumps are predicted badly, and
+ * there are rows enough for tall bands. */
+#define XOR_MAX_FACTORS 256
 
 /* Multiplies by x in GF(256) modulo x^8 + x^4 + x^3 + x^2 + 1, the derivative code's field. */
 #define XOR_DOUBLE(e) ((e) << 1 ^ ((e) >> 7) * 0x11D)

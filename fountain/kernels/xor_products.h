@@ -1,8 +1,16 @@
-/* The 256 cases of field form: each adds one multiple of eight `lanes` to the eight vectors of
+/* The 256 products of field form: each adds one multiple of eight `lanes` to the eight vectors of
  * `sum`. Multiplying by e is the bit matrix whose column j is e * x^j. Everything about e is a
- * constant here, so a case compiles to eight loads and about two dozen XORs. */
+ * constant here, so a product compiles to eight loads and about two dozen XORs. */
 #ifndef FOUNTAIN_XOR_PRODUCTS_H
 #define FOUNTAIN_XOR_PRODUCTS_H
+
+#define FIELD_GROUP (8 * XOR_LANE)
+
+/* The label to jump to, and the block that its code reads or writes. */
+struct field_step {
+    const void *code;
+    uint8_t *block;
+};
 
 /* Bits i of two columns, and the XOR of the lanes that they select. */
 #define BITS(i, left, right) ((left >> i & 1) | (right >> i & 1) << 1)
@@ -28,18 +36,27 @@
     }
 
 #define PRODUCT(e)                                                                                \
-    case e: {                                                                                     \
+    times_##e : {                                                                                 \
         enum { e0 = e, e1 = XOR_DOUBLE(e0), e2 = XOR_DOUBLE(e1), e3 = XOR_DOUBLE(e2) };           \
         enum { e4 = XOR_DOUBLE(e3), e5 = XOR_DOUBLE(e4), e6 = XOR_DOUBLE(e5) };                   \
         enum { e7 = XOR_DOUBLE(e6) };                                                             \
+        const uint8_t *lanes = step->block + at;                                                  \
+        __builtin_prefetch(lanes + ahead);                                                        \
         ADD_COLUMNS(0, e0, e1, e2, e3)                                                            \
         ADD_COLUMNS(4, e4, e5, e6, e7)                                                            \
-        break;                                                                                    \
+        goto *(++step)->code;                                                                     \
     }
 
-#define PRODUCTS_4(e) PRODUCT(e) PRODUCT(e + 1) PRODUCT(e + 2) PRODUCT(e + 3)
-#define PRODUCTS_16(e) PRODUCTS_4(e) PRODUCTS_4(e + 4) PRODUCTS_4(e + 8) PRODUCTS_4(e + 12)
-#define PRODUCTS_64(e) PRODUCTS_16(e) PRODUCTS_16(e + 16) PRODUCTS_16(e + 32) PRODUCTS_16(e + 48)
-#define EVERY_PRODUCT PRODUCTS_64(0) PRODUCTS_64(64) PRODUCTS_64(128) PRODUCTS_64(192)
+#define PRODUCT_ADDRESS(e) &&times_##e,
+
+/* Applies F to 0x00 and so on up to 0xff, as single tokens that can be part of a label. */
+#define SIXTEEN(F, h)                                                                             \
+    F(0x##h##0) F(0x##h##1) F(0x##h##2) F(0x##h##3) F(0x##h##4) F(0x##h##5)                       \
+    F(0x##h##6) F(0x##h##7) F(0x##h##8) F(0x##h##9) F(0x##h##a) F(0x##h##b)                       \
+    F(0x##h##c) F(0x##h##d) F(0x##h##e) F(0x##h##f)
+#define EVERY_FACTOR(F)                                                                           \
+    SIXTEEN(F, 0) SIXTEEN(F, 1) SIXTEEN(F, 2) SIXTEEN(F, 3) SIXTEEN(F, 4) SIXTEEN(F, 5)           \
+    SIXTEEN(F, 6) SIXTEEN(F, 7) SIXTEEN(F, 8) SIXTEEN(F, 9) SIXTEEN(F, a) SIXTEEN(F, b)           \
+    SIXTEEN(F, c) SIXTEEN(F, d) SIXTEEN(F, e) SIXTEEN(F, f)
 
 #endif
