@@ -1,5 +1,6 @@
 """Makes the tests run on the installed package, seeded, and each in a folder of its own."""
 
+import signal
 import sys
 from pathlib import Path
 
@@ -8,6 +9,12 @@ from hypothesis import settings
 
 # `python -m pytest` puts the checkout first, where it would hide the compiled modules.
 sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != Path(__file__).parents[1]]
+
+# Under nohup, or in the background, commands would inherit these as ignored. A handler is not
+# inherited, so they get the default, and the tests themselves go on ignoring the signal.
+for number in (signal.SIGINT, signal.SIGHUP):
+    if signal.getsignal(number) == signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 settings.register_profile("fountain", derandomize=True, deadline=None, database=None)
 settings.load_profile("fountain")

@@ -207,7 +207,6 @@ def test_a_signal_from_outside_ends_a_command_that_waits_for_input(number):
         [FOUNTAIN, "encode", "-", "--name", "f", "--force"],
         stdin=subprocess.PIPE,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     with process:
         process.stdin.write(bytes(8 << 20))
