@@ -43,3 +43,11 @@ class LimitError(FountainError):
 
 class UnsupportedFormatError(FountainError):
     """The packets use a version, code, kind or flag that this release does not know."""
+
+
+def missing_extra(feature: str, extra: str) -> UsageError:
+    """The command installs by path: by name, pip could fetch a stranger's package."""
+    return UsageError(
+        f"{feature} needs the extra fountain-codes[{extra}]\n"
+        f"in your clone of fountain, run: pip install '.[{extra}]'"
+    )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from fountain.errors import UsageError
+from fountain.errors import UsageError, missing_extra
 from fountain.lab.simulation import Record
 from fountain.text import show
 
@@ -33,7 +33,7 @@ def image_format(path: str) -> str:
     if suffix not in (".png", ".svg"):
         raise UsageError(f"--plot takes a name that ends in .png or .svg, not {show(path)}")
     if find_spec("matplotlib") is None:
-        raise UsageError("--plot needs matplotlib: pip install 'fountain-codes[plot]'")
+        raise missing_extra("--plot", "plot")
     return suffix[1:]
 
 

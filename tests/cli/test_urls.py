@@ -17,9 +17,9 @@ def test_a_missing_extra_is_named(here):
     make_file("file", 10)
     for arguments in (["encode", "file", "-o"], ["encode"], ["decode"]):
         done = run(*arguments, "s3://bucket/x", faults=without("fsspec"), code=2)
-        assert "pip install 'fountain-codes[remote]'" in done.err
+        assert "pip install '.[remote]'" in done.err
     done = run("verify", ".", "--cluster", "127.0.0.1:1", faults=without("distributed"), code=2)
-    assert "pip install 'fountain-codes[cluster]'" in done.err
+    assert "pip install '.[cluster]'" in done.err
 
 
 def test_local_work_imports_no_extra(here):

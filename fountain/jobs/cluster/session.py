@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any, NamedTuple, TypeAlias
 
 from ... import __version__
-from ...errors import FountainError, StorageError, UsageError
+from ...errors import FountainError, StorageError, UsageError, missing_extra
 from ...text import reason, show
 from ..context import Context
 from .anchor import Anchor
@@ -110,9 +110,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise UsageError(
-            "--cluster needs the extra `cluster`: pip install 'fountain-codes[cluster]'"
-        ) from None
+        raise missing_extra("--cluster", "cluster") from None
     usage = UsageError("--cluster takes a scheduler's address, such as tcp://HOST:8786")
     host, _, port = address.rpartition("://")[2].rpartition(":")
     if not (host and port.isdecimal() and int(port) < 1 << 16) or "@" in host:
@@ -133,7 +131,7 @@ def _blame(error: Exception, title: str) -> FountainError:
         return StorageError(f"{title}: every worker that tried it died; are they short of memory?")
     if isinstance(error, ImportError) or "deserializ" in str(error):
         return StorageError(
-            f"{title}: the cluster cannot run it; install fountain-codes {__version__} "
+            f"{title}: the cluster cannot run it; install fountain {__version__} "
             "on the scheduler and on every worker"
         )
     if isinstance(error, OSError | MemoryError) or "Cancelled" in type(error).__name__:

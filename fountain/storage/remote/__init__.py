@@ -5,7 +5,7 @@ import re
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from ...errors import UsageError
+from ...errors import UsageError, missing_extra
 from ...text import show
 from ..places import Folder, Place
 
@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from ..inputs import Input
     from .store import Store
 
-_INSTALL = "pip install 'fountain-codes[remote]'"
 _S3 = ("s3", "s3a")
 
 
@@ -56,14 +55,13 @@ def locate(url: str) -> "tuple[Store, str]":
     try:
         import fsspec
     except ImportError:
-        raise UsageError(f"{protocol}:// needs the extra `remote`: {_INSTALL}") from None
+        raise missing_extra(f"{protocol}://", "remote") from None
     try:
         kind = fsspec.get_filesystem_class(protocol)
     except ImportError as error:
-        advice = f"the extra `remote`: {_INSTALL}"
-        if protocol not in (*_S3, "http", "https"):
-            advice = f"another package: {show(str(error))}"
-        raise UsageError(f"{protocol}:// needs {advice}") from None
+        if protocol in (*_S3, "http", "https"):
+            raise missing_extra(f"{protocol}://", "remote") from None
+        raise UsageError(f"{protocol}:// needs another package: {show(str(error))}") from None
     except ValueError:
         raise UsageError(f"fsspec knows no {protocol}://; try a folder, or s3://") from None
     if protocol in _S3:
