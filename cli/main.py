@@ -11,7 +11,7 @@ from types import FrameType
 import click
 
 from fountain import __version__
-from fountain.errors import FountainError
+from fountain.errors import BUG, FountainError
 from fountain.text import reason, show
 
 COMMANDS = (
@@ -26,7 +26,6 @@ COMMANDS = (
     "simulate",
     "optimize",
 )
-_BUG = 70
 
 
 class _Commands(click.Group):
@@ -164,7 +163,7 @@ def _run(arguments: list[str]) -> int:
         _complain(
             f"internal error: {show(repr(error))}\nthis is a bug; FOUNTAIN_TRACEBACK=1 shows where"
         )
-        return _BUG
+        return BUG
 
 
 def main() -> None:

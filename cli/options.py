@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import click
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Decorator = Callable[[Function], Function]
 
 CODES = ("derivative", "bardis", "lt", "hybrid", "equal-weight")
 _NUMBER = r"(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?"

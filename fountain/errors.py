@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+BUG = 70
+"""The exit code for an error that was not raised on purpose."""
+
 
 class FountainError(Exception):
     """Base of every error that fountain raises on purpose."""

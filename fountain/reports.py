@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from .results import SetInfo
 
-_EXIT_CODES = {"intact": 0, "degraded": 1, "lost": 3}
+EXIT_CODES = {"intact": 0, "degraded": 1, "lost": 3}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ class Verified(SetInfo):
 
     @property
     def exit_code(self) -> int:
-        return _EXIT_CODES[self.status]
+        return EXIT_CODES[self.status]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from ..text import show
 from .context import Context, Progress, Warn
 from .outcomes import collect, each
 from .writing.encode_chunks import encode_chunks
-from .writing.naming import checked_name
+from .writing.naming import checked_name, chosen_id
 from .writing.occupants import Shelf, refuse_used_id
 from .writing.settings import Settings
 from .writing.spread import distinct_places
@@ -119,8 +119,6 @@ def plan_tasks(
     """Give each input its name and id, before any work starts."""
     if len(origins) > 1 and (name is not None or set_id is not None):
         raise UsageError("--name and --set-id are for one input; encode the files one at a time")
-    if set_id is not None and not 0 <= set_id < 1 << 64:
-        raise UsageError("a set id has at most 16 hexadecimal digits")
     tasks: dict[str | None, Task] = {}
     for origin in origins:
         refuse_folder(origin)
@@ -136,12 +134,8 @@ def plan_tasks(
             raise UsageError(
                 f"two inputs are named {show(stored or '-')}; encode one on its own with --name"
             )
-        tasks[stored] = Task(origin, stored, new_set_id() if set_id is None else set_id)
+        tasks[stored] = Task(origin, stored, chosen_id(set_id))
     return list(tasks.values())
-
-
-def new_set_id() -> int:
-    return int.from_bytes(os.urandom(8), "little")
 
 
 def encode_one(

@@ -15,11 +15,11 @@ from ..kernels import framing
 from ..kernels.memory import Scratch
 from ..storage.inputs import Input
 from ..storage.pipes import Pipe
-from .encode import plan_tasks
 from .reading.assembly import Assembly, Stripe
 from .writing.cutter import Cut, Cutter
 from .writing.geometry import STREAM_PACKET, stream_shape
 from .writing.maker import make
+from .writing.naming import chosen_id
 from .writing.sender import round_indices, slices
 from .writing.settings import Settings
 from .writing.shapers import StreamShaper
@@ -57,7 +57,7 @@ class Encoder:
         needed = -(-(source.size + MIN_RECORD) // (packet_size - packets.HEADER_SIZE))
         most = min(max(needed, _SMALLEST_K), MAX_K, MAX_STRIPE // 4 // packet_size)
         shaper = StreamShaper(*stream_shape(settings, MIN_RECORD, source.size, most))
-        cutter = Cutter(source, shaper, plan_tasks([source.pipe], None, set_id, False)[0].set_id)
+        cutter = Cutter(source, shaper, chosen_id(set_id))
         self._cuts: list[Cut] = []
         while cut := cutter.take(len(self._cuts)):
             cut.record.seal(cut.blocks)

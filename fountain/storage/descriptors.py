@@ -1,4 +1,4 @@
-"""A budget of open files, so that any number of chunks fits under the process's limit."""
+"""File descriptors: a budget that fits any number of chunks under the limit, and whole writes."""
 
 import os
 import threading
@@ -39,3 +39,11 @@ def write_all(fd: int, buffers: Sequence[Buffer]) -> None:
         del pending[:done]
         if written:
             pending[0] = memoryview(pending[0])[written:]
+
+
+def write_at(fd: int, data: Buffer, offset: int) -> None:
+    """Write all of `data`, however little each system call takes."""
+    view = memoryview(data)
+    while view:
+        written = os.pwrite(fd, view, offset)
+        view, offset = view[written:], offset + written

@@ -11,6 +11,8 @@ from ..format.packet import Buffer
 from ..text import reason, show
 from . import descriptors
 
+NAME_MAX = 255
+"""The bytes in a file name on most file systems."""
 DRAFT_SUFFIX = ".fountain-draft"
 _NO_LINKS = {errno.EPERM, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS, errno.EMLINK}
 _CAN_BE_NAMELESS = hasattr(os, "O_TMPFILE") and os.path.isdir("/proc/self/fd")

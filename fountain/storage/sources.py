@@ -7,8 +7,11 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from ..errors import StorageError
+from ..text import reason, show
 from . import descriptors
 
 if TYPE_CHECKING:
@@ -27,6 +30,15 @@ class Unreachable(OSError):
     def __init__(self, cause: str, place: str | None = None) -> None:
         super().__init__(cause)
         self.place = place
+
+
+@contextmanager
+def reading(path: str) -> Iterator[None]:
+    """Turn a failed system call into an error that names `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(f"cannot read {show(path)}: {reason(error)}") from error
 
 
 class Source(ABC):

@@ -6,9 +6,11 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
-from ...errors import StorageError, UsageError
+from ...errors import StorageError
+from ...reports import EXIT_CODES
 from ...text import show
 from ..context import Context, Progress, Warn
+from ..writing.naming import chosen_id
 from . import repair
 from .decode import decode_to, destination
 from .locate import locate
@@ -29,7 +31,6 @@ __all__ = [
 ]
 
 Path = str | os.PathLike[str]
-_EXIT_CODES = {"intact": 0, "degraded": 1, "lost": 3}
 
 
 def protect(
@@ -55,8 +56,6 @@ def protect(
     Raises OutputExistsError, InputChangedError if a file changes meanwhile, and StorageError for
     rot or too little space. The repair file appears whole or not at all.
     """
-    if set_id is not None and not 0 <= set_id < 1 << 64:
-        raise UsageError("--set-id takes up to 16 hexadecimal digits")
     return protect_path(
         os.fsdecode(path),
         None if output is None else os.fsdecode(output),
@@ -65,7 +64,7 @@ def protect(
         update=update,
         force=force,
         block_size=block_size,
-        set_id=set_id,
+        set_id=chosen_id(set_id),
     )
 
 
@@ -202,4 +201,4 @@ def _conclude(report: ArchiveReport, findings: Iterable[Finding]) -> None:
         report.status = "lost"
     else:
         report.status = "degraded" if faults or report.repair_file_status == "damaged" else "intact"
-    report.exit_code = _EXIT_CODES[report.status]
+    report.exit_code = EXIT_CODES[report.status]

@@ -8,6 +8,7 @@ from contextlib import closing
 from ...errors import OutputExistsError, UsageError
 from ...format.archive_tree import FILE, FOLDER, LINK
 from ...storage.drafts import writing
+from ...storage.sources import reading
 from ...text import quote, show
 from ..context import Context
 from .build import built
@@ -16,7 +17,6 @@ from .folders import Folders
 from .locate import kind_at
 from .passes import Meter, digest_of
 from .repair import CREATED, REBUILT, worth_restoring
-from .repair_file import reading
 from .report import TOUCHED
 from .stripes import Spill, recover
 from .survey import Survey

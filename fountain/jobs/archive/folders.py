@@ -8,11 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ...format.archive_tree import ABSENT, FOLDER, PERMISSIONS
-from ...storage.drafts import rename_new, sync_folder, writing
+from ...storage.drafts import NAME_MAX, rename_new, sync_folder, writing
 from .locate import kind_at
 from .survey import Survey
-
-_NAME_MAX = 255
 
 
 class Folders:
@@ -128,7 +126,7 @@ def keep_as_damaged(
     while True:
         suffix = f".damaged.{number}" if number else ".damaged"
         number += 1
-        while len(os.fsencode(stem + suffix)) > _NAME_MAX:
+        while len(os.fsencode(stem + suffix)) > NAME_MAX:
             stem = stem[:-1]
         if not reserved(os.fsencode(stem + suffix)):
             kept = os.path.join(folder, stem + suffix)

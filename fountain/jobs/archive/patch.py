@@ -17,6 +17,7 @@ import xxhash
 
 from ...errors import StorageError
 from ...format.archive_layout import spans
+from ...storage.descriptors import write_at
 from ...storage.drafts import writing
 from ...text import show
 from .contents import Reader
@@ -26,7 +27,6 @@ from .report import MODIFIED
 from .stripes import Blocks
 from .survey import Survey
 from .walk import PATCH_SUFFIX
-from .writer import write_at
 
 _MARKER_COVERS = 60 * 10**9
 """Nanoseconds after a marker's time in which a change to its file counts as ours."""

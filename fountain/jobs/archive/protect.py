@@ -20,12 +20,13 @@ from ...format.archive_packets import SUFFIX, Arrangement
 from ...format.archive_tree import FILE, FOLDER, Tree, stored_time
 from ...kernels.checks import block_checks, differing
 from ...storage.drafts import FileDraft, sync_folder, writing
+from ...storage.sources import reading
 from ...text import amount, quote, reason, show
 from ..context import Context
 from . import solving
 from .contents import Contents, Reader
 from .passes import Meter, digest_of, each_stripe, examine
-from .repair_file import is_repair_file, reading
+from .repair_file import is_repair_file
 from .report import Protected, protected
 from .update import Earlier
 from .walk import Walk
@@ -43,7 +44,7 @@ def protect_path(
     update: bool,
     force: bool,
     block_size: int | None,
-    set_id: int | None,
+    set_id: int,
 ) -> Protected:
     """See `fountain.protect`."""
     thousandths = None if redundancy is None else _thousandths(redundancy)
@@ -64,7 +65,6 @@ def protect_path(
     inside = os.path.realpath(os.path.dirname(output)) == top
     summary = Summary.of(walk.tree, layout, thousandths, inside)
     listing = Listing.blank(summary, walk.tree, placement)
-    set_id = int.from_bytes(os.urandom(8), "little") if set_id is None else set_id
     arrangement = Arrangement(listing, set_id)
     _require_space(output, arrangement.size)
 

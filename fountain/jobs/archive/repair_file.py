@@ -6,13 +6,12 @@ import struct
 from array import array
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 
 from ...errors import (
     FountainError,
     LimitError,
     NotEnoughDataError,
-    StorageError,
     UnsupportedFormatError,
 )
 from ...format.archive import DIGEST, Listing, Summary, restore_code
@@ -30,23 +29,14 @@ from ...format.packet import ARCHIVE_KINDS, HEADER_SIZE, Header, Run, find_runs
 from ...kernels import framing
 from ...kernels.memory import allocate
 from ...storage.scanner import scan
-from ...storage.sources import FileSource
-from ...text import reason, show
+from ...storage.sources import FileSource, reading
+from ...text import show
 from . import solving
 
 _PEEK = 1 << 16
 _MAX_STRIPES = 1 << 18
 _AT_KEY = 20
 _PACKETS_A_READ = 256
-
-
-@contextmanager
-def reading(path: str) -> Iterator[None]:
-    """Turn a failed system call into an error that names `path`."""
-    try:
-        yield
-    except OSError as error:
-        raise StorageError(f"cannot read {show(path)}: {reason(error)}") from error
 
 
 def _ends(source: FileSource) -> Iterator[Run]:

@@ -10,6 +10,7 @@ from ...errors import StorageError
 from ...format.archive import IS_TREE
 from ...format.archive_tree import ABSENT, FILE, FOLDER, KIND_NAMES, LINK, Tree, same_time
 from ...kernels.checks import differing
+from ...storage.sources import reading
 from ...text import reason, show
 from ..context import Context
 from ..pipeline import run_ordered
@@ -17,7 +18,7 @@ from . import solving
 from .contents import Contents
 from .locate import kind_at
 from .passes import Meter, examine
-from .repair_file import RepairFile, reading
+from .repair_file import RepairFile
 from .report import DAMAGED, MISSING, MODIFIED, MOVED, NEW, TOUCHED, Finding
 from .search import Search, find_moved
 from .walk import Walk

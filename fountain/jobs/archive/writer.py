@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from array import array
 from collections.abc import Container
 
 from ...format.archive_packets import Arrangement, Part, frame_list
-from ...format.packet import HEADER_SIZE, Buffer
+from ...format.packet import HEADER_SIZE
 from ...kernels import framing
 from ...kernels.memory import allocate
+from ...storage.descriptors import write_at
 from ...storage.drafts import writing
 from . import solving
-
-
-def write_at(fd: int, data: Buffer, offset: int) -> None:
-    """Write all of `data`, however little each system call takes."""
-    view = memoryview(data)
-    while view:
-        written = os.pwrite(fd, view, offset)
-        view, offset = view[written:], offset + written
 
 
 class Writer:

@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any, NamedTuple, TypeAlias
 
 from ... import __version__
-from ...errors import FountainError, StorageError, UsageError, missing_extra
+from ...errors import BUG, FountainError, StorageError, UsageError, missing_extra
 from ...text import reason, show
 from ..context import Context
 from .anchor import Anchor
@@ -20,7 +20,6 @@ Job: TypeAlias = tuple[str, Callable[[Context], Any]]
 
 _CONNECTING = 10
 _PROGRESS_INTERVAL = 0.25
-_BUG = 70
 
 
 class _Said(NamedTuple):
@@ -137,7 +136,7 @@ def _blame(error: Exception, title: str) -> FountainError:
     if isinstance(error, OSError | MemoryError) or "Cancelled" in type(error).__name__:
         return StorageError(f"{title}: {reason(error)}")
     bug = FountainError(f"{title}: internal error on a worker: {show(repr(error))}")
-    bug.exit_code, bug.__cause__ = _BUG, error
+    bug.exit_code, bug.__cause__ = BUG, error
     return bug
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ...errors import StorageError, UsageError
 from ...format.record import Label
 from ...reports import Decoded
+from ...storage.drafts import NAME_MAX
 from ...storage.pipes import Pipe, is_pipe, open_pipe
 from ...storage.places import Folder, is_url
 from ...storage.sources import FileSource
@@ -18,7 +19,6 @@ from .reader import Gathered, Reader
 from .summary import facts, name_damage
 
 _PARTIAL = ".partial"
-_NAME_MAX = 255
 
 
 class Destination(NamedTuple):
@@ -85,12 +85,12 @@ class Restoration:
 
     def _open_file(self, path: str) -> Target:
         destination, sync = self._destination, self._context.sync
-        if len(os.fsencode(os.path.basename(path))) > _NAME_MAX:
+        if len(os.fsencode(os.path.basename(path))) > NAME_MAX:
             raise StorageError(f"{show(path)} is too long for a file name; give one with -o")
         if destination.folder is not None:
             Folder(destination.folder).prepare(sync)
             if destination.partial:
-                stem = os.fsencode(os.path.basename(path))[: _NAME_MAX - len(_PARTIAL)]
+                stem = os.fsencode(os.path.basename(path))[: NAME_MAX - len(_PARTIAL)]
                 self._whole_path = path
                 path = os.path.join(destination.folder, os.fsdecode(stem) + _PARTIAL)
         if not os.path.lexists(path):

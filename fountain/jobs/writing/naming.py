@@ -1,4 +1,4 @@
-"""The names that chunks are given. Readers never rely on them."""
+"""A new set's id and name, and its chunks' file names, on which readers never rely."""
 
 import os
 import re
@@ -7,11 +7,20 @@ import xxhash
 
 from ...errors import UsageError
 from ...format.description import is_mixed
+from ...storage.drafts import NAME_MAX
 from ...text import show
 
-_NAME_MAX = 255
-_LONGEST_STEM = _NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")
+_LONGEST_STEM = NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")
 _CHUNK = re.compile(r"(.*?)\.(?:r[0-9a-f]{8}-)?[0-9]{4,6}(?:\.[0-9a-f]{16})?\.chunk", re.DOTALL)
+
+
+def chosen_id(given: int | None) -> int:
+    """The set id that was asked for, or else a random one."""
+    if given is None:
+        return int.from_bytes(os.urandom(8), "little")
+    if not 0 <= given < 1 << 64:
+        raise UsageError("a set id has at most 16 hexadecimal digits")
+    return given
 
 
 def checked_name(name: str) -> str:
@@ -21,8 +30,8 @@ def checked_name(name: str) -> str:
         raise UsageError(
             f"--name takes a file name, not '{show(name)}'; try --name {show(nearest)}"
         )
-    if len(os.fsencode(name)) > _NAME_MAX:
-        raise UsageError(f"a name may have {_NAME_MAX} bytes; give a shorter one with --name")
+    if len(os.fsencode(name)) > NAME_MAX:
+        raise UsageError(f"a name may have {NAME_MAX} bytes; give a shorter one with --name")
     return name
 
 
