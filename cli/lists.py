@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Callable
+from itertools import chain
 from math import isfinite
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import click
 
 from fountain.codes import degrees
 from fountain.kernels.trials import DECODERS
+from fountain.lab.simulation import MAX_TRIALS
 from fountain.lab.sweep import MAX_POINTS
 
-from .options import Parsed, parse_code, parse_share
+from .options import Function, Parsed, parse_code, parse_share
 
 Number = TypeVar("Number", int, float)
 
@@ -18,6 +22,14 @@ def parse_whole(text: str) -> int:
     if not re.fullmatch(r"0|[1-9]\d{0,14}", text.strip()):
         raise ValueError(f"'{text}' is not a whole number; write it like 10, 10,20 or 10:50:5")
     return int(text)
+
+
+def parse_trials(text: str) -> int:
+    match = re.fullmatch(r"(\d{1,15})(?:e\+?(\d{1,2}))?", text.strip().lower().replace("_", ""))
+    trials = int(match[1]) * 10 ** int(match[2] or 0) if match else 0
+    if not 1 <= trials <= MAX_TRIALS:
+        raise ValueError(f"'{text}' is not a count from 1 to {MAX_TRIALS:,}, like 10000 or 1e6")
+    return trials
 
 
 def parse_length(text: str) -> float:
@@ -69,6 +81,16 @@ def _words(parse: Callable[[str], str]) -> Callable[[str], list[str]]:
     return lambda text: list(dict.fromkeys(parse(word) for word in text.split(",")))
 
 
+def option(*names: str, type: Parsed, help: str) -> Callable[[Function], Function]:
+    """A list, to which each use of the option adds."""
+
+    def joined(ctx: click.Context, _: click.Parameter, lists: tuple[list[Any], ...]) -> list[Any]:
+        return list(dict.fromkeys(chain.from_iterable(lists)))
+
+    return click.option(*names, type=type, help=help, multiple=True, callback=joined)
+
+
+TRIALS = Parsed("n", parse_trials)
 WHOLES = Parsed("list", lambda text: numbers(text, parse_whole, 1))
 LENGTHS = Parsed("list", lambda text: numbers(text, parse_length, 1.0))
 SHARES = Parsed("list", parse_shares)

@@ -10,7 +10,7 @@ from fountain.codes.registry import implied_by
 from fountain.errors import UsageError
 from fountain.lab import advice
 from fountain.lab.search import Problem
-from fountain.lab.simulation import MAX_TRIALS, Effort, Record
+from fountain.lab.simulation import Effort, Record
 from fountain.lab.tally import Estimate
 
 from . import lab_report, lists, options
@@ -39,7 +39,7 @@ from .options import CODE, SHARE
 )
 @click.option(
     "--trials",
-    type=click.IntRange(1, MAX_TRIALS),
+    type=lists.TRIALS,
     metavar="N",
     help="Trials that measure the answer, or each m that is tried.",
 )

@@ -11,7 +11,7 @@ from click.core import ParameterSource
 from fountain.codes import registry
 from fountain.errors import OutputExistsError, UsageError
 from fountain.lab import papers, plot
-from fountain.lab.simulation import MAX_TRIALS, Effort, Record
+from fountain.lab.simulation import Effort, Record
 from fountain.lab.sweep import Sweep
 from fountain.storage.drafts import FileDraft
 from fountain.text import show
@@ -32,27 +32,27 @@ _WITH_PAPER = ("paper", "trials", "seed", "as_csv", "as_json", "threads", "quiet
         "fountain simulate --paper bardis",
     ),
 )
-@click.option("--code", "names", type=lists.CODES, help="Codes to try.  [default: derivative]")
-@click.option("-k", "ks", type=lists.WHOLES, help="Data packets.  [default: 10]")
-@click.option("-m", "ms", type=lists.WHOLES, help="Repair packets.  [default: 4]")
-@click.option(
+@lists.option("--code", "names", type=lists.CODES, help="Codes to try.  [default: derivative]")
+@lists.option("-k", "ks", type=lists.WHOLES, help="Data packets.  [default: 10]")
+@lists.option("-m", "ms", type=lists.WHOLES, help="Repair packets.  [default: 4]")
+@lists.option(
     "--decoder",
     "decoders",
     type=lists.DECODER_LIST,
     help="gaussian (as files are decoded), peeling or memoryless.  [default: gaussian]",
 )
-@click.option(
+@lists.option(
     "--loss", "losses", type=lists.SHARES, help="Chance of losing a packet.  [default: 1% to 20%]"
 )
-@click.option(
+@lists.option(
     "--burst", "bursts", type=lists.LENGTHS, help="With --loss: the mean length of a run of losses."
 )
-@click.option("--lose", "loses", type=lists.WHOLES, help="Lose exactly this many packets.")
+@lists.option("--lose", "loses", type=lists.WHOLES, help="Lose exactly this many packets.")
 @click.option("--exhaustive", is_flag=True, help="With --lose: try every pattern, on one code.")
 @click.option("--overhead", is_flag=True, help="Send packets until they decode, and count them.")
 @click.option(
     "--trials",
-    type=click.IntRange(1, MAX_TRIALS),
+    type=lists.TRIALS,
     metavar="N",
     help="Trials for each point; by default 10,000, or fewer for a large code.",
 )

@@ -146,7 +146,7 @@ class Sizer:
         k = self.problem.k
         counts = registry.repair_counts(self.name, k, **self.options)
         if not counts or "derivatives" in self.options:
-            registry.design(self.name, k, 0, **self.options)  # says what is wrong
+            registry.design(self.name, k, 1, **self.options)  # says what is wrong
         counts = range(counts.start, min(counts.stop, MAX_PACKETS - k + 1))
         return counts[bisect_left(counts, True, key=lambda m: self._ideal(m) <= self.allowed) :]
 

@@ -55,8 +55,10 @@ class Sweep(NamedTuple):
             raise UsageError("--lose is a channel of its own; leave out --loss and --burst")
         if self.loses:
             return [Channel(lose=lose) for lose in self.loses]
-        if not self.losses and (self.bursts or self.overhead):
-            return [Channel(burst=self.bursts[0] if self.bursts else None)]
+        if self.bursts and not self.losses:
+            raise UsageError("--burst needs a --loss, the share of packets that the bursts take")
+        if self.overhead and not self.losses:
+            return [Channel()]
         bursts: Sequence[float | None] = self.bursts or [None]
         return [Channel(loss, burst) for burst in bursts for loss in self.losses or DEFAULT_LOSSES]
 

@@ -220,3 +220,20 @@ def test_encode_takes_m_from_a_target_and_degrees_from_a_file(run):
         path.unlink()
     run("decode own -o restored --no-sync")
     assert Path("restored").read_bytes() == data
+
+
+def test_a_repeated_option_adds_to_its_list():
+    words = [
+        "simulate",
+        "--code",
+        "lt",
+        "--code",
+        "bardis,lt",
+        "--loss",
+        "5%",
+        "--trials",
+        "1e2",
+        "--json",
+    ]
+    results = json.loads(fountain(*words).out)["results"]
+    assert [(r["code"], r["trials"]) for r in results] == [("lt", 100), ("bardis", 100)]
