@@ -1,5 +1,6 @@
 """The text of a report on a protected file or tree."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
 
@@ -105,7 +106,12 @@ def _repair_file(report: ArchiveReport) -> str:
 
 def _advice(report: ArchiveReport, verb: str) -> Iterator[str]:
     if not report.found and report.status == "lost":
-        yield f"  nothing is at {show(report.path or '')}; if it was moved, add --base FOLDER"
+        path = report.path or ""
+        if os.path.islink(path):
+            yield f"  {show(path)} is a link; to follow it, add --base {quote(path)}"
+        else:
+            there = "something else" if os.path.lexists(path) else "nothing"
+            yield f"  {there} is at {show(path)}; if it was moved, add --base FOLDER"
     elif verb == "verify" and report.status != "intact":
         base = f" --base {quote(report.base)}" if report.base else ""
         purpose = "to repair what can be" if report.status == "lost" else "to repair"

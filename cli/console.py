@@ -5,10 +5,10 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol, TypeVar
 
-from fountain.errors import FountainError, StorageError, UsageError
+from fountain.errors import FountainError, NotEnoughDataError, StorageError, UsageError
 from fountain.jobs.context import Context
 from fountain.storage.pipes import Pipe
-from fountain.text import reason
+from fountain.text import reason, show
 
 
 class Reportable(Protocol):
@@ -100,9 +100,11 @@ class Console:
             for report in reports:
                 if self.as_json:
                     sets.append(report.as_json())
-                else:
+                elif not self.quiet:
                     for line in lines(report):
-                        self.say(line)
+                        self.print(line)
+                elif report is outcome and report.exit_code == NotEnoughDataError.exit_code:
+                    self._write("\n".join(lines(report)), True)  # a loss is an error, even with -q
             if isinstance(outcome, FountainError):
                 self._write(f"fountain: {outcome}", True)
         if self.as_json:
@@ -124,7 +126,15 @@ class Console:
         """The SOURCE arguments, with `-` as standard input."""
         from fountain.jobs.reading.catalog import listed
 
-        return listed([self.stdin("packets") if s == "-" else s for s in dict.fromkeys(sources)])
+        given = listed([self.stdin("packets") if s == "-" else s for s in dict.fromkeys(sources)])
+        return [away_from_terminal(item) if isinstance(item, Pipe) else item for item in given]
+
+
+def away_from_terminal(pipe: Pipe) -> Pipe:
+    """A pipe for packets that was opened by its name, which may be a terminal's."""
+    if pipe.fd is not None and os.isatty(pipe.fd):
+        raise UsageError(f"{show(pipe.path)} is a terminal, which carries no packets")
+    return pipe
 
 
 def _standard(fd: int, mode: str, name: str) -> Pipe:

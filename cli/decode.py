@@ -27,6 +27,8 @@ from .console import Console
     "--output",
     type=options.OUTPUT,
     metavar="OUT",
+    multiple=True,
+    callback=options.once,
     help="A file, - for standard output, or a folder if it is one or ends in /.  [default: .]",
 )
 @click.option(

@@ -15,7 +15,7 @@ from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.text import amount, counted, show
 
 from . import options, wording
-from .console import Console
+from .console import Console, away_from_terminal
 from .options import CODE, PATH, PERCENT, SECONDS, SET_ID, SHARE, SIZE
 
 
@@ -76,7 +76,9 @@ from .options import CODE, PATH, PERCENT, SECONDS, SET_ID, SHARE, SIZE
     "--flush", type=SECONDS, help="Close a stream's stripe rather than hold data this long."
 )
 @options.code_details
-@click.option("--set-id", type=SET_ID, help="Use this id, which makes the output reproducible.")
+@click.option(
+    "--set-id", type=SET_ID, help="Use this id, for reproducible output. Give each file its own."
+)
 @options.no_sync
 @options.cluster
 @options.common
@@ -102,6 +104,8 @@ def command(
             if files
             else "which file? Try `fountain encode FILE`, or - for standard input"
         )
+    if producer is not None and not producer.strip():
+        raise UsageError("--exec was given an empty command")
     with Console(settings.threads, **rest) as console:
         origins: list[Origin] = [console.stdin("data") if file == "-" else file for file in files]
         origins = origins if producer is None else [Command(producer)]
@@ -119,7 +123,9 @@ def _destination(dests: tuple[str, ...], settings: Settings, console: Console) -
         raise UsageError("a stream to a pipe goes with neither --single nor another -o")
     if settings.dry_run:
         return Pipe(open(os.devnull, "wb"))
-    return console.stdout(packets=True) if dests[0] == "-" else open_pipe(dests[0], "wb")
+    if dests[0] == "-":
+        return console.stdout(packets=True)
+    return away_from_terminal(open_pipe(dests[0], "wb"))
 
 
 def _lines(report: Encoded, console: Console, places: int) -> Iterator[str]:

@@ -127,6 +127,13 @@ def example(*lines: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  {line}" for line in lines)
 
 
+def once(ctx: click.Context, _: click.Parameter, values: tuple[str, ...]) -> str | None:
+    """For a `multiple` option of which click would otherwise drop all values but the last."""
+    if len(set(values)) > 1:
+        raise click.BadParameter("it takes one value; run the command once for each")
+    return values[0] if values else None
+
+
 common = together(
     click.option(
         "--threads", type=int, metavar="N", help="Threads to use.  [default: the cores, up to 8]"
@@ -174,7 +181,14 @@ code_details = together(
 
 sources = together(
     click.argument("sources", nargs=-1, required=True, type=PATH, metavar="SOURCE..."),
-    click.option("--set", "wanted", metavar="NAME_OR_ID", help="Handle only this set."),
+    click.option(
+        "--set",
+        "wanted",
+        metavar="NAME_OR_ID",
+        multiple=True,
+        callback=once,
+        help="Handle only this set.",
+    ),
 )
 no_sync = click.option(
     "--no-sync",

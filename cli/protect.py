@@ -39,6 +39,8 @@ from .console import Console
     "--output",
     type=options.PATH,
     metavar="FILE",
+    multiple=True,
+    callback=options.once,
     help="The repair file, or a folder for it.  [default: PATH.repair]",
 )
 @click.option(

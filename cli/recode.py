@@ -11,7 +11,7 @@ from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.text import counted
 
 from . import options, wording
-from .console import Console
+from .console import Console, away_from_terminal
 
 
 @click.command(
@@ -31,6 +31,8 @@ from .console import Console
     required=True,
     type=options.OUTPUT,
     metavar="DEST",
+    multiple=True,
+    callback=options.once,
     help="A folder or URL, or - to top up a stream.",
 )
 @click.option("--seed", type=int, metavar="N", help="Make the same packets from the same sources.")
@@ -59,7 +61,7 @@ def command(
 def _destination(dest: str, console: Console) -> list[str] | Pipe:
     if dest == "-":
         return console.stdout(packets=True)
-    return open_pipe(dest, "wb") if is_pipe(dest) else [dest]
+    return away_from_terminal(open_pipe(dest, "wb")) if is_pipe(dest) else [dest]
 
 
 def _lines(report: Added, verbose: bool) -> Iterator[str]:

@@ -67,17 +67,29 @@ def decode_each(
         yield from each(lambda pipe: follow(pipe, destination, wanted, context), [given[0]])
         return
     _, sets = survey(given, wanted, "decode", context)
-    named = [
-        found for found in sets if found.archive and any(s.path in given for s in found.sources)
-    ]
-    plain = [found for found in sets if not found.archive]
-    yield from each(bind(decode_repair_file, destination, base, context), named if plain else sets)
+    archives, plain = sort_by_kind(sets, given, destination)
+    yield from each(bind(decode_repair_file, destination, base, context), archives)
     for outcome in each(
         bind(decode_any, destination, context), group_by_output(plain, destination, context)
     ):
         if isinstance(outcome, NotEnoughDataError) and len(plain) == 1:
             point_to_siblings(outcome, plain[0], given)
         yield outcome
+
+
+def sort_by_kind(
+    sets: list[Found], given: Given, destination: Destination
+) -> tuple[list[Found], list[Found]]:
+    """The repair files to decode, and the other sets. Beside those, a repair file must be named."""
+    plain = [found for found in sets if not found.archive]
+    archives = [
+        found
+        for found in sets
+        if found.archive and (not plain or any(s.path in given for s in found.sources))
+    ]
+    if archives and len(both := archives + plain) > 1 and destination.folder is None:
+        raise ambiguous(f"{len(both)} sets would go to one output, which does not end in /", both)
+    return archives, plain
 
 
 def decode_repair_file(

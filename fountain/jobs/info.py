@@ -15,6 +15,7 @@ from .reading.catalog import Given, Sources, listed
 from .reading.found import Found
 from .reading.ledger import title
 from .reading.reader import Gathered, Reader, identify
+from .reading.rivals import require_one_file
 from .reading.selection import survey
 from .reading.summary import code_of, facts
 
@@ -42,6 +43,7 @@ def _describe(context: Context, found: Found) -> Outcome:
         return info_archive(found.archive_path, context)
     if found.refusal is not None and code_of(found) is None:
         raise type(found.refusal)(f"{title(found)}: {found.refusal}")
+    require_one_file(found)
     identify(found, context, ending=True)
     return SetInfo(**facts(found), rank=_rank(found, context))
 

@@ -27,7 +27,7 @@ Render = Callable[[Gathered, Assembly, Header], Sequence[Batch]]
 def require_chunks(found: Found, verb: str) -> None:
     if found.archive:
         raise UsageError(
-            f"`{verb}` is for chunks; give a repair file more with `fountain protect -r N --force`"
+            f"`{verb}` is for chunks; give a repair file more with `fountain protect --update -r N`"
         )
     if found.stream:
         raise UsageError(

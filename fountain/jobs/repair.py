@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import xxhash
@@ -22,7 +23,7 @@ from .reading.examination import Examination, Inventory, assess, place_facts
 from .reading.found import Found
 from .reading.ledger import title
 from .reading.reader import Gathered
-from .reading.selection import survey
+from .reading.selection import survey, wiped_out
 from .reading.summary import code_of
 from .remaking import describe, remake
 from .verify import Outcome
@@ -47,7 +48,7 @@ def repair(
     set: str | None = None,
     dry_run: bool = False,
     base: "str | os.PathLike[str] | None" = None,
-    only: "Sequence[str | os.PathLike[str]]" = (),
+    only: "str | os.PathLike[str] | Sequence[str | os.PathLike[str]]" = (),
     in_place: bool = False,
     force: bool = False,
     cluster: str | None = None,
@@ -63,6 +64,7 @@ def repair(
     `base`, `only`, `in_place` and `force` are for repair files.
     """
     places = [] if dest is None else [os.fspath(dest)]
+    only = [only] if isinstance(only, str | os.PathLike) else only or ()
     options = Repairing(
         places, dry_run, optional_path(base), [os.fspath(path) for path in only], in_place, force
     )
@@ -80,7 +82,8 @@ def repair_each(
         return cluster.repair_each(given, wanted, options, context)
     catalog, sets = survey(given, wanted, "repair", context)
     catalog.add_destinations(options.dest)
-    return each(partial(repair_one, options, catalog), sets)
+    wiped = wiped_out(catalog, given) if wanted is None else []
+    return chain(each(partial(repair_one, options, catalog), sets), wiped)
 
 
 def repair_one(options: Repairing, catalog: Catalog, found: Found) -> Outcome:
@@ -127,10 +130,18 @@ class _Repair:
         if self._options.dry_run:
             return replace(before, written=[output.path for output in self._plan()])
         if outputs := self._plan():
-            for output in self._written:  # what they replaced is no longer there to be read
-                self._catalog.add_new(output.place.source(output.name), self._place_of(output))
+            self._enter(self._written)  # what they replaced is no longer there to be read
             self._rewrite(outputs)
+        if any(is_mixed(output.chunk) for output in self._written):
+            # Recoded chunks may depend on one another, so only reading them gives the margin.
+            self._enter(outputs or self._written)
+            margin = Examination(found, Context(self._catalog.context.threads)).run().ledger.margin
+            before = replace(before, margin=margin)
         return self._after(before)
+
+    def _enter(self, outputs: list[Output]) -> None:
+        for output in outputs:
+            self._catalog.add_new(output.place.source(output.name), self._place_of(output))
 
     def _can_start_writing(self) -> bool:
         """Without a description or a size, it takes a full pass to learn what a chunk should be."""
@@ -203,7 +214,6 @@ class _Repair:
             held.setdefault(self._place_of(output), []).append(output.chunk)
         held = {place: sorted(set(chunks)) for place, chunks in held.items()}
         chunks = {chunk for chunks in held.values() for chunk in chunks}
-        # Recoded chunks may depend on one another, so new ones are not promised to add to it.
         ordinary = sum(not is_mixed(chunk) for chunk in chunks) - (before.k or 0)
         return replace(
             before,

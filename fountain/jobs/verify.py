@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ..errors import FountainError
@@ -12,7 +13,7 @@ from .outcomes import collect, each
 from .reading.catalog import Catalog, Given, Sources, listed, optional_path
 from .reading.examination import Examination, assess
 from .reading.found import Found
-from .reading.selection import survey
+from .reading.selection import survey, wiped_out
 
 if TYPE_CHECKING:
     from .archive.api import ArchiveReport
@@ -57,12 +58,15 @@ def verify_each(
 
         return cluster.verify_each(given, wanted, checking, context)
     catalog, sets = survey(given, wanted, "verify", context)
-    return each(partial(verify_one, checking, catalog), sets)
+    wiped = wiped_out(catalog, given) if wanted is None else []
+    return chain(each(partial(verify_one, checking, catalog), sets), wiped)
 
 
 def verify_one(checking: Checking, catalog: Catalog, found: Found) -> Outcome:
     if found.archive:
         from .archive.api import verify_archive
 
-        return verify_archive(found.archive_path, catalog.context, **checking._asdict())
+        report = verify_archive(found.archive_path, catalog.context, **checking._asdict())
+        report.exit_code = report.exit_code or int(bool(catalog.unreadable))
+        return report
     return assess(catalog, Examination(found, catalog.context, checking.deep).run())

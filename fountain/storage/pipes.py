@@ -31,6 +31,9 @@ class Pipe:
     def __init__(self, file: IO[bytes], path: str | None = None) -> None:
         if isinstance(file, io.TextIOBase):
             raise UsageError("the file is open as text; open it in binary mode")
+        if not (hasattr(file, "read") or hasattr(file, "write")):
+            hint = "; wrap data in io.BytesIO" if isinstance(file, Buffer) else ""
+            raise UsageError(f"expected a path or a binary file, not {type(file).__name__}{hint}")
         name = getattr(file, "name", None)
         self.path = path or (name if isinstance(name, str) else "the stream")
         self._file = file

@@ -201,3 +201,48 @@ def test_chunks_all_cut_between_two_stripes_are_not_a_shorter_file():
         os.truncate(path, blocks(path)[3].offset)
     assert "11400 to the end" in run("decode", "chunks", code=3).err
     assert os.listdir() == ["chunks"]
+
+
+def test_a_name_comes_before_a_part_of_an_id():
+    first, second = make_file("a", 10, 1), make_file("202412", 10, 2)
+    run("encode", "a", "--set-id", "2024122500000001")
+    run("encode", "202412")
+    assert run("decode", "chunks", "--set", "202412", "-o", "-").stdout == second
+    assert run("decode", "chunks", "--set", "2024122", "-o", "-").stdout == first
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "verify chunks --set a --set b",
+        "decode chunks -o x -o y",
+        "recode chunks -n 1 -o x -o y",
+        "protect chunks -o x -o y",
+    ],
+)
+def test_no_set_or_output_is_dropped_for_a_later_one(words):
+    make_set()
+    assert "one value" in run(*words.split(), code=2).err
+
+
+def test_a_pipe_names_the_sets_that_it_does_not_follow():
+    make_file("a", 10, 1), make_file("second", 10, 2)
+    run("encode", "a", "second")
+    assert "second" in shell("cat chunks/* | fountain decode - -o out/").err
+    assert os.listdir("out") == ["a"]
+
+
+def test_compressed_chunks_get_a_hint():
+    make_set()
+    assert "unpack" in shell("gzip chunks/*; fountain decode chunks", code=3).err
+
+
+def test_a_part_never_replaces_the_whole_file():
+    data = make_file("a", 100_000)
+    run("encode", "a")
+    shell("rm chunks/a.000[0-4].chunk")
+    assert "--partial" in run("decode", "chunks", "-o", "b", code=3).err
+    run("decode", "chunks", "--partial", "--force", "-o", "a", code=4)
+    assert Path("a").read_bytes() == data
+    flip("a", 0)
+    run("decode", "chunks", "--partial", "--force", "-o", "a", code=3)

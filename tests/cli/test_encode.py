@@ -254,3 +254,27 @@ def test_standard_outputs_other_name_gets_the_stream_alone():
     stream = fountain("encode", "f", "-o", "/dev/stdout").stdout
     assert blocks(stream)[-1].end == len(stream)
     assert run("decode", "-", "-o", "/dev/stdout", "--json", input=stream).stdout == data
+
+
+def test_the_refusal_lists_every_set_that_force_would_remove():
+    make_file("a", 100)
+    fountain("encode", "a", "--set-id", "1")
+    for path in chunks():
+        path.rename(f"{path}.kept")
+    fountain("encode", "a", "--set-id", "2")
+    error = fountain("encode", "a", code=4).err
+    assert f"{1:016x}" in error and f"{2:016x}" in error
+
+
+def test_force_keeps_another_files_stream_that_was_renamed():
+    make_file("a", 100, 1), make_file("b", 100, 2)
+    fountain("encode", "b", "--single")
+    os.rename("chunks/b.stream", "chunks/a.stream")
+    before = snapshot()
+    assert "holds b" in fountain("encode", "a", "--single", "--force", code=4).err
+    assert snapshot() == before
+
+
+def test_an_empty_command_is_no_producer():
+    fountain("encode", "--exec", " ", "--name", "a", code=2)
+    assert not os.listdir()

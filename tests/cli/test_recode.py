@@ -146,3 +146,13 @@ def test_a_run_whose_stripe_would_not_fit_in_memory_is_refused():
 def test_the_count_must_be_given(count):
     encoded()
     assert "-n says how many" in fountain("recode", "chunks", "-o", "out", *count, code=2).err
+
+
+def test_repair_reports_the_margin_that_it_leaves():
+    make_file("a", 10_000)
+    fountain("encode", "a")
+    fountain("recode", "chunks", "-n", 12, "-o", "mixed", "--seed", 1)
+    for path in chunks("mixed")[:2]:
+        path.unlink()
+    (repaired,) = fountain("repair", "mixed", "--json").sets
+    assert repaired["margin"] == fountain("verify", "mixed", "--json").sets[0]["margin"] > 0

@@ -289,3 +289,9 @@ def test_more_chunks_than_the_limit_on_open_files():
     assert run("decode", "chunks", "-o", "-", faults=few).stdout == data
     run("repair", "chunks", "--no-sync", faults=few)
     assert snapshot("chunks") == before
+
+
+@pytest.mark.parametrize("words", ["decode {}", "encode f -o {}"])
+def test_a_terminal_is_refused_under_its_own_name_too(words, terminal):
+    make_file("f", 100)
+    assert "terminal" in run(*words.format(os.ttyname(terminal[1])).split(), code=2).err

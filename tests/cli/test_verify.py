@@ -6,7 +6,7 @@ import shutil
 import pytest
 import xxhash
 
-from support.command import flip, fountain, snapshot
+from support.command import chunks, flip, fountain, make_file, snapshot
 from support.damage import blocks, make_set, splice
 from support.faults import read_only, run
 
@@ -83,7 +83,7 @@ def test_it_works_on_read_only_media():
     run("verify", "chunks", "--deep", faults=[read_only], code=1)
     run("info", "chunks", faults=[read_only])
     run("decode", "chunks", "-o", "-", faults=[read_only])
-    assert "-o" in run("repair", "chunks", faults=[read_only], code=2).err
+    assert "not writable" in run("repair", "chunks", faults=[read_only], code=4).err
     assert snapshot() == before
 
 
@@ -107,3 +107,13 @@ def test_a_folder_whose_repair_file_lies_beside_it_points_to_that():
     make_set(dest="elsewhere")[1][0].rename("photos/a.jpg")
     run("protect", "photos")
     assert "`fountain verify photos.repair`" in run("verify", "photos/", code=2).err
+
+
+@pytest.mark.parametrize("verb", ["verify", "repair"])
+def test_a_set_of_which_only_names_are_left_is_not_passed_over(verb):
+    make_file("a", 1000), make_file("b", 1000)
+    run("encode", "a", "b")
+    for path in chunks()[14:]:
+        path.write_bytes(bytes(path.stat().st_size))
+    assert "b.0000.chunk" in run(verb, "chunks", "-q", code=3).err
+    run(verb, "chunks", "--set", "a")

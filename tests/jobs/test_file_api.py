@@ -109,3 +109,8 @@ def test_work_grows_linearly_with_the_sets_in_a_folder_or_a_file():
     work(1)
     for few, many in zip(work(10), work(80), strict=True):
         assert many < 8.8 * few
+
+
+def test_data_in_place_of_a_file_gets_advice():
+    with pytest.raises(fountain.UsageError, match="BytesIO"):
+        fountain.encode(b"data", name="a")

@@ -137,7 +137,7 @@ def decode_archive(
 ) -> ArchiveReport:
     """Rebuild the archive under `output` if that is a folder, and otherwise as `output`."""
     with _surveyed(path, base, context, thorough=False) as (survey, report):
-        report.output = destination(os.fsdecode(output), report.name)
+        report.output = destination(os.fsdecode(output), survey.listing)
         decode_to(survey, report.output, context, force)
         report.findings = [f for f in survey.findings.values() if f.status != TOUCHED]
         _conclude(report, report.findings)

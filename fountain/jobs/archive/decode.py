@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 from contextlib import closing
 
-from ...errors import OutputExistsError, UsageError
+from ...errors import OutputExistsError, StorageError, UsageError
+from ...format.archive import Listing
 from ...format.archive_tree import FILE, FOLDER, LINK
 from ...storage.drafts import writing
 from ...storage.sources import reading
@@ -14,7 +15,7 @@ from ..context import Context
 from .build import built
 from .contents import Reader
 from .folders import Folders
-from .locate import kind_at
+from .locate import is_copy, kind_at
 from .passes import Meter, digest_of
 from .repair import CREATED, REBUILT, worth_restoring
 from .report import TOUCHED
@@ -22,15 +23,23 @@ from .stripes import Spill, recover
 from .survey import Survey
 
 
-def destination(output: str, name: str) -> str:
-    """Where the top entry goes: into `output` if that is a folder, else at `output` itself."""
+def destination(output: str, listing: Listing) -> str:
+    """Where the top entry goes: into `output` if that is a folder, else at `output` itself.
+
+    A folder that an earlier run made as the top stays the top.
+    """
     if output == "-":
         raise UsageError("a protected archive is rebuilt as files; give -o a folder")
-    return os.path.join(output, name) if output.endswith("/") or os.path.isdir(output) else output
+    inside = os.path.join(output, os.fsdecode(listing.summary.name))
+    if output.endswith("/") or os.path.lexists(inside):
+        return inside
+    return inside if os.path.isdir(output) and not is_copy(listing, output) else output
 
 
 def decode_to(survey: Survey, top: str, context: Context, force: bool) -> None:
     """Write all that can be had. A file that cannot is left with `repairable` false."""
+    if os.path.realpath(top) == os.path.realpath(survey.repair_file.path):
+        raise StorageError(f"{show(top)} is the repair file itself, and is not replaced")
     if _overlaps(survey, top):
         return
     tree = survey.tree

@@ -90,7 +90,7 @@ class Folders:
         if kind_at(path) is None:
             return False
         siblings = tree.children(tree.parents[entry]) if entry else range(0)
-        name, stayed = keep_as_damaged(path, lambda n: tree.find(siblings, n) != ABSENT, stay=stay)
+        name, stayed = keep_aside(path, lambda n: tree.find(siblings, n) != ABSENT, stay=stay)
         if self.top == survey.top:
             if entry in survey.findings:
                 finding = survey.findings[entry]
@@ -114,17 +114,21 @@ class Folders:
                 sync_folder(os.path.dirname(self.top))
 
 
-def keep_as_damaged(
-    path: str, reserved: Callable[[bytes], bool] = lambda name: False, *, stay: bool
+def keep_aside(
+    path: str,
+    reserved: Callable[[bytes], bool] = lambda name: False,
+    *,
+    stay: bool,
+    word: str = "damaged",
 ) -> tuple[str, bool]:
-    """Rename to NAME.damaged, or NAME.damaged.1 and up. Return that name, and whether it stayed.
+    """Rename to NAME.WORD, or NAME.WORD.1 and up. Return that name, and whether it stayed.
 
     With `stay` a file keeps its old name too, where it can, so as to be replaced in one step.
     """
     folder, stem = os.path.split(path)
     number = 0
     while True:
-        suffix = f".damaged.{number}" if number else ".damaged"
+        suffix = f".{word}.{number}" if number else f".{word}"
         number += 1
         while len(os.fsencode(stem + suffix)) > NAME_MAX:
             stem = stem[:-1]

@@ -8,8 +8,10 @@ import stat
 from ...errors import UsageError
 from ...format.archive import INSIDE, IS_TREE, Listing
 from ...format.archive_packets import SUFFIX
-from ...format.archive_tree import FILE, FOLDER, is_plain_name
-from ...text import show
+from ...format.archive_tree import ABSENT, FILE, FOLDER, is_plain_name, same_time
+from ...storage.drafts import DRAFT_SUFFIX
+from ...storage.sources import reading
+from ...text import quote, show
 
 
 def kind_at(path: str) -> int | None:
@@ -31,22 +33,44 @@ def locate(listing: Listing, repair_file: str, base: str | None) -> str:
         listing, top
     ):
         return _followed(folder or ".")
-    if own_name.endswith(SUFFIX) and kind_at(top) is None:
-        stem = own_name.removesuffix(SUFFIX)
-        renamed = os.path.join(folder, stem)
-        if is_plain_name(os.fsencode(stem)) and _resembles(listing, renamed):
-            return renamed
-    return top
+    stem = own_name.removesuffix(SUFFIX)
+    namesake = os.path.join(folder, stem)
+    if stem in (own_name, name) or not is_plain_name(os.fsencode(stem)):
+        return top
+    if kind_at(namesake) != listing.tree.kind(0):
+        return top
+    if kind_at(top) is None:
+        return namesake if _resembles(listing, namesake, closely=False) else top
+    # The pair was copied or renamed, and something has the old name; or -o chose the new one.
+    alike = [path for path in (top, namesake) if _resembles(listing, path, closely=True)]
+    if len(alike) != 1:
+        raise UsageError(
+            f"{show(repair_file)} was made for {show(top)} and is named after {show(namesake)}\n"
+            f"say which is meant, with --base {quote(namesake)} or --base {quote(top)}"
+        )
+    return alike[0]
 
 
-def _resembles(listing: Listing, path: str) -> bool:
-    """Whether this looks like the archive under a new name. A name alone is no proof."""
+def _resembles(listing: Listing, path: str, closely: bool) -> bool:
+    """Whether this looks like the archive. A name alone is no proof."""
     kind = kind_at(path)
     if kind != listing.tree.kind(0):
         return False
     if kind == FILE:
-        return os.path.getsize(path) == listing.summary.size
+        status = os.lstat(path)
+        timely = not closely or same_time(listing.tree.times[0], status.st_mtime_ns)
+        return timely and status.st_size == listing.summary.size
     return _likeness(listing, path) > 0
+
+
+def is_copy(listing: Listing, folder: str) -> bool:
+    """Whether a folder holds some of the tree's top entries, and nothing else."""
+    tree = listing.tree
+    if not _likeness(listing, folder):
+        return False
+    with reading(folder):
+        names = [name for name in os.listdir(folder) if not name.endswith(DRAFT_SUFFIX)]
+    return all(tree.find(tree.children(0), os.fsencode(name)) != ABSENT for name in names)
 
 
 def _within(listing: Listing, base: str, name: str) -> str:

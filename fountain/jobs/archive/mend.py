@@ -13,7 +13,7 @@ from ...text import show
 from ..context import Context
 from . import solving
 from .contents import Reader
-from .folders import keep_as_damaged
+from .folders import keep_aside
 from .passes import Meter, each_stripe
 from .stripes import solve
 from .survey import Survey
@@ -98,7 +98,7 @@ def mend(survey: Survey, context: Context, in_place: bool) -> bool:
                 mode &= 0o777 if os.fstat(fd).st_gid == old.st_gid else 0o700
         draft.finish(mode)
         # The extra bytes of a longer file are not ours to drop.
-        taken = old.st_size <= size or keep_as_damaged(path, stay=True)[1]
+        taken = old.st_size <= size or keep_aside(path, stay=True)[1]
         draft.commit(replace=taken)
     if context.sync:
         with writing(path):

@@ -21,10 +21,11 @@ from ...format.archive_tree import FILE, FOLDER, Tree, stored_time
 from ...kernels.checks import block_checks, differing
 from ...storage.drafts import FileDraft, sync_folder, writing
 from ...storage.sources import reading
-from ...text import amount, quote, reason, show
+from ...text import amount, counted, quote, reason, show
 from ..context import Context
 from . import solving
 from .contents import Contents, Reader
+from .folders import keep_aside
 from .passes import Meter, digest_of, each_stripe, examine
 from .repair_file import is_repair_file
 from .report import Protected, protected
@@ -54,6 +55,7 @@ def protect_path(
     earlier = Earlier(output, top) if replace and not force else None
     if earlier is not None:
         thousandths = thousandths or earlier.summary.redundancy
+        block_size = earlier.chosen_block() if block_size is None else block_size
     thousandths = thousandths or DEFAULT_REDUNDANCY * PERCENT
 
     with reading(path):
@@ -74,17 +76,27 @@ def protect_path(
         with draft.descriptor() as fd:
             _mind_groups(fd, walk.groups)
         _take_checks(contents, context, meter)
-        if earlier is not None:
-            earlier.compare(listing, context)
-            earlier = None
+        gone, earlier = earlier.compare(listing) if earlier else [], None
         with draft.descriptor() as fd:
             _write(contents, arrangement, Writer(arrangement, fd, output), context, meter)
         _require_unchanged(walk.tree, top)
-        draft.commit(replace=replace)
+        draft.finish()
+        draft.commit(replace=_keep_earlier(output, gone, context) if gone else replace)
     if context.sync:
         with writing(output):
             sync_folder(os.path.dirname(output))
     return protected(path, output, "updated" if replace else "created", set_id, summary)
+
+
+def _keep_earlier(output: str, gone: list[str], context: Context) -> bool:
+    """Keep the repair file that is about to be replaced. Returns whether its name is taken."""
+    name, taken = keep_aside(output, stay=True, word="old")
+    kept = os.path.join(os.path.dirname(output), name)
+    context.warn(
+        f"{counted(len(gone), 'file')} gone or emptied, such as {show(gone[0])}, so the old repair"
+        f" file is kept\nif that was not meant, run: fountain repair {quote(kept)} --only PATH"
+    )
+    return taken
 
 
 def _thousandths(redundancy: float) -> int:
@@ -139,6 +151,8 @@ def _may_replace(output: str, top: str, asked: bool) -> bool:
         raise StorageError(f"cannot write {show(output)}: {reason(error)}") from error
     if os.path.realpath(output) == top:
         raise UsageError(f"{show(output)} is the file to protect; give -o another name")
+    if stat.S_ISLNK(status.st_mode):
+        raise OutputExistsError(f"{show(output)} is a link; give -o the file that it leads to")
     if not (stat.S_ISREG(status.st_mode) and (output.endswith(SUFFIX) or is_repair_file(output))):
         raise OutputExistsError(f"{show(output)} exists and is not a repair file; give -o another")
     if not asked:

@@ -10,7 +10,7 @@ from contextlib import closing, suppress
 from ...errors import StorageError, UsageError
 from ...format.archive_tree import ABSENT, FILE, FOLDER, LINK
 from ...storage.drafts import rename_new
-from ...text import counted, show
+from ...text import counted, quote, show
 from ..context import Context
 from .build import built
 from .folders import Folders
@@ -41,15 +41,21 @@ def _entry_named(survey: Survey, path: str) -> int:
         os.path.relpath(real, os.path.realpath(survey.top)),
         os.path.relpath(os.path.normpath(path), os.fsdecode(tree.names[0])),
     )
-    for spelling in spellings:
+    entries = set()
+    for spelling in spellings if path else ():
         entry = 0
         for step in [] if spelling == "." else os.fsencode(spelling).split(b"/"):
             entry = entry if entry == ABSENT else tree.find(tree.children(entry), step)
-        if entry != ABSENT:
-            return entry
-    raise UsageError(
-        f"--only {show(path)} names nothing in the list; give a path as verify prints it"
-    )
+        entries.add(entry)
+    entries.discard(ABSENT)
+    if not entries:
+        raise UsageError(
+            f"--only {quote(path)} names nothing in the list; give a path as verify prints it"
+        )
+    if len(entries) > 1:
+        meanings = (quote(os.path.abspath(tree.path(survey.top, e))) for e in sorted(entries))
+        raise UsageError(f"--only {quote(path)} is ambiguous; give {' or '.join(meanings)}")
+    return entries.pop()
 
 
 def worth_restoring(survey: Survey, entries: Iterable[int]) -> list[int]:
@@ -68,7 +74,7 @@ def worth_restoring(survey: Survey, entries: Iterable[int]) -> list[int]:
 def plan(survey: Survey, entries: Iterable[int], in_place: bool, force: bool) -> dict[int, str]:
     """Choose what to do with each entry. Raises if `in_place` cannot be honoured."""
     actions, objections = {}, []
-    sources = {survey.homes[e] for e, f in survey.findings.items() if f.status == MOVED}
+    sources = {survey.homes[entry] for entry in survey.elsewhere}
     renamed: set[int] = set()
     for entry in worth_restoring(survey, entries):
         status, kind = survey.findings[entry].status, survey.tree.kind(entry)
@@ -81,7 +87,7 @@ def plan(survey: Survey, entries: Iterable[int], in_place: bool, force: bool) ->
             actions[entry] = RENAMED
         elif kind != FILE:
             actions[entry] = CREATED
-        elif in_place and status != MOVED and home != ABSENT:
+        elif in_place and entry not in survey.elsewhere and home != ABSENT:
             actions[entry] = PATCHED
             why = "is another file of the archive" if home in sources else None
             if why := why or objection(survey, entry, force):
@@ -145,7 +151,7 @@ class Repair:
     def _restore_contents(self) -> None:
         survey, patched, rebuilt = self._survey, self._all(PATCHED), self._all(REBUILT)
         patcher = Patcher(survey, patched, self._folders, self._context.sync)
-        broken = [entry for entry in rebuilt if survey.findings[entry].status != MOVED]
+        broken = [entry for entry in rebuilt if entry not in survey.elsewhere]
         with closing(Spill(survey, self._folders.scratch)) as spill:
             keep = (lambda blocks: spill.keep(patcher.deliver(blocks))) if patched else spill.keep
             recover(survey, [*patched, *broken], keep, self._context)

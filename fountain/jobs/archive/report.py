@@ -100,6 +100,9 @@ class Finding:
         self.kept: str | None = None
         """The name under which the old file was kept."""
 
+    def __repr__(self) -> str:
+        return f"<Finding {self.path!r}: {self.status}>"
+
     def as_json(self) -> dict[str, object]:
         first = {"path": self.path, "kind": self.kind, "status": self.status}
         return first | {name: getattr(self, name) for name in self.__slots__}
@@ -136,6 +139,9 @@ class ArchiveReport:
         self.dry_run = False
         self.findings: Sequence[Finding] = ()
         self.exit_code = 0
+
+    def __repr__(self) -> str:
+        return f"<ArchiveReport {self.repair_file!r}: {self.status}, margin {self.margin}>"
 
     def as_json(self) -> dict[str, object]:
         fields = {name: value for name, value in vars(self).items() if name != "exit_code"}

@@ -37,14 +37,38 @@ def find_moved(survey: Survey) -> None:
             taken.add(sights[-1])
             _settle_at(survey, entry, sights.pop())
     for entry in broken:
-        if tree.sizes[entry] and survey.findings[entry].status != MOVED:
+        if tree.sizes[entry] and entry not in survey.elsewhere:
             sights = by_content.get(survey.listing.digest(entry), [])
             while len(sights) > 1 and sights[-1] in taken:
                 sights.pop()
             if sights and sights[-1] != survey.matches[entry]:
                 taken.add(sights[-1])
                 _settle_at(survey, entry, sights[-1])
-    _clear_flags(survey, [e for e in broken if survey.findings[e].status == MOVED])
+    # A file that is still at its path, however changed, was copied and not moved.
+    for entry in survey.elsewhere:
+        sight = survey.matches[entry]
+        if sight == ABSENT or sight in taken or seen.kind(sight) != tree.kind(entry):
+            survey.findings[entry].status = MOVED
+    _clear_flags(survey, [entry for entry in broken if entry in survey.elsewhere])
+
+
+def find_twins(survey: Survey) -> bool:
+    """Give each broken small file that equals a whole one that one's home, and say if any does.
+
+    Such a file shares its block with others, so the search for equal blocks cannot find it.
+    """
+    sizes, digest = survey.tree.sizes, survey.listing.digest
+    small = [entry for entry in survey.broken() if 0 < sizes[entry] < survey.contents.block]
+    wanted = {digest(entry) for entry in small}
+    files = survey.tree.of_kind(FILE)
+    whole = {
+        digest(e): survey.homes[e] for e in files if digest(e) in wanted and survey.is_whole(e)
+    }
+    twins = [entry for entry in small if digest(entry) in whole]
+    for entry in twins:
+        _settle_at(survey, entry, whole[digest(entry)])
+    _clear_flags(survey, twins)
+    return bool(twins)
 
 
 def _candidates(survey: Survey, broken: list[int]) -> dict[bytes, list[int]]:
@@ -73,8 +97,8 @@ def _candidates(survey: Survey, broken: list[int]) -> dict[bytes, list[int]]:
 
 def _settle_at(survey: Survey, entry: int, sight: int) -> None:
     survey.homes[entry] = sight
-    finding = survey.findings[entry]
-    finding.status, finding.found_at = MOVED, survey.seen.relative(sight)
+    survey.elsewhere.add(entry)
+    survey.findings[entry].found_at = survey.seen.relative(sight)
 
 
 def _clear_flags(survey: Survey, moved: list[int]) -> None:
@@ -98,7 +122,18 @@ class Search:
         self._buffer = memoryview(bytearray(BATCH + 2 * self._block))
         self._bases: dict[int, int] = {}
         self._large = [e for e in survey.broken() if survey.tree.sizes[e] >= self._block]
-        self._strays = [sight for sight in survey.strays if survey.seen.sizes[sight] >= self._block]
+        # A file under a listed name may be any other, unless it is searched as that name's home.
+        homes = {survey.homes[entry] for entry in (*self._large, *survey.elsewhere)}
+        unexplained = (
+            survey.matches[e]
+            for e in survey.findings
+            if e in survey.elsewhere or not survey.is_whole(e)
+        )
+        self._strays = [
+            sight
+            for sight in (*survey.strays, *(s for s in unexplained if s not in homes))
+            if sight != ABSENT and survey.seen.sizes[sight] >= self._block
+        ]
 
     def near(self) -> None:
         """Try zeros, intact blocks, the broken files, and new files of a broken one's size."""

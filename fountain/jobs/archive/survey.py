@@ -20,7 +20,7 @@ from .locate import kind_at
 from .passes import Meter, examine
 from .repair_file import RepairFile
 from .report import DAMAGED, MISSING, MODIFIED, MOVED, NEW, TOUCHED, Finding
-from .search import Search, find_moved
+from .search import Search, find_moved, find_twins
 from .walk import Walk
 
 
@@ -43,6 +43,8 @@ class Survey:
         """The sight that should hold each file's bytes."""
         self.contents = Contents(listing, self._home_path, self._trouble)
         self.findings: dict[int, Finding] = {}
+        self.elsewhere: set[int] = set()
+        """Entries that lie whole under another name, which is then their home."""
         self.displaced: set[int] = set()
         """Sights in which blocks were found away from home."""
         self.suspect: set[int] = set()
@@ -188,6 +190,8 @@ class Survey:
             self._assess()
             if self.margin < 0 and search.far():
                 self._assess()
+            if self.margin < 0 and find_twins(self):
+                self._assess()
             search.describe()
         for entry in self.broken():
             finding, blocks = self.findings[entry], self.listing.placement.span(entry)
@@ -197,7 +201,8 @@ class Survey:
 
     def is_whole(self, entry: int) -> bool:
         """Whether a file's home has its bytes, so that it needs no block of the archive."""
-        return entry not in self.findings or self.findings[entry].status in (MOVED, TOUCHED)
+        finding = self.findings.get(entry)
+        return finding is None or finding.status == TOUCHED or entry in self.elsewhere
 
     def within_reach(self, entry: int) -> bool:
         """Whether all of a file's bytes can be had."""

@@ -6,10 +6,10 @@ import os
 from contextlib import closing
 
 from ...errors import NotEnoughDataError, OutputExistsError, StorageError
-from ...format.archive import DIGEST, Listing
+from ...format.archive import DIGEST, INSIDE, Listing
+from ...format.archive_layout import DEFAULT_BLOCK, choose_layout
 from ...format.archive_tree import ABSENT, FILE, Tree, same_time
 from ...text import counted, quote, show
-from ..context import Context
 from .repair_file import RepairFile
 
 
@@ -29,12 +29,22 @@ class Earlier:
             self.set_id, self.summary = repair_file.set_id, listing.summary
             self._whole = not repair_file.missing_packets()
             self._tree, self._digests = listing.tree, bytes(listing.digests)
-        renamed_too = os.path.basename(path) == f"{os.path.basename(top)}.repair"
+        renamed_too = os.path.basename(path) == f"{os.path.basename(top)}.repair" or (
+            self.summary.flags & INSIDE and os.path.realpath(os.path.dirname(path)) == top
+        )
         if self.summary.name != os.fsencode(os.path.basename(top) or "root") and not renamed_too:
             raise OutputExistsError(
                 f"{show(path)} protects {show(self.summary.name)}, not {show(top)};"
                 " --force replaces it all the same"
             )
+
+    def chosen_block(self) -> int | None:
+        """Its block size, if that was asked for and did not follow from the archive's size."""
+        block = self.summary.layout.block
+        if block != DEFAULT_BLOCK:
+            usual = choose_layout(self._tree.sizes, self.summary.redundancy)[0].block
+            return None if block == usual else block
+        return None
 
     def is_current(self, tree: Tree, redundancy: int, block: int | None) -> bool:
         """Whether the repair file is whole and lists the same names, modes, sizes and times."""
@@ -48,8 +58,11 @@ class Earlier:
             and all(same_time(old.times[entry], tree.times[entry]) for entry in old.of_kind(FILE))
         )
 
-    def compare(self, listing: Listing, context: Context) -> None:
-        """Refuse to protect rot: other content under the time that a file had before."""
+    def compare(self, listing: Listing) -> list[str]:
+        """Refuse to protect rot: other content under the time that a file had before.
+
+        Returns the files that are gone or emptied, which only this repair file could restore.
+        """
         old, new = self._tree, listing.tree
         matches = old.match(new)
         rotten, gone = [], []
@@ -61,6 +74,8 @@ class Earlier:
             differs = self._digest(entry) != listing.digest(now)
             if differs and same_time(old.times[entry], new.times[now]):
                 rotten.append(now)
+            elif differs and not new.sizes[now]:
+                gone.append(entry)
         if gone:
             gone, moved_and_rotten = self._trace(gone, listing, set(matches))
             rotten += moved_and_rotten
@@ -71,11 +86,13 @@ class Earlier:
                 f" looks like rot\nrun: fountain repair {quote(self._path)}"
                 "   (or, if the change was meant, protect with --force)"
             )
-        if gone:
-            context.warn(
-                f"{counted(len(gone), 'file')} that {show(self._path)} listed can no longer be"
-                f" restored, such as {show(old.relative(gone[0]))}"
+        gone = [entry for entry in gone if old.sizes[entry]]
+        if gone and sum(old.sizes[entry] for entry in gone) == self.summary.size:
+            raise StorageError(
+                f"all that {show(self._path)} protects is gone; is the disk mounted?\n"
+                "if that was meant, protect with --force"
             )
+        return [old.relative(entry) for entry in gone]
 
     def _trace(
         self, gone: list[int], listing: Listing, matched: set[int]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import stat
 from collections.abc import Callable
 
@@ -15,7 +16,8 @@ from .repair_file import is_repair_file
 
 PATCH_SUFFIX = ".fountain-patch"
 _WORK_FILES = (os.fsencode(DRAFT_SUFFIX), os.fsencode(PATCH_SUFFIX))
-_SUFFIX = os.fsencode(SUFFIX)
+_REPAIR_FILE = re.compile(re.escape(SUFFIX).encode() + rb"(\.(old|damaged)(\.\d+)?)?\Z")
+"""The end of a repair file's name, or of one that was kept aside."""
 
 
 class Walk:
@@ -81,6 +83,6 @@ class Walk:
     def _is_ours(self, folder: bytes, name: bytes) -> bool:
         if name == self._own[1] and os.path.realpath(folder) == self._own[0]:
             return True
-        if name.endswith(_SUFFIX):
+        if _REPAIR_FILE.search(name):
             return is_repair_file(os.fsdecode(os.path.join(folder, name)))
         return name.startswith(b".") and name.endswith(_WORK_FILES)

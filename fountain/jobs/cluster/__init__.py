@@ -13,12 +13,12 @@ from ...results import Encoded
 from ...storage.pipes import Pipe, is_pipe
 from ..context import Context
 from ..decode import Outcome as Restored
-from ..decode import group_by_output
+from ..decode import group_by_output, sort_by_kind
 from ..encode import Task
 from ..reading.catalog import Given
 from ..reading.found import Found
 from ..reading.restoration import Destination
-from ..reading.selection import point_to_siblings, select
+from ..reading.selection import point_to_siblings, select, wiped_out
 from ..repair import Repairing
 from ..verify import Checking, Outcome
 from ..writing.occupants import Shelf
@@ -64,6 +64,7 @@ def verify_each(
             census.job(tasks.verify, [found], checking)
             for found in select(census, wanted, "verify", given)
         )
+        yield from wiped_out(census, given) if wanted is None else ()
 
 
 def repair_each(
@@ -83,6 +84,7 @@ def repair_each(
             census.job(tasks.repair, [found], census.excerpts(found, options.dest), shared)
             for found in sets
         )
+        yield from wiped_out(census, given) if wanted is None else ()
 
 
 def decode_each(
@@ -94,8 +96,7 @@ def decode_each(
     with Session(context) as session:
         anchor, census = session.anchor, Census.take(paths, session)
         sets = select(census, wanted, "decode", given)
-        plain = [found for found in sets if not found.archive]
-        archives = [f for f in sets if f.archive and (not plain or f.archive_path in paths)]
+        archives, plain = sort_by_kind(sets, paths, destination)
         if output is None and (archives or any(map(_is_nameless, plain))):
             raise UsageError("say where repair files and sets without a name go, with -o")
         folder = output if isinstance(output, str) else ""

@@ -16,10 +16,10 @@ from ...storage.scanner import scan
 from ...storage.spool import Spool
 from ..context import Context
 from .catalog import Catalog
-from .found import Found
+from .found import REPAIR_FILE_IN_PIPE, Found
 from .reader import Gathered, Reader, identify
 from .restoration import Destination, Restoration
-from .selection import has_id, has_name, select
+from .selection import has_id, has_name, listing, select
 
 _SETTLE_BYTES = 1 << 20
 _SETTLE_SECONDS = 0.5
@@ -66,9 +66,14 @@ class Listener:
                 return found, True
             if found is not None and found.pieces:
                 look_at = 1 << 63  # chunks come one after another, so all of them are needed
-        found = select(self.catalog, self._wanted, verb, [self.pipe])[0]
+        found, *others = select(self.catalog, self._wanted, verb, [self.pipe])
         if found.archive:
-            raise UsageError("a repair file cannot come through a pipe; give its path")
+            raise UsageError(REPAIR_FILE_IN_PIPE)
+        if others:
+            self.catalog.context.warn(
+                f"only the first set in a pipe is followed; --set ID chooses another:\n"
+                f"{listing(others)}"
+            )
         return found, False
 
     def _settled(self, since: float) -> bool:

@@ -14,8 +14,10 @@ from ...format.record import Label, Record
 from ...format.shape import Shape, shape_of
 from ...storage.scanner import scan
 from ...storage.sources import Source
+from ...storage.spool import Spool
 from ...text import show
 
+REPAIR_FILE_IN_PIPE = "a repair file cannot come through a pipe; give its path"
 _ORDER = {packet.FRONT_CHECKS: 0, packet.PARITY: 2, packet.BACK_CHECKS: 3}
 _LONGEST_EXTENT = 1 << 20
 
@@ -97,6 +99,8 @@ class Found:
         source = min(self.sources, key=lambda source: not source.path.endswith(".repair"))
         if source.remote:
             raise UsageError(f"{show(source.path)} is a repair file; download it first")
+        if isinstance(source, Spool):
+            raise UsageError(REPAIR_FILE_IN_PIPE)
         return source.path
 
     @property

@@ -3,9 +3,12 @@
 from collections import defaultdict
 
 from ...format.description import ChunkLayout
+from ...storage.places import home_of
 from ...storage.sources import Source
+from ..writing.naming import stem, stem_of
 from .catalog import Catalog
 from .found import Found, Piece
+from .rivals import rivals
 
 _MOST_INSERTED = 1 << 16
 _TAR_HEADER = 512
@@ -20,6 +23,8 @@ def sole_files(catalog: Catalog, found: Found) -> dict[Source, int]:
     size, digest = found.ending
     tail = described._replace(size=size, digest=digest) if described and size is not None else None
     sole = {}
+    for source in _anothers(found):
+        del pieces[source]
     for source, held in pieces.items():
         chunk = held[0].chunk
         if source.replaceable and all(piece.chunk == chunk for piece in held):
@@ -30,6 +35,19 @@ def sole_files(catalog: Catalog, found: Found) -> dict[Source, int]:
             ):
                 sole[source] = chunk
     return sole
+
+
+def _anothers(found: Found) -> set[Source]:
+    """Files that may hold chunks of another file with this id.
+
+    A lone rival under one of the set's own names is a wrong chunk. More are what is left of a set.
+    """
+    others, label = rivals(found), found.label
+    if not others or label is None:
+        return set()
+    if [stem_of(home_of(piece.source)[1]) for piece in others] == [stem(label.name)]:
+        return set()
+    return {p.source for p in found.pieces if p in others or not (p.head or p.tail)}
 
 
 def _is_all_chunk(source: Source, held: list[Piece], expected: int) -> bool:

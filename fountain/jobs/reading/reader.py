@@ -16,6 +16,7 @@ from ..context import Context
 from ..pipeline import Result, run_ordered
 from .assembly import Assembly, Stripe
 from .found import Found, Piece
+from .rivals import require_one_file, rivals
 
 _TRIES = 4
 """Stripes to try for a label before calling it unknown."""
@@ -54,6 +55,9 @@ class Reader:
         self.thorough, self.deep = thorough or deep, deep
         self.dead: set[Source] = set()
         predicted = sorted((p for p in found.pieces if p.predicted), key=lambda p: p.chunk)
+        rivalling = rivals(found)
+        self._last_resort = [piece for piece in predicted if piece in rivalling]
+        predicted = [piece for piece in predicted if piece not in rivalling]
         self._near = [piece for piece in predicted if not piece.source.remote]
         self._far = [piece for piece in predicted if piece.source.remote]
 
@@ -68,6 +72,7 @@ class Reader:
 
         `extra` is how many bytes `work` holds for each stripe.
         """
+        require_one_file(self.found)
         numbers = (number for number in self.found.stripes() if number >= start)
         stripes: dict[int, Gathered] = defaultdict(Gathered)
 
@@ -98,6 +103,8 @@ class Reader:
             or self._from_extents(stripe, done, remote=True)
             or self._after_rescan(stripe, doubtful, done)
             or self._by_mending(stripe)
+            or stripe.solve()
+            or self._from_predicted(stripe, self._last_resort, [])
             or stripe.solve()
         )
         if finished:

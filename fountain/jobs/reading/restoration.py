@@ -3,13 +3,15 @@
 import os
 from typing import NamedTuple
 
-from ...errors import StorageError, UsageError
+import xxhash
+
+from ...errors import NotEnoughDataError, OutputExistsError, StorageError, UsageError
 from ...format.record import Label
 from ...reports import Decoded
 from ...storage.drafts import NAME_MAX
 from ...storage.pipes import Pipe, is_pipe, open_pipe
 from ...storage.places import Folder, is_url
-from ...storage.sources import FileSource
+from ...storage.sources import FileSource, reading
 from ...storage.targets import ExistingTarget, FileTarget, PipeTarget, Target, taken
 from ...text import show
 from ..context import Context
@@ -135,13 +137,33 @@ class Restoration:
             return Decoded(**facts(found), rank=ledger.rank, output=output, already_there=there)
         output = None
         if self._destination.partial and self._target is not None and self._target.position:
+            if isinstance(self._target, FileTarget) and self._is_whole(self._target.draft.path):
+                path = show(self._target.draft.path)
+                raise OutputExistsError(f"{path} is the whole file, and is not replaced by a part")
             self._target.write(max(found.ending[0] or 0, self._target.position), memoryview(b""))
             output = self._target.commit(Label(mode=(found.label or Label()).mode))
         error = ledger.failure()
+        if (
+            isinstance(error, NotEnoughDataError)
+            and ledger.entered
+            and not self._destination.partial
+        ):
+            error.args = (f"{error}; --partial writes whatever is left",)
         error.results = [
             Decoded(**facts(found), rank=ledger.rank, output=output, holes=ledger.holes)
         ]
         raise error
+
+    def _is_whole(self, path: str) -> bool:
+        """Whether what lies at a path has the file's size and digest."""
+        size, digest = self._found.ending
+        if not os.path.isfile(path) or os.path.getsize(path) != size:
+            return False
+        hasher = xxhash.xxh3_128()
+        with reading(path), open(path, "rb") as file:
+            while data := file.read(1 << 20):
+                hasher.update(data)
+        return hasher.digest() == digest
 
     @staticmethod
     def _drop_suffix(target: FileTarget, path: str) -> None:

@@ -3,13 +3,14 @@
 import os
 import re
 import unicodedata
+from collections import defaultdict
 from contextlib import closing, suppress
 
 from ...errors import FountainError, NotEnoughDataError, UsageError
-from ...storage.places import Folder, is_url
+from ...storage.places import Folder, home_of, is_url
 from ...text import amount, counted, moment, quote, show
 from ..context import Context
-from ..writing.naming import stem_of
+from ..writing.naming import stem, stem_of
 from .catalog import Catalog, Given, first_packet
 from .found import Found
 from .ledger import title
@@ -17,6 +18,7 @@ from .reader import identify
 
 _STRANGERS_NAMED = 10
 _OUR_SUFFIXES = (".chunk", ".stream", ".repair")
+_COMPRESSED = (".gz", ".tgz", ".bz2", ".xz", ".zst", ".lz4", ".zip", ".7z", ".rar")
 
 
 def has_id(found: Found, wanted: str) -> bool:
@@ -44,7 +46,7 @@ def select(catalog: Catalog, wanted: str | None, verb: str, given: Given) -> lis
         _name_hidden(catalog, visible)
         return meant
     if wanted is None:
-        raise _nothing_found(verb, given)
+        raise _nothing_found(catalog, verb, given)
     if chosen := _matching(visible, wanted, catalog.context):
         return chosen
     catalog.look_inside()
@@ -66,11 +68,13 @@ def _is_meant(found: Found, given: Given) -> bool:
 
 
 def _matching(sets: list[Found], wanted: str, context: Context) -> list[Found]:
-    if chosen := [found for found in sets if has_id(found, wanted)]:
+    """A whole id comes before a name, and a name before a part of an id."""
+    if chosen := [found for found in sets if found.hex_id == wanted.lower()]:
         return chosen
     for found in sets:
         identify(found, context)
-    return [found for found in sets if has_name(found, wanted)]
+    named = [found for found in sets if has_name(found, wanted)]
+    return named or [found for found in sets if has_id(found, wanted)]
 
 
 def _hidden(catalog: Catalog, visible: list[Found]) -> list[Found]:
@@ -92,13 +96,15 @@ def listing(sets: list[Found], most: int = 20) -> str:
     lines = []
     for found in sets[:most]:
         size, label = found.ending[0], found.label
-        facts = (
+        facts: tuple[str, ...] = (
             found.hex_id,
             title(found) if label and label.name else "(no name)",
             "size unknown" if size is None else amount(size),
             moment(label.mtime_ns if label else None),
             "a stream" if found.stream else counted(len(found.chunks), "chunk"),
         )
+        if found.archive:
+            facts = (found.hex_id, show(next(iter(found.sources)).path), "a repair file")
         lines.append("  " + "  ".join(facts))
     return "\n".join(lines + [f"  and {len(sets) - most:,} more"] * (len(sets) > most))
 
@@ -108,11 +114,13 @@ def ambiguous(problem: str, sets: list[Found]) -> UsageError:
 
 
 def _name_strangers(catalog: Catalog) -> None:
-    if any(found.archive for found in catalog.sets.values()):
-        return  # the files that a repair file protects are not expected to be chunks
     strangers = sorted(catalog.strangers, key=lambda s: not s.path.endswith(_OUR_SUFFIXES))
+    if any(found.archive for found in catalog.sets.values()):
+        # The files that a repair file protects are not expected to be chunks.
+        strangers = [source for source in strangers if source.path.endswith(_OUR_SUFFIXES)]
     for source in strangers[:_STRANGERS_NAMED]:
-        catalog.context.warn(f"{show(source.path)} is not a chunk; ignored")
+        kind = "repair file" if source.path.endswith(".repair") else "chunk"
+        catalog.context.warn(f"{show(source.path)} is not a {kind}; ignored")
     if len(strangers) > _STRANGERS_NAMED:
         rest = counted(len(strangers) - _STRANGERS_NAMED, "more file")
         catalog.context.warn(f"{rest} with no packets ignored")
@@ -130,13 +138,37 @@ def _near_miss(verb: str, path: str, beside: str) -> UsageError:
     return UsageError(f"{show(path)} holds no chunks, but has a repair file. Run `{command}`")
 
 
-def _nothing_found(verb: str, given: Given) -> FountainError:
+def _nothing_found(catalog: Catalog, verb: str, given: Given) -> FountainError:
     paths = [item if isinstance(item, str) else item.path for item in given]
     for path in paths:
         if beside := _repair_file_beside(path):
             return _near_miss(verb, path, beside)
     more = f" and {len(paths) - 3:,} more" if len(paths) > 3 else ""
-    return NotEnoughDataError(f"no chunks were found in {', '.join(map(show, paths[:3]))}{more}")
+    hint = ""
+    if any(source.path.lower().endswith(_COMPRESSED) for source in catalog.strangers):
+        hint = "\ncompressed files cannot be searched; unpack them first"
+    nothing = f"no chunks were found in {', '.join(map(show, paths[:3]))}{more}{hint}"
+    return next(iter(wiped_out(catalog, given)), NotEnoughDataError(nothing))
+
+
+def wiped_out(catalog: Catalog, given: Given) -> list[NotEnoughDataError]:
+    """An error for each set of which only file names are left, so that no check passes over it."""
+    stems = {stem(found.label.name) for found in catalog.sets.values() if found.label}
+    known = {*stems, None}
+    if catalog.strangers:
+        known.update(stem_of(home_of(s)[1]) for f in catalog.sets.values() for s in f.sources)
+    named, gone = set(given), []
+    chunks: dict[str | None, list[str]] = defaultdict(list)
+    for source in catalog.strangers:
+        path = source.path
+        if (its_stem := stem_of(home_of(source)[1])) not in known:
+            chunks[its_stem].append(path)
+        elif path.endswith((".repair", ".stream")) and (
+            path in named or (path.endswith(".repair") and os.path.lexists(path[: -len(".repair")]))
+        ):
+            gone.append(show(path))
+    gone += [f"{show(p[0])} or {len(p) - 1:,} more like it" for p in chunks.values() if len(p) > 1]
+    return [NotEnoughDataError(f"not one packet is left in {what}") for what in gone]
 
 
 def survey(
@@ -153,7 +185,7 @@ def survey(
     catalog = Catalog.survey(given, context)
     sets = select(catalog, wanted, verb, given)
     counts_chunks = verb in ("verify", "repair", "extend") and len(sets) == 1
-    if counts_chunks and not sets[0].archive and (folder := _siblings(sets[0], given)):
+    if counts_chunks and sets[0].pieces and (folder := _siblings(sets[0], given)):
         context.warn(f"more chunks of {title(sets[0])} lie in {show(folder)}; name the folder")
     return catalog, sets
 

@@ -116,7 +116,7 @@ def encode_to_file(
     if shelf.failure is not None:
         raise shelf.failure
     if replace:
-        _check_replaceable(shelf, name, settings.force)
+        _check_replaceable(shelf, name, source.label.name, settings.force)
     if settings.dry_run:
         return stream.report([place.join(name)], stream.measure())
     place.prepare(context.sync)
@@ -133,14 +133,15 @@ def encode_to_file(
     return stream.report([place.join(name)], sender.sent)
 
 
-def _check_replaceable(shelf: Shelf, name: str, force: bool) -> None:
-    """Only a file that holds one stream, and little else, gives way to a new one."""
+def _check_replaceable(shelf: Shelf, name: str, stored_name: bytes, force: bool) -> None:
+    """Only a file that holds one stream of that name, and little else, gives way to a new one."""
     path = show(shelf.place.join(name))
     if not force:
         raise OutputExistsError(
             f"{path} already exists\nkeep both with --name OTHER, or replace it with --force"
         )
     from ..reading.catalog import Catalog
+    from ..reading.reader import identify
 
     catalog = Catalog(Context(1))
     try:
@@ -156,3 +157,8 @@ def _check_replaceable(shelf: Shelf, name: str, force: bool) -> None:
     )
     if source.size and not one_stream:
         raise OutputExistsError(f"{path} is not just a stream, so it is not replaced; use --name")
+    for found in sets:
+        identify(found, catalog.context)
+        if found.label is not None and found.label.name != stored_name:
+            held = show(found.label.name) or "a stream with no name"
+            raise OutputExistsError(f"{path} holds {held}, so it is not replaced; use --name")

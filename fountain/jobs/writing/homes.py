@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
 
-from ...errors import UsageError
+from ...errors import StorageError, UsageError
 from ...format.packet import HEADER_SIZE
 from ...kernels.framing import MARKER
 from ...storage.places import Place, home_of, open_place
 from ...storage.sources import Source
+from ...text import show
 from ..reading.catalog import Catalog
 from ..reading.found import Found
 from ..reading.ledger import title
@@ -34,6 +35,7 @@ class Homes:
             self._folders.setdefault(catalog.place_of[source], Counter())[home.path] += 1
         for path in catalog.folders:
             self._folders.setdefault(path, Counter({path: 0}))
+        self._read_only = [path for path, place in self._places.items() if not place.writable()]
         if dest:
             chosen = {place.path: place for place in map(open_place, dest)}
             if len(chosen) > 1 or len(catalog.folders) + len(catalog.unreadable) > 1:
@@ -45,7 +47,7 @@ class Homes:
             self._folders = {
                 place: folders
                 for place, folders in self._folders.items()
-                if all(self._places[folder].writable() for folder in folders)
+                if folders.keys().isdisjoint(self._read_only)
             }
 
     def shelf(self, place: Place) -> Shelf:
@@ -58,6 +60,10 @@ class Homes:
 
     def output(self, name: bytes, chunk: int, counts: tuple[int, ...] = ()) -> Output:
         """A new file for a chunk. It takes an existing one's place only if that holds nothing."""
+        if not self._folders and self._read_only:
+            raise StorageError(
+                f"{show(self._read_only[0])} is not writable; give another place with -o DIR"
+            )
         if not self._folders:
             raise UsageError(
                 f"{title(self._found)}: there is no folder to write chunks to; give one with -o DIR"

@@ -18,8 +18,8 @@ def chosen_id(given: int | None) -> int:
     """The set id that was asked for, or else a random one."""
     if given is None:
         return int.from_bytes(os.urandom(8), "little")
-    if not 0 <= given < 1 << 64:
-        raise UsageError("a set id has at most 16 hexadecimal digits")
+    if not isinstance(given, int) or not 0 <= given < 1 << 64:
+        raise UsageError("a set id is a whole number of at most 16 hexadecimal digits")
     return given
 
 

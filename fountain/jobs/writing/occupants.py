@@ -86,11 +86,9 @@ class Occupants:
         self._force, self._context = force, context
         self._catalog: Catalog | None = None
         self.sets: list[Found] = []
-        files = [
-            (shelf.place, file)
-            for shelf in shelves
-            for file in shelf.by_stem.get(stem(name), []) + (shelf.renamed(name) if force else [])
-        ]
+        files = [(s.place, file) for s in shelves for file in s.by_stem.get(stem(name), [])]
+        if force or files:  # a refusal names all that --force would remove
+            files += [(shelf.place, file) for shelf in shelves for file in shelf.renamed(name)]
         if not files:
             return
         self._survey(files)
@@ -125,6 +123,14 @@ class Occupants:
         where = home_of(next(iter(found.sources)))[0].path or "."
         facts = "size unknown" if size is None else amount(size)
         facts += f", {moment(label.mtime_ns if label else None)}"
+        if len(self.sets) > 1:
+            from ..reading.selection import listing
+
+            return OutputExistsError(
+                f"{show(where)} already holds {len(self.sets)} sets named {show(self._name)}; "
+                f"keep them with --name OTHER, or replace them all with --force:\n"
+                f"{listing(self.sets)}"
+            )
         return OutputExistsError(
             f"{show(where)} already holds a set named {show(self._name)} ({facts})\n"
             "keep both with --name OTHER, or replace it with --force"

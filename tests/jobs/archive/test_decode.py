@@ -67,3 +67,20 @@ def test_enough_redundancy_needs_no_data_at_all():
     fountain("decode", "photos.repair", "-o", "out")
     fountain("repair", "photos.repair")
     assert snapshot("out") == snapshot("photos") == before
+
+
+def test_no_archive_ends_up_inside_another_or_inside_its_own_copy(photos):
+    Path("single").write_text("data")
+    fountain("protect", "single")
+    fountain("decode", "photos.repair", "single.repair", "-o", "out", code=2)
+    fountain("decode", "photos.repair", "-o", "out")
+    os.unlink("out/big.bin")
+    fountain("decode", "photos.repair", "-o", "out")
+    assert snapshot("out") == photos
+
+
+def test_the_repair_file_is_not_its_own_output():
+    Path("single").write_text("data")
+    fountain("protect", "single")
+    fountain("decode", "single.repair", "-o", "single.repair", "--force", code=4)
+    fountain("verify", "single.repair")

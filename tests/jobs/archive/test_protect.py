@@ -180,13 +180,36 @@ def test_update_stops_at_rot(photos, moved_to):
     fountain("protect", "photos", "--force")
 
 
-def test_update_says_what_it_stops_protecting(photos):
-    os.unlink("photos/2023/a.jpg")
-    assert "2023/a.jpg" in fountain("protect", "photos", "--update").err
-    assert statuses(report("verify", "photos.repair", code=0)) == {}
-
-
 def test_update_rewrites_a_damaged_repair_file(photos):
     rot("photos.repair", 100_000)
     assert "updated" in fountain("protect", "photos", "--update").out
     fountain("verify", "photos.repair")
+
+
+@pytest.mark.parametrize("output", ["photos.repair", "photos/photos.repair"])
+@pytest.mark.parametrize("lose", [os.unlink, lambda path: os.truncate(path, 0)])
+def test_update_keeps_the_only_means_to_restore_a_lost_file(output, lose):
+    data = (make_tree("photos") / "2023/a.jpg").read_bytes()
+    fountain("protect", "photos", "-o", output)
+    lose("photos/2023/a.jpg")
+    error = fountain("protect", "photos", "--update", "-o", output).err
+    assert "2023/a.jpg" in error and f"{output}.old" in error
+    assert statuses(report("verify", output, "--strict", code=0)) == {}
+    fountain("repair", f"{output}.old", "--only", "2023/a.jpg")
+    assert Path("photos/2023/a.jpg").read_bytes() == data
+
+
+def test_update_stops_if_everything_is_gone(photos):
+    os.rename("photos", "unmounted")
+    os.mkdir("photos")
+    fountain("protect", "photos", "--update", code=4)
+    fountain("verify", "photos.repair", "--base", "unmounted")
+
+
+def test_update_keeps_a_chosen_block_size_and_follows_a_renamed_tree():
+    make_tree("photos")
+    fountain("protect", "photos", "--block-size", "512", "-o", "photos/inside.repair")
+    os.rename("photos", "renamed")
+    Path("renamed/new").write_text("more")
+    fountain("protect", "renamed", "--update", "-o", "renamed/inside.repair")
+    assert report("verify", "renamed/inside.repair", "--strict", code=0)["block_size"] == 512

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+import fountain as library
 from fountain.format.archive_packets import LIST, REPAIR
 from support.archives import (
     BLOCK,
@@ -314,3 +315,50 @@ def test_a_namesake_of_the_repair_file_is_not_taken_for_the_archive():
     os.unlink("letter")
     fountain("repair", "notes.repair")
     assert (Path("letter").read_text(), Path("notes").read_text()) == ("Dear all", "something else")
+
+
+@pytest.mark.parametrize("name", ["2023/a.jpg", "notes/03.txt"])
+def test_a_copy_of_a_damaged_file_is_used_and_left_where_it_is(photos, name):
+    shutil.copy2(f"photos/{name}", "photos/backup")
+    rot(f"photos/{name}", 0)
+    found = report("verify", "photos.repair", code=1)["findings"]
+    assert (found[name]["status"], found[name]["found_at"]) == ("damaged", "backup")
+    fountain("repair", "photos.repair")
+    assert snapshot("photos") == photos | {"backup": photos[name]}
+
+
+@pytest.mark.parametrize("other", ["2023/a.jpg", "notes/03.txt"])
+def test_a_damaged_file_is_found_under_another_listed_name(photos, other):
+    rot("photos/big.bin", 0)
+    os.rename("photos/big.bin", "aside")
+    os.rename(f"photos/{other}", "photos/big.bin")
+    os.rename("aside", f"photos/{other}")
+    fountain("repair", "photos.repair")
+    assert snapshot("photos") == photos
+
+
+def test_a_small_file_comes_from_its_twin_when_the_repair_data_is_not_enough():
+    os.mkdir("t")
+    for name, data in ("a", b"same"), ("b", b"same"), ("large", noise(100_000)):
+        Path("t", name).write_bytes(data)
+    fountain("protect", "t")
+    os.unlink("t/a")
+    os.unlink("t/large")
+    assert "large" in fountain("repair", "t.repair", "-q", code=3).err
+    assert Path("t/a").read_bytes() == Path("t/b").read_bytes() == b"same"
+
+
+def test_only_takes_one_path_and_refuses_one_with_two_meanings(monkeypatch):
+    os.makedirs("t/inner")
+    for name in ("1", "2", "12", "inner/1"):
+        Path("t", name).write_text(name)
+    fountain("protect", "t")
+    Path("t/1").write_text("edited")
+    os.unlink("t/12")
+    library.repair("t.repair", only="12")
+    assert (Path("t/1").read_text(), Path("t/12").read_text()) == ("edited", "12")
+    fountain("repair", "t.repair", "--only", "", code=2)
+    monkeypatch.chdir("t/inner")
+    assert "ambiguous" in fountain("repair", "../../t.repair", "--only", "1", code=2).err
+    fountain("repair", "../../t.repair", "--only", os.path.abspath("1"))
+    assert Path("../1").read_text() == "edited"

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import xxhash
 
+import fountain as library
 from support.archives import BLOCK, fountain, noise, report, rot, rotting, snapshot, statuses
 
 
@@ -162,3 +163,43 @@ def test_in_a_folder_only_a_file_named_repair_is_acted_on(photos):
     assert not os.path.exists("photos/2023/a.jpg")
     fountain("repair", "photos.repair.damaged")
     assert os.path.exists("photos/2023/a.jpg")
+
+
+def test_a_repair_file_with_nothing_left_is_not_passed_over(photos):
+    Path("other").write_text("data")
+    fountain("verify", "-q", "photos.repair", "other.repair", code=1)
+    Path("other.repair").write_bytes(bytes(5000))
+    for words in ("verify photos.repair other.repair", "verify .", "repair .", "info other.repair"):
+        assert "other.repair" in fountain(*words.split(), "-q", code=3).err
+
+
+def test_a_copied_pair_is_not_checked_against_the_original(photos):
+    shutil.copytree("photos", "copy", symlinks=True)
+    shutil.copy("photos.repair", "copy.repair")
+    rot("copy/big.bin", 0)
+    assert "--base copy" in fountain("verify", "copy.repair", code=2).err
+    fountain("verify", "copy.repair", "--base", "copy", code=1)
+    fountain("verify", "copy.repair", "--base", "photos")
+
+
+def test_a_renamed_pair_leaves_its_old_name_to_another():
+    Path("log").write_text("yesterday")
+    fountain("protect", "log")
+    os.rename("log", "log.1")
+    os.rename("log.repair", "log.1.repair")
+    Path("log").write_text("today")
+    rot("log.1", 0)
+    fountain("repair", "log.1.repair")
+    assert (Path("log.1").read_text(), Path("log").read_text()) == ("yesterday", "today")
+
+
+def test_a_link_to_the_archive_is_followed_only_when_asked(photos):
+    os.rename("photos", "moved")
+    os.symlink("moved", "photos")
+    assert "--base photos" in fountain("verify", "photos.repair", code=3).out
+    fountain("verify", "photos.repair", "--base", "photos")
+
+
+def test_a_repair_file_in_a_pipe_is_refused(photos):
+    with open("photos.repair", "rb") as file, pytest.raises(library.UsageError, match="its path"):
+        library.verify(file)
