@@ -1,8 +1,9 @@
 """Contenders that several cases share. They work on `sample`, `chunks` and `restored`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from .harness import Argument, Bench, Usage, size_text
+from .rows import Row, ratio
 
 Contender = Callable[[], Usage]
 MAX_MIB = 128
@@ -11,6 +12,14 @@ MAX_MIB = 128
 
 def setting(bench: Bench) -> str:
     return f"{size_text(bench.size)} on {bench.file_system}"
+
+
+def scaling(job: str, size: int, small: Usage, large: Usage) -> Iterator[Row]:
+    """A job on ten times `size`, against the same on `size`. Memory is the same within a tenth."""
+    what, base = f"{job}, {size_text(10 * size)}", size_text(size)
+    yield ratio(what, large.seconds, f"10 x {base}", 10 * small.seconds, at_most=1.2)
+    what += ", peak memory"
+    yield ratio(what, large.peak_mib, base, small.peak_mib, unit="MiB", at_most=1.1)
 
 
 def fresh(bench: Bench, output: str, *command: Argument) -> Contender:

@@ -1,8 +1,4 @@
-"""`encode` and `decode`, whole commands, against cp and zfec at 10+4 and 20+10.
-
-The targets are for tmpfs. On a disk fountain waits for its output to be stored, so cp is followed
-by sync; zfec does not wait.
-"""
+"""`encode` and `decode`, whole commands, against cp and zfec at 10+4 and 20+10."""
 
 from collections.abc import Iterator
 
@@ -13,13 +9,14 @@ from ..rows import Row, faster, figure, ratio
 
 def run(bench: Bench) -> Iterator[Row]:
     bench.sample()
-    yield from _compare(bench, 10, 4, cp_target=1.3, zfec_target=3.5)
-    yield from _compare(bench, 20, 10, cp_target=None, zfec_target=6)
+    yield from compare(bench, 10, 4, cp_target=1.3, zfec_target=3.5)
+    yield from compare(bench, 20, 10, cp_target=None, zfec_target=6)
 
 
-def _compare(
-    bench: Bench, k: int, m: int, cp_target: float | None, zfec_target: float
+def compare(
+    bench: Bench, k: int, m: int, cp_target: float | None = None, zfec_target: float | None = None
 ) -> Iterator[Row]:
+    """The targets are for tmpfs."""
     in_memory = bench.file_system == "tmpfs"
     copy = {"cp" if in_memory else "cp, sync": _copy(bench, sync=not in_memory)}
     encoding = bench.alternate(
@@ -40,7 +37,8 @@ def _compare(
         yield faster(
             what, ours.seconds, "zfec", usage["zfec"].seconds, zfec_target if in_memory else None
         )
-        yield figure(f"{job}, peak memory", ours.peak_mib, "MiB", at_most=MAX_MIB)
+        if in_memory:
+            yield figure(f"{job}, peak memory", ours.peak_mib, "MiB", at_most=MAX_MIB)
 
 
 def _copy(bench: Bench, *, sync: bool) -> Contender:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from ..commands import scaling
 from ..damage import Sectors, write_noise
 from ..harness import Bench, Unavailable, Usage, size_text
-from ..rows import Row, figure, ratio
+from ..rows import Row, figure
 
 
 def run(bench: Bench) -> Iterator[Row]:
@@ -34,7 +35,5 @@ def run(bench: Bench) -> Iterator[Row]:
     for job in (protect, verify, repair):
         usage = bench.alternate({"small": partial(job, small), "large": partial(job, large)})
         peak = max(peak, usage["large"].peak_mib)
-        what = f"{job.__name__}, a protected file of {size}: time for each tenth"
-        tenth, alone = usage["large"].seconds / 10, usage["small"].seconds
-        yield ratio(what, tenth, size_text(bench.size), alone, at_most=1.3)
+        yield from scaling(f"{job.__name__} (repair file)", bench.size, *usage.values())
     yield figure(f"protect, verify, repair: peak memory, {size}", peak, "MiB", at_most=512)

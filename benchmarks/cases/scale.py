@@ -1,14 +1,14 @@
 """Time per byte and peak memory of each command on chunks, at ten times the sample's size.
 
 So that the chunks alone have to fit in memory, both samples are sparse files of zeros, and `decode`
-writes to /dev/null. Memory counts as the same within a tenth.
+writes to /dev/null.
 """
 
 from collections.abc import Iterator
 
-from ..commands import MAX_MIB, encode, lose, repair
+from ..commands import MAX_MIB, encode, lose, repair, scaling
 from ..harness import Bench, Usage, size_text, summary
-from ..rows import Row, figure, ratio
+from ..rows import Row, figure
 
 
 def run(bench: Bench) -> Iterator[Row]:
@@ -17,11 +17,9 @@ def run(bench: Bench) -> Iterator[Row]:
     turns = [(_commands(bench, small), _commands(bench, large)) for _ in range(bench.rounds)]
     for job in turns[0][0]:
         little, big = (summary([turn[i][job] for turn in turns]) for i in (0, 1))
-        what, base = f"{job}, {size_text(large)} of zeros on {bench.file_system}", size_text(small)
-        yield ratio(what, big.seconds, f"10 x {base}", 10 * little.seconds, at_most=1.2)
-        what = f"{job}, {size_text(large)}, peak memory"
-        yield ratio(what, big.peak_mib, base, little.peak_mib, unit="MiB", at_most=1.1)
+        yield from scaling(job, small, little, big)
         if job.startswith(("encode", "decode")):
+            what = f"{job}, {size_text(large)}, peak memory"
             yield figure(what, big.peak_mib, "MiB", at_most=MAX_MIB)
 
 
