@@ -14,7 +14,7 @@
  * cache, unless that would make them too short to stream, and never over the scratch limit.
  * Large plans are bound by memory bandwidth; software prefetching did not help them. */
 #define CACHE_BYTES ((size_t)512 << 10)
-#define MIN_SLICE ((size_t)1344) /* the block of a 1,400-byte packet is still one slice */
+#define MIN_SLICE ((size_t)704)
 #define MAX_SCRATCH ((size_t)36 << 20)
 
 struct matrix_job {
