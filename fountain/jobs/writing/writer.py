@@ -26,10 +26,12 @@ def frame(batches: Sequence[Batch], inner: "Inner | None") -> Packets:
     packets: Packets = []
     for header, keys, blocks, size in batches:
         sealed = framing.headers(header.template(), keys, blocks)
+        if inner:
+            packets += inner.guard(header, keys, sealed, blocks)
+            continue
         for i in range(len(keys)):
             front = sealed[i * HEADER_SIZE : (i + 1) * HEADER_SIZE]
-            payload = blocks[i * size : (i + 1) * size]
-            packets.append(inner.guard(front, payload) if inner else [front, payload])
+            packets.append([front, blocks[i * size : (i + 1) * size]])
     return packets
 
 
