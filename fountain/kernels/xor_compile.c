@@ -83,7 +83,7 @@ static uint32_t *append_step(struct xor_list *list, uint32_t *out, struct step s
 static enum xor_status compile_list(struct xor_plan *plan, const struct survey *survey) {
     struct xor_list *list = &plan->list;
     size_t extra = plan->reads / (XOR_MAX_SOURCES - 1);
-    size_t symbols = survey->steps + plan->reads + 2 * extra + 1;
+    size_t symbols = survey->steps + plan->reads + 2 * extra + 1 + XOR_AHEAD;
     list->counts = hold(plan, survey->steps + extra, sizeof *list->counts);
     list->symbols = hold(plan, symbols, sizeof *list->symbols);
     if (!list->counts || !list->symbols)

@@ -18,18 +18,28 @@ typedef uint64_t vector __attribute__((vector_size(WIDTH), aligned(1), may_alias
 
 /* One operation over `size` bytes, at least a vector. `count` is a constant in each use, so the
  * pointers stay in registers. The target may be a source: the last vector, which overlaps the one
- * before it, is therefore computed first. */
+ * before it, is therefore computed first.
+ *
+ * With `fetch`, each line that it uses is matched by a prefetch for a later operation. They have to
+ * be spread out like this: a whole slice at once, or only its first lines, gains nothing. */
 INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, const int count,
-                            size_t size) {
+                            size_t size, const int fetch) {
     uint8_t *target = where[symbols[0]];
-    const uint8_t *sources[XOR_MAX_SOURCES];
+    const uint8_t *sources[XOR_MAX_SOURCES], *later[1 + XOR_MAX_SOURCES];
     vector last = {0};
     for (int i = 0; i < count; i++) {
         sources[i] = where[symbols[1 + i]];
         last ^= AT(sources[i] + size - WIDTH);
     }
+    for (int i = 0; fetch && i <= count; i++) {
+        later[i] = where[symbols[XOR_AHEAD + i]];
+        __builtin_prefetch(later[i] + size - 1, 0, 2);
+    }
     for (size_t at = 0; at < size - WIDTH; at += WIDTH) {
         vector total = {0};
+        if (fetch && at % CACHE_LINE == 0)
+            for (int i = 0; i <= count; i++)
+                __builtin_prefetch(later[i] + at, 0, 2);
         for (int i = 0; i < count; i++)
             total ^= AT(sources[i] + at);
         AT(target + at) = total;
@@ -37,16 +47,24 @@ INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, cons
     AT(target + size - WIDTH) = last;
 }
 
-static TARGET void KERNEL(run_list)(const struct xor_list *list, uint8_t *const *where,
-                                    size_t size) {
+INLINE void KERNEL(operate)(const struct xor_list *list, uint8_t *const *where, size_t size,
+                            const int fetch) {
     const uint32_t *symbols = list->symbols;
     for (size_t i = 0; i < list->operations; symbols += 1 + list->counts[i++]) {
         switch (list->counts[i]) {
-#define CASE(count) case count: KERNEL(combine)(where, symbols, count, size); break
+#define CASE(count) case count: KERNEL(combine)(where, symbols, count, size, fetch); break
             CASE(0); CASE(1); CASE(2); CASE(3); CASE(4); CASE(5); CASE(6); CASE(7); CASE(8);
 #undef CASE
         }
     }
+}
+
+static TARGET void KERNEL(run_list)(const struct xor_list *list, uint8_t *const *where, size_t size,
+                                    int fetch) {
+    if (fetch)
+        KERNEL(operate)(list, where, size, 1);
+    else
+        KERNEL(operate)(list, where, size, 0);
 }
 
 /* ---- Band form ---- */

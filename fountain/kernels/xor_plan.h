@@ -26,6 +26,7 @@
 #define XOR_LANE 64
 
 #define XOR_MAX_SOURCES 8 /* of one operation */
+#define XOR_AHEAD 24      /* how many symbols further down a list are fetched early */
 #define XOR_MAX_BAND 8    /* rows */
 /* Field form jumps once for each factor. With more than this the jumps are predicted badly, and
  * there are rows enough for tall bands. */
@@ -41,7 +42,7 @@ struct xor_shape {
 struct xor_list {
     size_t operations;
     uint8_t *counts;   /* the number of sources of each operation */
-    uint32_t *symbols; /* each operation's target and sources */
+    uint32_t *symbols; /* each operation's target and sources, then XOR_AHEAD of padding */
 };
 
 struct xor_matrix {

@@ -12,8 +12,9 @@
 
 /* List form works on slices of the blocks: small enough that a slice of every symbol stays in the
  * cache, unless that would make them too short to stream, and never over the scratch limit.
- * Large plans are bound by memory bandwidth; software prefetching did not help them. */
+ * Prefetching pays only once the slices far outgrow that cache. */
 #define CACHE_BYTES ((size_t)512 << 10)
+#define FETCH_BYTES ((size_t)3 << 20)
 #define MIN_SLICE ((size_t)704)
 #define MAX_SCRATCH ((size_t)36 << 20)
 
@@ -83,7 +84,7 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 struct kernel {
     const char *name;
     size_t width, tile;
-    void (*run_list)(const struct xor_list *, uint8_t *const *, size_t);
+    void (*run_list)(const struct xor_list *, uint8_t *const *, size_t, int);
     void (*run_bands)(const struct matrix_job *, size_t);
     void (*run_field)(const struct matrix_job *, size_t);
 };
@@ -162,6 +163,7 @@ static void run_list(const struct xor_plan *plan, const struct kernel *kernel, s
                      struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch) {
     size_t blocks = (size_t)plan->shape.inputs + plan->shape.outputs;
     size_t slice = slice_size(plan, size);
+    int fetch = slice > FETCH_BYTES / (list_symbols(plan) + 1);
     uint8_t **where = (uint8_t **)scratch, *temporaries = scratch + table_size(list_symbols(plan));
     for (size_t i = 0; i < plan->shape.temporaries; i++)
         where[blocks + i] = temporaries + i * temporary_pitch(slice);
@@ -176,7 +178,10 @@ static void run_list(const struct xor_plan *plan, const struct kernel *kernel, s
             where[i] = block_at(inputs, i) + at;
         for (size_t i = 0; i < plan->shape.outputs; i++)
             where[plan->shape.inputs + i] = block_at(outputs, i) + at;
-        (length < kernel->width ? run_list_bytes : kernel->run_list)(&plan->list, where, length);
+        if (length < kernel->width)
+            run_list_bytes(&plan->list, where, length);
+        else
+            kernel->run_list(&plan->list, where, length, fetch);
     }
 }
 

@@ -103,6 +103,11 @@ class TestEveryKernelEqualsTheDefinition:
         for size in [*LENGTHS, 4096, 4097, 8193, 12_289]:
             check(rng, tangled_steps(rng, 150, 30, 30, 20), 150, 20, 10, 1, size)
 
+    @pytest.mark.parametrize("size", [513, 704, 1409])
+    def test_sparse_plans_large_enough_to_prefetch(self, size):
+        rng = random.Random(size)
+        check(rng, tangled_steps(rng, 3000, 9000, 300, 20), 3000, 3000, 6000, 1, size)
+
     @pytest.mark.parametrize("w", range(1, 9))
     def test_dense_plans(self, w):
         rng = random.Random(w)
