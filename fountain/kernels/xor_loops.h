@@ -12,7 +12,11 @@
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define AT(address) (*(vector *)(address))
 
+#if WIDTH == 8 /* GCC 12 for AArch64 can crash on a vector of one element */
+typedef uint64_t vector __attribute__((aligned(1), may_alias));
+#else
 typedef uint64_t vector __attribute__((vector_size(WIDTH), aligned(1), may_alias));
+#endif
 
 /* ---- List form ---- */
 
