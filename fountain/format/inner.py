@@ -13,13 +13,13 @@ from itertools import repeat
 from typing import NamedTuple
 
 from ..codes import registry
-from ..codes.base import INDEX_MASK, Code
+from ..codes.base import Code
 from ..codes.planner import plan_for, span_of
 from ..errors import FountainError, LimitError
 from ..kernels import framing
 from ..kernels.xor import Blocks, Plan
 from .limits import MAX_INNER_SYMBOLS, MAX_PACKET, MAX_PAYLOAD
-from .packet import BACK_CHECKS, FRONT_CHECKS, HEADER_SIZE, MIX, PARITY, Buffer, Header, Run
+from .packet import BACK_CHECKS, FRONT_CHECKS, HEADER_SIZE, PARITY, Buffer, Header, Run, cut
 
 SECTOR = 4096
 _FIELDS = struct.Struct("<BBIHI")
@@ -65,17 +65,15 @@ class Inner(NamedTuple):
     def design(self, length: int) -> Code:
         return _design(self.code, self.symbols(length), self.parity)
 
-    def guard(
-        self, header: Header, keys: "array[int]", sealed: bytes, payloads: memoryview
-    ) -> list[list[Buffer]]:
-        """The four packets for each key, given the sealed headers and the payloads, end to end.
+    def guard(self, header: Header, sealed: bytes, payloads: memoryview) -> list[list[Buffer]]:
+        """The four packets for each of these, given their sealed headers and payloads, end to end.
 
         Each step takes all the packets at once: threads lose more on the GIL than on the work.
         """
-        count, size, length = len(keys), self.symbol, header.length
+        count, size, length = len(sealed) // HEADER_SIZE, self.symbol, header.length
         code, plan, fields = _guarding(self, length)
         padded, room = code.k * size, self.parity_length
-        blocks = _cut(payloads, count)
+        blocks = cut(payloads, count)
         data: Buffer = payloads
         if length != padded:
             data = b"".join(bytes(block).rjust(padded, b"\0") for block in blocks)
@@ -83,33 +81,27 @@ class Inner(NamedTuple):
         for i in range(count):
             symbols = Blocks(data, size, range(code.k), i * padded)
             plan.run(size, symbols, Blocks(parity, size, range(code.m), i * room))
-        fronts, parities = _cut(sealed, count), _cut(parity, count)
-        crcs = _cut(framing.checks(data, size), count)
-        parity_crcs = _cut(
+        fronts, parities = cut(sealed, count), cut(parity, count)
+        crcs = cut(framing.checks(data, size), count)
+        parity_crcs = cut(
             framing.checks(b"".join(part[: code.m * size] for part in parities), size), count
         )
         checks = b"".join(
             part for row in zip(fronts, repeat(fields), crcs, parity_crcs) for part in row
         )
-        chunks = keys if header.kind == MIX else array("Q", [key & INDEX_MASK for key in keys])
+        chunks = array("Q", [Header.read(front).chunk for front in fronts])
 
         def headers(kind: int, contents: Buffer) -> list[memoryview]:
             template = header._replace(kind=kind, length=len(contents) // count).template()
-            return _cut(framing.headers(template, chunks, contents), count)
+            return cut(framing.headers(template, chunks, contents), count)
 
         columns = (
-            *(headers(FRONT_CHECKS, checks), _cut(checks, count)),
+            *(headers(FRONT_CHECKS, checks), cut(checks, count)),
             *(fronts, blocks),
             *(headers(PARITY, parity), parities),
-            *(headers(BACK_CHECKS, checks), _cut(checks, count)),
+            *(headers(BACK_CHECKS, checks), cut(checks, count)),
         )
         return [list(packets) for packets in zip(*columns, strict=True)]
-
-
-def _cut(data: Buffer, count: int) -> list[memoryview]:
-    """So many equal parts."""
-    view, size = memoryview(data), len(data) // count
-    return [view[at : at + size] for at in range(0, len(view), size)]
 
 
 @lru_cache(maxsize=16)

@@ -31,6 +31,12 @@ _FLAGS = LAST | STREAM | ENDLESS | UNEVEN
 Buffer = bytes | bytearray | memoryview
 
 
+def cut(data: Buffer, count: int) -> list[memoryview]:
+    """So many equal parts."""
+    view, size = memoryview(data), len(data) // count
+    return [view[at : at + size] for at in range(0, len(view), size)]
+
+
 class Header(NamedTuple):
     """The fields of a header, in their stored order. `number` is the packet's index."""
 

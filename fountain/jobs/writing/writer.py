@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...errors import OutputExistsError, StorageError
 from ...format.description import ChunkLayout, Description, is_mixed
-from ...format.packet import HEADER_SIZE, Buffer
+from ...format.packet import Buffer, cut
 from ...kernels import framing
 from ...storage.drafts import Draft
 from ...storage.places import Place, for_all
@@ -24,14 +24,13 @@ Packets = list[list[Buffer]]
 def frame(batches: Sequence[Batch], inner: "Inner | None") -> Packets:
     """Seal one stripe's packets, which come in the order of the outputs."""
     packets: Packets = []
-    for header, keys, blocks, size in batches:
+    for header, keys, blocks, _ in batches:
         sealed = framing.headers(header.template(), keys, blocks)
         if inner:
-            packets += inner.guard(header, keys, sealed, blocks)
-            continue
-        for i in range(len(keys)):
-            front = sealed[i * HEADER_SIZE : (i + 1) * HEADER_SIZE]
-            packets.append([front, blocks[i * size : (i + 1) * size]])
+            packets += inner.guard(header, sealed, blocks)
+        else:
+            pairs = zip(cut(sealed, len(keys)), cut(blocks, len(keys)), strict=True)
+            packets += [[front, payload] for front, payload in pairs]
     return packets
 
 
