@@ -11,13 +11,11 @@ from fountain.format.limits import MAX_STRIPES
 from fountain.format.packet import Buffer, Header
 from fountain.format.record import Label, Record
 from fountain.format.shape import Shape
-from fountain.kernels.memory import allocate
+from fountain.kernels.memory import CACHED_BYTES, allocate
 from fountain.messages import Option
 
 _SMALL_INPUT = 1 << 20
 """Up to this size, mapping memory or asking for huge pages costs more than it saves."""
-_CACHED_BYTES = 1 << 18
-"""So many bytes stay in the cache between their copy and their digest."""
 
 
 class ByteReader(Protocol):
@@ -189,8 +187,8 @@ def split_bytes(data: Buffer, sizer: StripeSizer, set_id: int, label: Label) -> 
         length = len(view) - offset if last else shape.capacity
         size = shape.size
         blocks = memoryview(bytearray(size)) if size <= _SMALL_INPUT else allocate(size)
-        for start in range(0, length, _CACHED_BYTES):
-            piece = view[offset + start : offset + min(length, start + _CACHED_BYTES)]
+        for start in range(0, length, CACHED_BYTES):
+            piece = view[offset + start : offset + min(length, start + CACHED_BYTES)]
             blocks[start : start + len(piece)] = piece
             hasher.update(piece)
         record = Record(label, set_id, number, offset, length, hasher.digest() if last else None)

@@ -14,14 +14,11 @@ from fountain.codes.planner import plan_for
 from fountain.format.packet import HEADER_SIZE, MIX, Buffer, Header
 from fountain.format.shape import coefficient_size
 from fountain.kernels.framing import packets as framing
-from fountain.kernels.memory import Scratch
+from fountain.kernels.memory import CACHED_BYTES, Scratch
 from fountain.kernels.xor import Blocks
 
 if TYPE_CHECKING:
     from fountain.format.inner import Inner
-
-_CACHED_BYTES = 1 << 18
-"""Blocks that are framed together stay in the cache between their CRC and their copy."""
 
 ChunkPackets = list[list[Buffer]]
 """For each chunk, the buffers that one stripe adds to it."""
@@ -45,7 +42,7 @@ class BlockBatch(NamedTuple):
 
     def parts(self) -> "Iterator[BlockBatch]":
         """Yield the batch in parts that are small enough to be framed inside the cache."""
-        step = max(1, _CACHED_BYTES // self.size)
+        step = max(1, CACHED_BYTES // self.size)
         if len(self.keys) <= step:
             yield self
             return

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from functools import partial as bind
 from typing import IO, Any, TypeAlias
 
-from fountain.arguments import whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.jobs.decode_folder import restore_file_or_folder
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     find_sets_or_search,
     map_repair_files,
     warn_without_repair_files,
@@ -24,8 +24,6 @@ from fountain.sets.finding.source_args import (
     SourceArgs,
     Sources,
     normalize_sources,
-    optional_path,
-    path_list,
 )
 from fountain.sets.finding.stream_layout import predict_stream
 from fountain.sets.output_plan import Claim
@@ -71,14 +69,7 @@ def decode_each(
     `only` restores some paths of a folder or a protected tree, and `range` the bytes from a start
     up to an end. `base`, `search` and `ago` are for repair files.
     """
-    tree_options = TreeOptions(
-        base=optional_path(base, "base"),
-        only=path_list(only, "only"),
-        search=path_list(search, "search"),
-        ago=whole_number(ago, "ago"),
-        force=force,
-        partial=partial,
-    )
+    tree_options = checked_tree_options(base, only, search, ago, force=force, partial=partial)
     destination = Destination.of(output, force, partial)
     selector = Selector.of(set, match)
     job = bind(_decode, normalize_sources(sources), selector, destination, tree_options, range)
@@ -199,6 +190,6 @@ def _decode_repair_file(
 def _tops_of_repair_file(
     paths: Sequence[str], options: TreeOptions, context: Context
 ) -> Iterator[Any]:
-    from fountain.trees import verbs  # for start-up time
+    from fountain.trees.decode_inputs import tops  # for start-up time
 
-    return verbs.tops(paths, options, context)
+    return tops(paths, options, context)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
-from fountain.arguments import whole_number
 from fountain.context import Context, Warn
 from fountain.errors import FountainError
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     map_repair_files,
     warn_without_repair_files,
 )
@@ -16,7 +16,6 @@ from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.reading.overview import describe_set
 from fountain.sets.selection import Selector, find_sets
-from fountain.trees.options import TreeOptions
 
 Outcome: TypeAlias = "SetInfo | Any"
 """A repair file's report is an ArchiveReport. `Any` spares callers a test for it."""
@@ -35,7 +34,7 @@ def info_each(
     `ago` chooses an earlier state of a repair file.
     """
     executor = Executor(Context(warn=warn))
-    options = TreeOptions(ago=whole_number(ago, "ago"))
+    options = checked_tree_options(ago=ago)
     found = find_sets(normalize_sources(sources), Selector.of(set, match), "info", executor)
     warn_without_repair_files(found, executor.context, ago=ago)
     yield from executor.map_sets(describe_set, found.packet_sets, found.places)

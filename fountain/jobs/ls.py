@@ -7,27 +7,26 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from fountain.arguments import whole_number
 from fountain.context import Context, Warn
 from fountain.errors import NotEnoughDataError
 from fountain.folders import tar
 from fountain.folders.stored import find_index, members_under, resolve
 from fountain.jobs.open import find_without_scanning
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     map_repair_files,
     warn_without_repair_files,
 )
 from fountain.jobs.verb import collected
 from fountain.reports import SetInfo
 from fountain.sets.executor import Executor
-from fountain.sets.finding.source_args import Paths, Sources, normalize_sources, path_list
+from fountain.sets.finding.source_args import Paths, Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.overview import describe_set
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.selection import Selector
 from fountain.text import show
-from fountain.trees.options import TreeOptions
 from fountain.trees.report import ListedEntry
 
 
@@ -53,7 +52,7 @@ def ls_each(
     `only` limits a folder or a repair file to some paths. `ago` is for repair files.
     """
     executor = Executor(Context(warn=warn))
-    options = TreeOptions(only=path_list(only, "only"), ago=whole_number(ago, "ago"))
+    options = checked_tree_options(only=only, ago=ago)
     selector = Selector.of(set, match)
     found = find_without_scanning(normalize_sources(sources), selector, "ls", executor)
     warn_without_repair_files(found, executor.context, ago=ago)

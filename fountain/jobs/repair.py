@@ -8,6 +8,7 @@ from fountain.arguments import whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     find_sets_or_search,
     map_repair_files,
     warn_without_repair_files,
@@ -24,7 +25,6 @@ from fountain.sets.finding.source_args import (
     SourceArgs,
     Sources,
     normalize_sources,
-    optional_path,
     path_list,
 )
 from fountain.sets.finding.source_places import SourcePlaces
@@ -84,15 +84,8 @@ def repair_each(
     if survive is not None:
         survive = whole_number(survive, "survive")
     options = RepairOptions(path_list(dest, "dest"), dry_run, survive)
-    tree_options = TreeOptions(
-        base=optional_path(base, "base"),
-        only=path_list(only, "only"),
-        search=path_list(search, "search"),
-        ago=whole_number(ago, "ago"),
-        in_place=in_place,
-        force=force,
-        deep=deep,
-        dry_run=dry_run,
+    tree_options = checked_tree_options(
+        base, only, search, ago, in_place=in_place, force=force, deep=deep, dry_run=dry_run
     )
     job = partial(
         _repair, normalize_sources(sources), Selector.of(set, match), options, tree_options

@@ -17,6 +17,7 @@ from fountain.errors import (
     UsageError,
 )
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     for_executor,
     local_paths,
     warn_without_repair_files,
@@ -33,7 +34,6 @@ from fountain.sets.finding.source_args import (
     SourceArgs,
     Sources,
     normalize_sources,
-    optional_path,
 )
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
@@ -79,7 +79,7 @@ def scrub_each(
     recently; the next run goes on from there. `base` is for repair files.
     """
     portion = Portion(_limit(share, "share", 100), _limit(duration, "duration", math.inf))
-    request = _Request(portion, repair, TreeOptions(base=optional_path(base, "base"), deep=deep))
+    request = _Request(portion, repair, checked_tree_options(base, deep=deep))
     job = partial(_scrub, normalize_sources(sources), Selector.of(set, match), request)
     return execute(job, Context(threads, sync, progress, warn, cluster))
 

@@ -9,6 +9,7 @@ from fountain.arguments import whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
 from fountain.jobs.repair_files import (
+    checked_tree_options,
     find_sets_or_search,
     map_repair_files,
     warn_without_repair_files,
@@ -24,8 +25,6 @@ from fountain.sets.finding.source_args import (
     SourceArgs,
     Sources,
     normalize_sources,
-    optional_path,
-    path_list,
 )
 from fountain.sets.selection import Selection, Selector
 from fountain.sets.verify_options import VerifyOptions
@@ -65,14 +64,7 @@ def verify_each(
     """
     if survive is not None:
         whole_number(survive, "survive")
-    tree_options = TreeOptions(
-        base=optional_path(base, "base"),
-        only=path_list(only, "only"),
-        search=path_list(search, "search"),
-        ago=whole_number(ago, "ago"),
-        strict=strict,
-        deep=deep,
-    )
+    tree_options = checked_tree_options(base, only, search, ago, strict=strict, deep=deep)
     options = VerifyOptions(deep, survive, alone)
     job = partial(
         _verify, normalize_sources(sources), Selector.of(set, match), options, tree_options

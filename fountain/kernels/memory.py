@@ -3,6 +3,9 @@
 import mmap
 from contextlib import suppress
 
+CACHED_BYTES = 1 << 18
+"""So many bytes stay in the CPU's cache between two passes, such as a copy and a checksum."""
+
 _HUGE_PAGE = 2 << 20
 _LARGEST_ON_HEAP = 384 << 10
 """Mapping a smaller buffer takes longer than all the work that is done in it."""

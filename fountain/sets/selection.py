@@ -133,7 +133,7 @@ def find_sets(
     selection = select(catalog, places, sources, selector, verb, executor)
     if destinations:
         for source, error in executor.add_sources(catalog, places.chunks_in(destinations)):
-            places.note_failure(source.path, error)
+            places.note_if_withheld(source.path, error)
         catalog.sets()  # tells each chunk set what else its new sources hold
     return selection._replace(is_complete=not put_off)
 

@@ -432,3 +432,10 @@ def raise_open_file_limit() -> None:
             return
         except (ValueError, OSError):  # macOS refuses much less than its hard limit
             wanted //= 2
+
+
+def temporary_folder() -> str:
+    """Return the folder for temporary files."""
+    import tempfile  # for start-up time
+
+    return tempfile.gettempdir()

@@ -13,6 +13,7 @@ from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, LINK, Tree
 from fountain.messages import Command, Option
 from fountain.reports import EXIT_CODES
+from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX, FileDraft, writing
 from fountain.storage.names import fit_name
 from fountain.storage.pipes import Pipe
@@ -135,9 +136,7 @@ def _to_pipe(
 
 
 def _temporary_path() -> str:
-    import tempfile  # only here, to keep start-up short
-
-    return os.path.join(tempfile.gettempdir(), "")
+    return os.path.join(system.temporary_folder(), "")
 
 
 def _is_the_original(comparison: Comparison, top: str, repair_file: str) -> bool:

@@ -1,8 +1,7 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch" (const void *address) noexcept nogil
+from fountain.kernels.prefetch cimport prefetch
 
 cdef enum:
     AT_KEY = 20

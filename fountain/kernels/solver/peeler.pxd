@@ -1,12 +1,12 @@
 from libc.stdint cimport uint32_t
 
+from fountain.kernels.prefetch cimport prefetch
 from fountain.kernels.vector cimport Vector
 
 cdef extern from *:
     const uint32_t ACTIVE "0xFFFFFFFFu"
     const uint32_t INACTIVE "0xFFFFFFFEu"
     const uint32_t USED "0xFFFFFFFFu"
-    void prefetch "__builtin_prefetch" (const void *address) noexcept nogil
 
 
 cdef struct Tally:

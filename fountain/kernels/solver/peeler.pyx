@@ -9,6 +9,7 @@ pivot, and the rows that are not pivots are equations in the inactive unknowns a
 cimport cpython.array as array
 from libc.string cimport memcpy
 
+from fountain.kernels.prefetch cimport prefetch
 from fountain.kernels.vector cimport (
     NONE, bytes_of, copy_words, fill, items_of, push, release, reserve
 )

@@ -55,7 +55,7 @@ class SourcePlaces:
             counts[named_as[source.path]] -= 1
             failures.append((named_as[source.path], source.path, error))
         for path, file, error in failures:
-            self.note_failure(file, error, is_place=file == path)
+            self.note_if_withheld(file, error, is_place=file == path)
             if counts[path] and not isinstance(error, Unreachable) and file != path:
                 self.unread_files[file] = f"cannot read {show(file)}: {reason(error)}"
             else:
@@ -65,8 +65,8 @@ class SourcePlaces:
         for message in self.unread_files.values():
             context.warn_once(message)
 
-    def note_failure(self, path: str, error: OSError, is_place: bool = False) -> None:
-        """Remember a file or a place that could not be read, if it is only withheld."""
+    def note_if_withheld(self, path: str, error: OSError, is_place: bool = False) -> None:
+        """Remember a file or a place that could not be read, if it is throttled or archived."""
         if isinstance(error, Withheld):
             name = os.path.basename(path)
             if stem_of(name) is not None:

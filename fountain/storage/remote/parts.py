@@ -2,12 +2,12 @@
 
 import io
 import os
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 
 from fountain.errors import LimitError
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.drafts import FileDraft
 
 # The limits of S3.
@@ -74,7 +74,7 @@ class Part:
                     self.size += count
                 else:
                     self._file = FileDraft(
-                        os.path.join(tempfile.gettempdir(), _FILE_NAME), sync=False
+                        os.path.join(system.temporary_folder(), _FILE_NAME), sync=False
                     )
         if self._file is not None:
             self._file.write([data])

@@ -79,18 +79,12 @@ def work_folder_for(output: str) -> str:
     try:
         with open(probe, "xb") as file:
             file.write(b"ab")
-        return folder if _can_write_within(probe) else _temporary_folder()
+        return folder if _can_write_within(probe) else system.temporary_folder()
     except OSError:
         return folder  # writing the repair file will name the cause
     finally:
         with suppress(OSError):
             os.unlink(probe)
-
-
-def _temporary_folder() -> str:
-    import tempfile  # for start-up time
-
-    return tempfile.gettempdir()
 
 
 def _can_write_within(path: str) -> bool:
@@ -214,7 +208,7 @@ class Journal:
         if self._fd is None:
             import tempfile  # for start-up time
 
-            with writing(tempfile.gettempdir()):
+            with writing(system.temporary_folder()):
                 self._fd = self._resources.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
         return self._fd
 
