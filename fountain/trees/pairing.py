@@ -36,9 +36,9 @@ def _confirm(state: State, homes: Homes, entries: list[int], context: Context) -
     manifest, disk = state.manifest, homes.disk
     equal_bytes = dict.fromkeys(entries, 0)
 
-    def count_equal_bytes(blocks: RecoveredBlocks) -> None:
-        for block, data in blocks:
-            for entry, offset, at, length in manifest.placement.pieces(block, 1):
+    def count_equal_bytes(recovered: RecoveredBlocks) -> None:
+        for blocks, data in recovered:
+            for entry, offset, at, length in manifest.placement.pieces(blocks.start, len(blocks)):
                 if entry in equal_bytes:
                     found = memoryview(bytearray(length))
                     reader.read(disk.path(homes.nodes[entry]), offset, found)

@@ -84,7 +84,7 @@ def test_a_modified_file_needs_force(photos):
 
 @pytest.mark.parametrize("writes", [1, 3, 4])
 def test_it_can_be_killed_and_run_again(photos, writes):
-    rot("photos/big.bin", 0, BLOCK, 9 * BLOCK)
+    rot("photos/big.bin", 0, 2 * BLOCK, 9 * BLOCK)
     rot("photos/2023/b.jpg", 0)
     arguments = ["repair", "photos.repair", "--in-place"]
     killed = subprocess.run([sys.executable, "-c", KILLED_AFTER_A_WRITE, str(writes), *arguments])

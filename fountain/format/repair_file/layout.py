@@ -128,13 +128,19 @@ class Layout(NamedTuple):
     def stripe_bytes(self) -> int:
         return (self.code.k + self.code.m) * self.block
 
-    def runs(self, stripe: int) -> Iterator[tuple[int, int, int]]:
-        """Yield a stripe's runs, as (position in the stripe, first block, count).
+    def rounds_with(self, first: int, stop: int) -> range:
+        """Return the rounds that deal the blocks from `first` up to `stop`."""
+        dealt = self.run * self.stripes
+        return range(first // dealt, -(-stop // dealt)) if first < stop else range(0)
+
+    def runs(self, stripe: int, rounds: range | None = None) -> Iterator[tuple[int, int, int]]:
+        """Yield a stripe's run of each round, as (position in the stripe, first block, count).
 
         Each round starts at another stripe, or damage with a regular period could all hit one.
         """
         k = self.code.k
-        for turn, position in enumerate(range(0, k, self.run)):
+        for turn in self.rounds_with(0, self.blocks) if rounds is None else rounds:
+            position = turn * self.run
             count = min(self.run, k - position)
             seat = (stripe + ((turn * 0x9E3779B9 & 0xFFFFFFFF) * self.stripes >> 32)) % self.stripes
             yield position, position * self.stripes + seat * count, count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
@@ -28,6 +28,11 @@ class BlockRuns:
         runs = cls()
         runs.add_flags(flags, first)
         return runs
+
+    @classmethod
+    def from_numbers(cls, blocks: Iterable[int]) -> BlockRuns:
+        """Return the set of these blocks, which may come in any order."""
+        return cls(range(block, block + 1) for block in blocks)
 
     @classmethod
     def merged(cls, sets: Iterable[Iterable[range]]) -> BlockRuns:
@@ -81,6 +86,18 @@ class BlockRuns:
         if start < blocks.stop:
             yield range(start, blocks.stop)
 
+    def bounds(self, blocks: range) -> range:
+        """Return the shortest range that holds all of `blocks` that are in the set."""
+        first = bisect_right(self._stops, blocks.start)
+        last = bisect_left(self._starts, blocks.stop) - 1
+        if first > last:
+            return range(0)
+        return range(max(self._starts[first], blocks.start), min(self._stops[last], blocks.stop))
+
+    def numbers(self) -> list[int]:
+        """Return each block's number, in rising order."""
+        return [block for run in self for block in run]
+
     def count(self, blocks: range) -> int:
         """Return how many of `blocks` are in the set."""
         return sum(map(len, self.within(blocks)))
@@ -103,6 +120,9 @@ class BlockRuns:
 
     def __or__(self, other: BlockRuns) -> BlockRuns:
         return BlockRuns.merged([self, other])
+
+    def __and__(self, other: BlockRuns) -> BlockRuns:
+        return BlockRuns.merged([(part for run in self for part in other.within(run))])
 
     def __sub__(self, other: BlockRuns) -> BlockRuns:
         return BlockRuns.merged([(rest for run in self for rest in other.outside(run))])

@@ -20,6 +20,14 @@ class StripeRun(NamedTuple):
     blocks: range
     """Their numbers in the state's space of blocks."""
 
+    @property
+    def slots(self) -> range:
+        return range(self.slot, self.slot + len(self.blocks))
+
+    def blocks_at(self, slots: range) -> range:
+        """Return the blocks in some of its slots."""
+        return self.blocks[slots.start - self.slot : slots.stop - self.slot]
+
 
 class Segment:
     """A range of a state's blocks. Those that are not holes are its *coded* blocks.
@@ -59,9 +67,12 @@ class Segment:
         return Segment(self.tag, self.layout, blocks, holes, all_dead)
 
     def coded_number(self, block: int) -> int:
-        """Return the coded number of a block that is not a hole."""
+        """Return how many coded blocks come before a block. That is a coded one's number."""
         stretch = bisect_right(self._firsts, block) - 1
-        return self._coded_firsts[stretch] + block - self._firsts[stretch]
+        if stretch < 0:
+            return 0
+        number = self._coded_firsts[stretch] + block - self._firsts[stretch]
+        return min(number, self._coded_firsts[stretch + 1])
 
     def coded_runs(self, coded: int, count: int) -> Iterator[tuple[int, range]]:
         """Yield `count` coded blocks from number `coded`, in runs, each with its number."""
@@ -74,24 +85,27 @@ class Segment:
             yield coded, range(first, first + length)
             coded += length
 
-    def stripe_runs(self, stripe: int) -> Iterator[StripeRun]:
+    def stripe_runs(self, stripe: int, rounds: range | None = None) -> Iterator[StripeRun]:
         """Yield the blocks of a stripe in rising order. Any slots after the last hold zeros."""
-        for slot, first_coded, count in self.layout.runs(stripe):
+        for slot, first_coded, count in self.layout.runs(stripe, rounds):
             for coded, blocks in self.coded_runs(first_coded, count):
                 yield StripeRun(slot + coded - first_coded, coded, blocks)
 
-    def slots_of(self, stripe: int, blocks: BlockRuns) -> dict[int, int]:
-        """Return those of `blocks` that are in a stripe, by their slots, in rising order."""
-        found: dict[int, int] = {}
-        if next(blocks.within(self.blocks), None) is None:
-            return found
-        for run in self.stripe_runs(stripe):
-            offset = run.slot - run.blocks.start
+    def runs_among(self, stripe: int, blocks: BlockRuns) -> Iterator[StripeRun]:
+        """Yield those of `blocks` that are in a stripe, in rising order."""
+        bounds = blocks.bounds(self.blocks)
+        if not bounds:
+            return
+        first, stop = self.coded_number(bounds.start), self.coded_number(bounds.stop)
+        for run in self.stripe_runs(stripe, self.layout.rounds_with(first, stop)):
             for part in blocks.within(run.blocks):
-                slots = range(part.start + offset, part.stop + offset)
-                found.update(zip(slots, part, strict=True))
-        return found
+                skipped = part.start - run.blocks.start
+                yield StripeRun(run.slot + skipped, run.coded + skipped, part)
+
+    def slots_of(self, stripe: int, blocks: BlockRuns) -> BlockRuns:
+        """Return the slots of a stripe that hold any of `blocks`."""
+        return BlockRuns(run.slots for run in self.runs_among(stripe, blocks))
 
     def most_in_a_stripe(self, blocks: BlockRuns) -> int:
         """Return the largest number of `blocks` that any one stripe has."""
-        return max(len(self.slots_of(stripe, blocks)) for stripe in range(self.layout.stripes))
+        return max(self.slots_of(stripe, blocks).total for stripe in range(self.layout.stripes))

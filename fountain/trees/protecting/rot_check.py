@@ -246,7 +246,10 @@ class RotCheck:
         blocks: dict[int, bytes] = {}
 
         def keep(recovered: RecoveredBlocks) -> None:
-            blocks.update((number, bytes(data)) for number, data in recovered)
+            size = manifest.block
+            for numbers, data in recovered:
+                for index, number in enumerate(numbers):
+                    blocks[number] = bytes(data[index * size : (index + 1) * size])
 
         def open_reader() -> StateReader:
             return StateReader(manifest, sources, self._snapshot.reader())

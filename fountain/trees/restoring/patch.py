@@ -37,11 +37,12 @@ class Patcher:
         """The name to write to, by the entry under which its content is recorded."""
         self._checked: set[int] = set()
 
-    def write_recovered(self, blocks: RecoveredBlocks) -> None:
+    def write_recovered(self, recovered: RecoveredBlocks) -> None:
         """Write recovered blocks into those of the files that need them."""
         writes: dict[int, list[tuple[int, memoryview]]] = defaultdict(list)
-        for block, data in blocks if self._names else ():
-            for first, offset, at, length in self._manifest.placement.pieces(block, 1):
+        placement = self._manifest.placement
+        for blocks, data in recovered if self._names else ():
+            for first, offset, at, length in placement.pieces(blocks.start, len(blocks)):
                 if first in self._names and first in self._comparison.broken:
                     writes[self._names[first]].append((offset, data[at : at + length]))
         for entry, patches in writes.items():

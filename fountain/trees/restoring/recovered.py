@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from array import array
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.kernels.memory import allocate
@@ -40,7 +40,7 @@ class RecoveredStore:
 
     def keep(self, recovered: RecoveredBlocks) -> None:
         """Store those of the blocks that have a slot."""
-        kept = [(self._offset(n), data) for n, data in recovered if n in self._blocks]
+        kept = [part for blocks, data in recovered for part in self._parts(blocks, data)]
         if self._memory is not None:
             for offset, data in kept:
                 self._memory[offset : offset + len(data)] = data
@@ -51,10 +51,7 @@ class RecoveredStore:
 
     def fill(self, blocks: range, buffer: memoryview) -> None:
         """Put the stored ones of `blocks` into their places in a buffer that has all of them."""
-        for run in self._blocks.within(blocks):
-            at = (run.start - blocks.start) * self._block
-            room = buffer[at : at + len(run) * self._block]
-            offset = self._offset(run.start)
+        for offset, room in self._parts(blocks, buffer):
             if self._memory is not None:
                 room[:] = self._memory[offset : offset + len(room)]
             elif self._file is not None:
@@ -64,6 +61,12 @@ class RecoveredStore:
     def close(self) -> None:
         if self._file is not None:
             self._file.discard()
+
+    def _parts(self, blocks: range, buffer: memoryview) -> Iterator[tuple[int, memoryview]]:
+        """Yield the parts of a buffer of `blocks` that have slots, each with its slots' offset."""
+        for run in self._blocks.within(blocks):
+            at = (run.start - blocks.start) * self._block
+            yield self._offset(run.start), buffer[at : at + len(run) * self._block]
 
     def _offset(self, block: int) -> int:
         run = bisect_right(self._starts, block) - 1

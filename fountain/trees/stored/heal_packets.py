@@ -111,7 +111,7 @@ class Healer:
 
     def _is_solvable(self, stripe: Stripe, lost: BlockRuns) -> bool:
         repairs = sorted(self._store.numbers(stripe.part, stripe.number))
-        slots = list(stripe.segment.slots_of(stripe.number, lost))
+        slots = stripe.segment.slots_of(stripe.number, lost)
         return not undetermined_slots(stripe.part.code, slots, repairs)[0]
 
     def heal(

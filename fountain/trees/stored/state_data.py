@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from fountain.codes.base import Code
 from fountain.codes.planner import span_of
 from fountain.context import Context
 from fountain.engine.held_blocks import HeldBlocks
+from fountain.format.repair_file.layout import MAX_BLOCK
 from fountain.format.repair_file.manifest import CHECK, Manifest
 from fountain.format.repair_file.packets import Part
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.segment import Segment
+from fountain.format.repair_file.segment import Segment, StripeRun
 from fountain.kernels.checksums.rolling_checksum import block_checks, differing
 from fountain.pipeline import run_ordered
 from fountain.trees.stored.packet_store import PacketStore
@@ -29,14 +30,14 @@ from fountain.trees.stored.versions import SegmentData
 
 Result = TypeVar("Result")
 
-RecoveredBlocks = list[tuple[int, memoryview]]
-"""Blocks by their numbers. The bytes keep only while the callback runs."""
+RecoveredBlocks = list[tuple[range, memoryview]]
+"""Runs of blocks, each with its bytes, which keep only while the callback runs."""
 StripeId = tuple[int, int]
 """A segment's tag, and the number of one of its stripes."""
 
 _HOPELESS = 8
 """Short by more packets than this, a stripe gives hardly a block, and slowly."""
-_ZERO_BLOCKS_AT_ONCE = 4096
+_ZEROS_AT_ONCE = MAX_BLOCK
 
 
 class Stripe(NamedTuple):
@@ -74,7 +75,7 @@ class WrongPackets(NamedTuple):
 class Solved(NamedTuple):
     """The outcome of solving one stripe."""
 
-    failed: Collection[int]
+    failed: BlockRuns
     """The wanted slots that do not hold their blocks."""
     is_suspect: bool
 
@@ -132,10 +133,9 @@ class StateData:
             repairs = (
                 part.numbers if assume_intact else sorted(self._store.numbers(part, stripe.number))
             )
-            blocks = stripe.segment.slots_of(stripe.number, erased)
-            undetermined, margin = undetermined_slots(part.code, list(blocks), repairs)
-            beyond = (blocks[slot] for slot in undetermined if blocks[slot] in lost)
-            return margin, BlockRuns(range(block, block + 1) for block in beyond)
+            runs = list(stripe.segment.runs_among(stripe.number, erased))
+            undetermined, margin = undetermined_slots(part.code, _slots_of(runs), repairs)
+            return margin, _blocks_in(runs, undetermined) & lost
 
         threads = min(context.threads, self.manifest.summary.layout.stripes) if lost else 1
         run_ordered(lambda _: next(stripes, None), judge, [verdicts.append], threads)
@@ -155,31 +155,37 @@ class StateData:
         suspect: set[StripeId] = set()
 
         def work(stripe: Stripe, reader: ReadsBlocks, buffer: memoryview) -> RecoveredBlocks:
-            blocks = stripe.segment.slots_of(stripe.number, wanted)
-            solved = self.solve(stripe, reader, buffer, blocks)
+            runs = list(stripe.segment.runs_among(stripe.number, wanted))
+            solved = self.solve(stripe, reader, buffer, _slots_of(runs))
             if solved.is_suspect:
                 suspect.add(stripe.id)
-            failed.append(BlockRuns(range(blocks[s], blocks[s] + 1) for s in solved.failed))
+            failed.append(_blocks_in(runs, solved.failed))
             return [
-                (number, buffer[slot * block : (slot + 1) * block])
-                for slot, number in blocks.items()
-                if slot not in solved.failed
+                (run.blocks_at(slots), buffer[slots.start * block : slots.stop * block])
+                for run in runs
+                for slots in solved.failed.outside(run.slots)
             ]
 
+        def has_wanted(stripe: Stripe) -> bool:
+            return next(stripe.segment.runs_among(stripe.number, wanted), None) is not None
+
         self._deliver_holes(wanted, deliver)
-        stripes = [s for s in self.stripes() if s.segment.slots_of(s.number, wanted)]
+        stripes = list(filter(has_wanted, self.stripes()))
         self.each_stripe(stripes, work, deliver, open_reader, context)
         return Recovery(BlockRuns.merged(failed), frozenset(suspect))
 
     def _deliver_holes(
         self, wanted: BlockRuns, deliver: Callable[[RecoveredBlocks], object]
     ) -> None:
-        zeros = memoryview(bytes(self.manifest.block))
+        block = self.manifest.block
+        step = _ZEROS_AT_ONCE // block
+        zeros = memoryview(bytes(step * block))
         for segment in self.manifest.segments:
             for hole in segment.holes:
                 for run in wanted.within(hole):
-                    for start in range(0, len(run), _ZERO_BLOCKS_AT_ONCE):
-                        deliver([(n, zeros) for n in run[start : start + _ZERO_BLOCKS_AT_ONCE]])
+                    for start in range(0, len(run), step):
+                        blocks = run[start : start + step]
+                        deliver([(blocks, zeros[: len(blocks) * block])])
 
     def find_wrong_packets(
         self, open_reader: OpenReader, context: Context, start: float = 0.0, stop: float = 1.0
@@ -234,35 +240,37 @@ class StateData:
         return True
 
     def solve(
-        self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview, slots: Collection[int] | None
+        self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview, slots: BlockRuns | None
     ) -> Solved:
         """Read a stripe's data, and rebuild those of `slots`, or of all, that fail their checks."""
         part = stripe.part
         code, block = part.code, part.block
         checks, lost = self._read_data(stripe, reader, buffer)
-        wanted = lost if slots is None else [slot for slot in lost if slot in slots]
+        wanted = lost if slots is None else lost & slots
         if not wanted:
-            return Solved((), False)
+            return Solved(BlockRuns(), False)
         repairs = sorted(self._store.load(part, stripe.number, part.numbers, buffer))
         undetermined, _ = undetermined_slots(code, lost, repairs)
-        possible = [slot for slot in wanted if slot not in undetermined]
+        possible = wanted - undetermined
         held = HeldBlocks.in_order(code, block, buffer, _held_keys(code, lost, repairs))
 
         def is_right() -> bool:
             return all(
-                block_checks(held.slot(slot), block) == checks[CHECK * slot : CHECK * (slot + 1)]
-                for slot in possible
+                block_checks(buffer[run.start * block : run.stop * block], block)
+                == checks[CHECK * run.start : CHECK * run.stop]
+                for run in possible
             )
 
-        held.make(possible)
+        to_make = possible.numbers()
+        held.make(to_make)
         is_suspect = not is_right()
-        if is_suspect and held.find_wrong(possible, is_right, held.groups_of(repairs)) is None:
-            return Solved(set(wanted), False)
-        return Solved(undetermined.intersection(wanted), is_suspect)
+        if is_suspect and held.find_wrong(to_make, is_right, held.groups_of(repairs)) is None:
+            return Solved(wanted, False)
+        return Solved(wanted & undetermined, is_suspect)
 
     def _read_data(
         self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview
-    ) -> tuple[bytes, list[int]]:
+    ) -> tuple[bytes, BlockRuns]:
         """Fill the data slots. Return their checks, and the slots that fail them."""
         block = stripe.part.block
         all_checks = []
@@ -275,27 +283,34 @@ class StateData:
             all_checks.append(stripe.data.read_checks(coded, len(blocks)))
             lost.add_flags(differing(block_checks(data, block), all_checks[-1]), slot)
         fill_with_zeros(buffer[filled * block : stripe.part.code.k * block])
-        return b"".join(all_checks), [slot for run in lost for slot in run]
+        return b"".join(all_checks), lost
 
 
 def undetermined_slots(
-    code: Code, lost: Sequence[int], repairs: Sequence[int]
-) -> tuple[set[int], int]:
+    code: Code, lost: BlockRuns, repairs: Sequence[int]
+) -> tuple[BlockRuns, int]:
     """Return the lost data slots that the repair packets cannot give, and the stripe's margin."""
-    margin = len(repairs) - len(lost)
+    margin = len(repairs) - lost.total
     if not lost or margin < -_HOPELESS:
-        return set(lost), margin
+        return lost, margin
     span = span_of(code, _held_keys(code, lost, repairs))
     if span.complete:
-        return set(), margin
-    return set(lost).difference(span.determined()), span.rank - code.k
+        return BlockRuns(), margin
+    return lost - BlockRuns.from_numbers(span.determined()), span.rank - code.k
 
 
-def _held_keys(code: Code, lost: Sequence[int], repairs: Sequence[int]) -> array[int]:
+def _held_keys(code: Code, lost: BlockRuns, repairs: Sequence[int]) -> array[int]:
     keys = array("Q")
-    start = 0
-    for slot in (*lost, code.k):
-        keys.extend(range(start, slot))
-        start = slot + 1
+    for slots in lost.outside(range(code.k)):
+        keys.extend(slots)
     keys.extend(repairs)
     return keys
+
+
+def _slots_of(runs: Iterable[StripeRun]) -> BlockRuns:
+    return BlockRuns(run.slots for run in runs)
+
+
+def _blocks_in(runs: Iterable[StripeRun], slots: BlockRuns) -> BlockRuns:
+    """Return those blocks of the runs that lie in any of `slots`."""
+    return BlockRuns(run.blocks_at(part) for run in runs for part in slots.within(run.slots))

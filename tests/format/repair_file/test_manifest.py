@@ -194,6 +194,11 @@ def test_block_runs_behave_as_sets(first, second):
     a, b, window = BlockRuns(first), BlockRuns(second), range(10, 40)
     assert members(a | b) == members(first) | members(second)
     assert members(a - b) == members(first) - members(second)
+    assert members(a & b) == members(first) & members(second)
+    assert a.numbers() == sorted(members(first))
+    assert a == BlockRuns.from_numbers(members(first))
+    inside = members(first) & set(window)
+    assert a.bounds(window) == (range(min(inside), max(inside) + 1) if inside else range(0))
     assert members(a.within(window)) == members(first) & set(window)
     assert a == BlockRuns.from_flags(bytes(n in a for n in range(80)))
     assert a.total == len(members(first))
@@ -209,3 +214,21 @@ def test_the_stripes_of_a_segment_have_each_block_but_the_holes_once(holes):
         b for b in range(70) if b not in segment.holes
     ]
     assert all(segment.coded_number(run.blocks.start) == run.coded for run in runs)
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(RUNS, RUNS, st.integers(0, 8))
+def test_the_runs_among_some_blocks_are_the_stripe_cut_down_to_them(holes, chosen, stripe):
+    def each_block(runs):
+        return [
+            (run.slot + index, run.coded + index, block)
+            for run in runs
+            for index, block in enumerate(run.blocks)
+        ]
+
+    layout = LAYOUT._replace(stripes=9, run=2)
+    segment = Segment(1, layout, range(5, 70), BlockRuns(holes), BlockRuns())
+    blocks = BlockRuns(chosen)
+    expected = [found for found in each_block(segment.stripe_runs(stripe)) if found[2] in blocks]
+    assert each_block(segment.runs_among(stripe, blocks)) == expected
+    assert segment.slots_of(stripe, blocks).numbers() == [slot for slot, _, _ in expected]
