@@ -1,8 +1,8 @@
 """repair: write missing and damaged chunks anew, or restore what a repair file protects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from fountain.arguments import whole_number
 from fountain.context import Context, Progress, Warn
@@ -27,30 +27,14 @@ from fountain.sets.finding.source_args import (
     normalize_sources,
     path_list,
 )
-from fountain.sets.finding.source_places import SourcePlaces
-from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
-from fountain.sets.reading.faults import loss_error
-from fountain.sets.reading.file_reader import examine
-from fountain.sets.reading.health import build_report
-from fountain.sets.reading.set_reader import SetReader
+from fountain.sets.repair_options import RepairOptions
 from fountain.sets.selection import Selection, Selector
-from fountain.sets.verification import with_report
-from fountain.sets.writing.distinct_places import check_places
-from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.trees.options import TreeOptions
 
 Outcome: TypeAlias = "Verified | Any"
 """A repair file's report is an ArchiveReport. `Any` spares callers a test for it."""
 
 _FOR_REPAIR_FILES = ("base", "only", "in_place", "force", "search", "ago")
-
-
-class RepairOptions(NamedTuple):
-    """The options for chunk sets."""
-
-    dest: Sequence[str] = ()
-    dry_run: bool = False
-    survive: int | None = None
 
 
 def repair_each(
@@ -117,8 +101,10 @@ def _repair(
     )
     _check_options(found, options, tree_options, context)
     diagnosis.warn_about_unnamed_chunks(found.sets, sources, context)
-    repair_one = partial(repair_packet_set, options)
-    yield from executor.map_sets(repair_one, found.packet_sets, found.places, options.dest)
+    if found.packet_sets:
+        from fountain.sets.repairing import repair_sets  # for start-up time
+
+        yield from repair_sets(found.packet_sets, found.places, options, executor)
     if found.repair_files or found.lost_repair_file:
         from fountain.trees import verbs  # for start-up time
 
@@ -142,24 +128,3 @@ def _check_options(
     for_trees = {name: getattr(tree_options, name) for name in _FOR_REPAIR_FILES}
     warn_without_repair_files(found, context, **for_trees)
     warn_without_sets(found, context, survive=options.survive)
-    if options.survive and found.packet_sets:
-        check_places(found.places, options.dest, options.survive, options.dry_run, context)
-
-
-def repair_packet_set(
-    options: RepairOptions, stored: PacketSet, places: SourcePlaces, context: Context
-) -> Verified:
-    """Repair a chunk set. A stream is only checked, since it cannot be repaired where it lies."""
-    if isinstance(stored, ChunkSet):
-        return repair_chunk_set(stored, places, context, **options._asdict())
-    result = examine(SetReader(stored, context, deep=True))
-    report = build_report(stored, result, places)
-    if result.file.lost:
-        raise with_report(loss_error(stored, result, places), stored, report)
-    if report.status != "intact":
-        raise UsageError(
-            "{name} is a stream. To top it up, run {command}, and save what it writes",
-            name=result.metadata.display_name,
-            command=Command("recode", report.paths[0], dest="-"),
-        )
-    return report

@@ -232,9 +232,7 @@ class Search:
 
     def _score(self, experiment: Experiment, tally: Tally, trials: int) -> float:
         try:
-            for done in experiment.batches(tally, trials, self.threads):
-                if self.advance:
-                    self.advance(done)
+            experiment.fill(tally, trials, self.threads, self.advance)
         except LimitError:
             return float("inf")
         return self.score(tally).value

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import random
-import threading
 from array import array
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from itertools import pairwise
 from math import comb, log
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from fountain.codes import coefficients, registry
 from fountain.codes.base import Code
@@ -24,6 +22,7 @@ from fountain.lab.kernels.trials import DECODERS, LubySource, Source, Trials
 from fountain.lab.matrices import GivenCode
 from fountain.lab.records import Record
 from fountain.lab.tally import Estimate, Tally, exactly, mean, named
+from fountain.pipeline import run_ordered
 
 MAX_PACKETS = 1 << 18
 MAX_TRIALS = 10**12
@@ -37,6 +36,8 @@ MAX_COUNTED_BITS = 1 << 29
 
 Advance = Callable[[int], object]
 """Called with the number of trials just done."""
+_Batch: TypeAlias = "tuple[array[int], array[int]]"
+"""For each trial, the data blocks left missing and the packets taken in."""
 
 
 class Experiment:
@@ -68,7 +69,6 @@ class Experiment:
         """What one trial costs, roughly."""
         if exhaustive:
             self._check_patterns()
-        self._local = threading.local()
 
     def _check(self) -> None:
         code, channel = self.code, self.channel
@@ -147,36 +147,49 @@ class Experiment:
     ) -> Tally:
         """Run the trials, and return their totals."""
         tally = Tally(self.code.k)
-        for done in self.batches(tally, self.trial_count(trials), threads):
-            if advance:
-                advance(done)
-        self._local = threading.local()  # frees the solver's memory
+        self.fill(tally, self.trial_count(trials), threads, advance)
         return tally
 
-    def batches(self, tally: Tally, trials: int, threads: int = 1) -> Iterator[int]:
-        """Bring the tally up to `trials`, and yield the size of each batch as it is added."""
+    def fill(
+        self,
+        tally: Tally,
+        trials: int,
+        threads: int = 1,
+        advance: Advance | None = None,
+        give_up: Callable[[], bool] = lambda: False,
+    ) -> None:
+        """Bring the tally up to `trials`, batch by batch, unless `give_up` turns True before."""
         size = max(BATCH_WORK // self.work, 1)
         firsts = range(tally.trials, trials, size)
+        pending = iter(firsts)
         # Relays and redrawn codes run in Python, where threads would only queue for the GIL.
         if self.channel.recodes or not (self.fixed or isinstance(self.code, Luby)):
             threads = 1
-        with ThreadPoolExecutor(threads) as pool:
-            apply = pool.map if threads > 1 and len(firsts) > 1 else map
-            for start in range(0, len(firsts), 4 * threads):
-                wave = firsts[start : start + 4 * threads]
-                sizes = [min(size, trials - first) for first in wave]
-                for missing, taken in apply(self._batch, wave, sizes):
-                    tally.add(missing, taken if self.overhead else ())
-                    yield len(missing)
+        kernels: dict[int, Trials] = {}
 
-    def _batch(self, first: int, count: int) -> tuple[array[int], array[int]]:
-        """Return for each trial the data blocks left missing and the packets taken in."""
+        def take(worker: int) -> tuple[int, int] | None:
+            first = None if give_up() else next(pending, None)
+            return None if first is None else (worker, first)
+
+        def run_batch(job: tuple[int, int]) -> _Batch:
+            worker, first = job
+            count = min(size, trials - first)
+            if self.channel.recodes:
+                return self._relayed(first, count), array("I")
+            if worker not in kernels:
+                kernels[worker] = Trials(self._source(), self.decoder, self.seed)
+            return self._batch(kernels[worker], first, count)
+
+        def add(batch: _Batch) -> None:
+            missing, taken = batch
+            tally.add(missing, taken if self.overhead else ())
+            if advance:
+                advance(len(missing))
+
+        run_ordered(take, run_batch, [add], min(threads, len(firsts)))
+
+    def _batch(self, trials: Trials, first: int, count: int) -> _Batch:
         code, channel = self.code, self.channel
-        if channel.recodes:
-            return self._relayed(first, count), array("I")
-        if not hasattr(self._local, "trials"):
-            self._local.trials = Trials(self._source(), self.decoder, self.seed)
-        trials: Trials = self._local.trials
         packets = code.k + code.m
         # Drawn at random from an endless supply, no packet is one of the first k.
         repairs_alone = Channel(loss=1).kernel()

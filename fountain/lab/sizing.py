@@ -190,11 +190,13 @@ class Sizer:
                 return None
         experiment = Experiment(code, channel, self.problem.decoder, seed=seed, fixed=self.fixed)
         trials, tally = self._trials_for(experiment), Tally(k)
-        for done in experiment.batches(tally, trials, self.effort.threads):
-            if self.effort.advance:
-                self.effort.advance(done)
-            if wilson(tally.failures, trials).high > self.allowed:
-                return None
+
+        def fails_too_often() -> bool:
+            return wilson(tally.failures, trials).high > self.allowed
+
+        experiment.fill(tally, trials, self.effort.threads, self.effort.advance, fails_too_often)
+        if fails_too_often():
+            return None
         failure, residual = tally.failure_rate(), tally.residual_loss()
         return Sizing(m, experiment.channel, failure, residual, trials, degree)
 

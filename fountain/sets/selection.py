@@ -19,7 +19,6 @@ from fountain.sets.finding.source_args import SourceArgs, paths_of
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, RepairFileSet, StoredSet
 from fountain.sets.naming import stem, stem_of
-from fountain.sets.reading.pipe_spool import spool_pipe
 from fountain.sets.reading.stream_parts import join_streams
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import home_of
@@ -127,6 +126,8 @@ def find_sets(
         return failures
 
     for pipe in (source for source in sources if isinstance(source, Pipe)):
+        from fountain.sets.reading.pipe_spool import spool_pipe  # for start-up time
+
         catalog.add(spool_pipe(pipe))
     places.scan([path for path in sources if isinstance(path, str)], add_sources, context)
     places.report_unreadable(len(sources), executor.unreadable_advice, context)

@@ -10,7 +10,6 @@ from fountain.context import Context
 from fountain.errors import FountainError
 from fountain.format.record import DIGEST_SIZE, Label
 from fountain.sets.finding.stored_sets import StoredSet, StreamSet
-from fountain.sets.reading.set_reader import SetReader
 
 
 class _Fingerprint:
@@ -64,6 +63,8 @@ def _join(parts: list[StreamSet], context: Context) -> list[StreamSet]:
 
 def _fingerprint(part: StreamSet, context: Context) -> _Fingerprint | None:
     """Solve the stripes at both ends of a part. Returns None if none of them can be solved."""
+    from fountain.sets.reading.set_reader import SetReader  # for start-up time
+
     code = part.metadata().code
     if code is None or part.packet_count < code.k:
         return None
