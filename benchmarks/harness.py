@@ -153,7 +153,7 @@ class Bench:
         return self.baseline
 
     def check_same(self, first: str | Path, second: str | Path) -> None:
-        self.run("cmp", first, second)
+        replace(self, warming=0).run("cmp", first, second)
 
     def fountain(self, *arguments: Argument, ok: Collection[int] = (0,)) -> Usage:
         return self.run("fountain", *arguments, ok=ok)

@@ -41,8 +41,8 @@ class Release:
     def start_up(self) -> Usage:
         return self._write("few", "encode", "small", "-o", "few")
 
-    def encode(self) -> Usage:
-        return self._write("chunks", "encode", "sample", "-o", "chunks")
+    def encode(self, *options: Argument) -> Usage:
+        return self._write("chunks", "encode", "sample", "-o", "chunks", *options)
 
     def verify(self) -> Usage:
         self.bench.drop_cache("chunks")
@@ -57,8 +57,13 @@ class Release:
         lose(self.bench, 4)
         return self.bench.run(self.fountain, "repair", "chunks")
 
-    def decode(self) -> Usage:
-        lose(self.bench, 4)
+    def extend(self) -> Usage:
+        usage = self.bench.run(self.fountain, "extend", "chunks", "-m", 1)
+        self.bench.clear("chunks/sample.0014.chunk")
+        return usage
+
+    def decode(self, lost: int) -> Usage:
+        lose(self.bench, lost)
         usage = self._write("restored", "decode", "chunks", "-o", "restored")
         self.bench.check_same("sample", "restored")
         self.bench.clear("restored")
@@ -113,7 +118,12 @@ def run(bench: Bench) -> Iterator[Row]:
         f"verify, {large}": Release.verify,
         f"recode -n 4, {large}": Release.recode,
         f"repair 4 lost chunks, {large}": Release.repair,
-        f"decode, 4 lost, {large}": Release.decode,
+        f"extend -m 1, {large}": Release.extend,
+        f"decode, 4 lost, {large}": lambda release: release.decode(4),
+        f"encode 20+10, {large}": lambda release: release.encode("-k", 20, "-m", 10),
+        f"decode 20+10, 10 lost, {large}": lambda release: release.decode(10),
+        f"encode --inner 2, {large}": lambda release: release.encode("--inner", 2),
+        f"decode --inner 2, 4 lost, {large}": lambda release: release.decode(4),
         f"encode a stream, {large}": Release.encode_stream,
         f"decode a stream from a pipe, {large}": Release.decode_stream,
         f"protect, {large}": Release.protect,
