@@ -49,6 +49,7 @@ def test_links_lead_somewhere(name):
             assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in pages() if examples(page)])
 def test_the_examples_run_in_order(page, here):
     run(examples(page), here)

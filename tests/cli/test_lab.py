@@ -179,6 +179,7 @@ def test_every_derivative_and_code_can_be_listed(run):
     assert len({tuple(r["computed"]) for r in rows if r["table"] == "All (9,2) codes"}) == 192
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", papers.NAMES)
 def test_a_paper_is_printed_with_its_errata_and_drawn(run, paper):
     pytest.importorskip("matplotlib")

@@ -41,6 +41,7 @@ def heads(stream, size=4096):
     return [Header.read(packets[0]) for packets in by_stripe(stream, size)]
 
 
+@pytest.mark.slow
 def test_default_stripes_hold_16_mib_and_survive_14_percent_loss_or_a_cut_of_2_mib():
     data = make_file("f", 33 << 20)
     stream = fountain("encode", "f", "-o", "-", "-r", 20).stdout

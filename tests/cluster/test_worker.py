@@ -88,6 +88,7 @@ def damaged():
     os.truncate("a/file.0001.chunk", 500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("force", [False, True])
 def test_encode(force):
     def prepare():
@@ -103,6 +104,7 @@ def test_encode(force):
         assert names == {f"file.000{i}.chunk" for i in range(3)}
 
 
+@pytest.mark.slow
 def test_repair():
     for _ in at_every_moment(damaged, "repair", "a"):
         run("verify", "a")

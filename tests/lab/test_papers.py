@@ -194,6 +194,7 @@ def peeling_table(loss):
     return small_batch.peeling_table(1, loss, Effort(trials=100_000)).rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "k", "published", "degree", "peeling", "dense", "mds"), PEELING)
 def test_small_batch_tables_1_and_2(loss, k, published, degree, peeling, dense, mds):
     row = peeling_table(loss)[k // 10 - 1]
@@ -296,6 +297,7 @@ CLOSEST = {
 LITERAL = {7: (100, 100, 99.9, 99.1), 8: (100, 100, 99.6, 95.1), 9: (100, 99.9, 98.8, 85.0)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("redundancy", "shared", "table"), [(3, True, CLOSEST), (4, False, LITERAL)]
 )

@@ -56,6 +56,7 @@ def output_of(receiver):
     return LineReader(io.BufferedReader(pipe))
 
 
+@pytest.mark.slow
 def test_a_slow_feed_is_timely_cheap_and_whole_through_loss():
     count, written = 25, []
     with (
@@ -80,6 +81,7 @@ def test_a_slow_feed_is_timely_cheap_and_whole_through_loss():
     assert link.bytes <= 20 * 100 * count
 
 
+@pytest.mark.slow
 def test_a_feed_of_a_megabyte_a_second_costs_at_most_1_6_times_its_bytes():
     data, out = sample(1_500_000), io.BytesIO()
     reader, writer = os.pipe()
@@ -100,6 +102,7 @@ def test_a_feed_of_a_megabyte_a_second_costs_at_most_1_6_times_its_bytes():
     assert link.bytes <= 1.6 * len(data)
 
 
+@pytest.mark.slow
 def test_output_resumes_after_a_cut_and_after_a_restart():
     with Listening("--live") as receiver, LossyLink(receiver.address) as link:
         output = output_of(receiver)
@@ -121,6 +124,7 @@ def test_output_resumes_after_a_cut_and_after_a_restart():
     assert "bytes 6-10 of the live feed are lost" in err and "no end mark" in err
 
 
+@pytest.mark.slow
 def test_heartbeats_outlast_the_timeout_and_a_signal_still_sends_what_was_read():
     out = io.BytesIO()
     with (

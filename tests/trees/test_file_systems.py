@@ -199,6 +199,7 @@ def test_long_names_get_shortened_suffixes():
     assert kept.name.isprintable() and partial.name.isprintable()
 
 
+@pytest.mark.slow
 def test_a_deep_tree_is_checked_and_restored():
     deep = "t" + "/d" * 1100
     subprocess.run(["mkdir", "-p", deep], check=True)

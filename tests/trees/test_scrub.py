@@ -343,6 +343,7 @@ def test_a_stored_stream_is_checked():
     fountain("scrub", "data.stream", "--repair", code=1)
 
 
+@pytest.mark.slow
 def test_a_year_of_edits_raises_no_alarm_and_planted_rot_is_mended(monkeypatch):
     monkeypatch.setattr(os, "fdatasync", lambda fd: None)  # a check first syncs each fresh file
     chance = random.Random(15)
