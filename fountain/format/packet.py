@@ -2,6 +2,7 @@
 
 import struct
 from array import array
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from fountain.codes.base import Code
@@ -127,6 +128,16 @@ class Run(NamedTuple):
     def payload(self) -> memoryview:
         """The first packet's payload."""
         return self.data[HEADER_SIZE : self.header.size]
+
+    def consecutive(self) -> "Iterator[Run]":
+        """Yield the run in parts, cut wherever a packet's number does not follow the last."""
+        size, rest = self.header.size, self
+        while (count := framing.count_consecutive(rest.data, size)) < rest.packets:
+            cut = count * size
+            yield rest._replace(packets=count, data=rest.data[:cut])
+            header = Header.read(rest.data, cut)
+            rest = Run(rest.offset + cut, rest.packets - count, header, True, rest.data[cut:])
+        yield rest
 
     def each(self) -> "list[Run]":
         """Return the run as runs of one packet."""

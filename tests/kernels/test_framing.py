@@ -6,7 +6,7 @@ from array import array
 
 import pytest
 
-from fountain.format.packet import Header
+from fountain.format.packet import Header, find_runs
 from fountain.kernels.checksums.crc import crc32c
 from fountain.kernels.framing import packets as framing
 from support.command import sample
@@ -137,3 +137,25 @@ def test_a_packet_is_found_behind_a_mass_of_false_headers():
 def test_a_length_past_the_limit_is_not_waited_for():
     header = plain_packet(Header(), bytes(LIMIT + 1))[:56]
     assert framing.scan(header, LIMIT, False)[0] == [(0, 1, framing.OVERSIZE)]
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [[7]],
+        [[3, 4, 5]],
+        [[3, 4], [6], [6, 7], [2]],
+        [[1], [2 + (1 << 32), 3 + (1 << 32)]],
+        [[(1 << 32) - 2, (1 << 32) - 1], [1 << 32]],
+    ],
+)
+def test_a_run_is_cut_where_the_numbers_do_not_follow_each_other(parts):
+    def packet(key):
+        return Header(number=key & 0xFFFF_FFFF, tag=key >> 32).pack(b"payload")
+
+    data = b"".join(packet(key) for keys in parts for key in keys)
+    (run,), _, _ = find_runs(memoryview(data), 100)
+    found = list(run.consecutive())
+    assert [[each.header.key for each in part.each()] for part in found] == parts
+    assert [part.header.key for part in found] == [keys[0] for keys in parts]
+    assert all(part.data == data[part.offset - 100 : part.end - 100] for part in found)

@@ -169,6 +169,22 @@ def key_if_same_header(const uint8_t[::1] header, const uint8_t[::1] model):
     return None
 
 
+def count_consecutive(const uint8_t[::1] packets not None, size_t size):
+    """Return how many packets of `size` bytes, from the first, have one tag and rising numbers.
+
+    Each number is one more than the one before.
+    """
+    if size < HEADER:
+        raise ValueError("a packet is at least as long as a header")
+    cdef size_t count, total = packets.shape[0] // size
+    cdef uint64_t key
+    for count in range(1, total):
+        key = key_of(&packets[count * size])
+        if key != key_of(&packets[0]) + count or <uint32_t>key == 0:
+            return count
+    return total
+
+
 cdef uint32_t prefix_crc(Scan *s, size_t end) noexcept nogil:
     cdef size_t step = (end - s.origin) // SPACING
     cdef const uint8_t *base = s.data + s.origin

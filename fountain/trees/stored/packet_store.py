@@ -6,7 +6,6 @@ not there, every source is scanned once, and from then on positions mean nothing
 
 from __future__ import annotations
 
-import struct
 import threading
 from array import array
 from collections import Counter
@@ -15,7 +14,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from fountain.errors import FountainError, LimitError, UnsupportedFormatError
 from fountain.format.packet import (
     HEADER_SIZE,
-    KEY_OFFSET,
     OPTIONAL_KINDS,
     REPAIR_FILE_KINDS,
     Header,
@@ -39,7 +37,7 @@ from fountain.text import show
 _SPARE_STRIPES = 1 << 16
 _BYTES_A_STRIPE = 4096
 """Beyond the spare ones, a source may have one stripe for so many of its bytes."""
-_NUMBER_MASK = 0xFFFF_FFFF
+_ALL_NUMBERS = range(1 << 32)
 
 
 class SourceScan:
@@ -71,12 +69,12 @@ class SourceScan:
         """Return the header, with index 0, of each stripe that has a packet here."""
         return self._numbers
 
-    def numbers(self, stripe: Header) -> set[int]:
-        """Return the indices of a stripe's intact packets."""
+    def numbers(self, stripe: Header, within: range = _ALL_NUMBERS) -> set[int]:
+        """Return the indices of a stripe's intact packets, as far as they are `within`."""
         pairs = self._numbers.get(stripe, ())
         found: set[int] = set()
         for first, count in zip(pairs[0::2], pairs[1::2], strict=True):
-            found.update(range(first, first + count))
+            found.update(range(max(first, within.start), min(first + count, within.stop)))
         return found
 
     def _note(self, run: Run) -> None:
@@ -89,7 +87,7 @@ class SourceScan:
         if refusal is not None:
             self.refusals.setdefault(header.set_id, refusal)
         elif header.kind in CODED_KINDS:
-            for consecutive in _consecutive(run):
+            for consecutive in run.consecutive():
                 self._note_coded(consecutive)
         elif header.kind in REPAIR_FILE_KINDS:
             for packet in run.each():
@@ -110,20 +108,6 @@ def refusal_of(header: Header) -> FountainError | None:
             f"packet kind {header.kind} is not known to this release; upgrade fountain"
         )
     return refusal
-
-
-def _consecutive(run: Run) -> Iterator[Run]:
-    """Cut a run wherever a packet's key does not follow the one before."""
-    size = run.header.size
-    layout = f"<{KEY_OFFSET}xQ{size - KEY_OFFSET - 8}x"
-    keys = [key for (key,) in struct.iter_unpack(layout, run.data)]
-    start = 0
-    for stop in range(1, len(keys) + 1):
-        if stop < len(keys) and keys[stop] == keys[stop - 1] + 1 and keys[stop] & _NUMBER_MASK:
-            continue
-        data = run.data[start * size : stop * size]
-        yield Run(run.offset + start * size, stop - start, Header.read(data), True, data)
-        start = stop
 
 
 class PacketStore:
@@ -166,9 +150,8 @@ class PacketStore:
         header = part.header(self.set_id, stripe)
         found: set[int] = set()
         for source_scan in self.scans()[: 1 if own else None]:
-            found |= source_scan.numbers(header)
-        stored = part.numbers
-        return {number for number in found if number in stored}
+            found |= source_scan.numbers(header, part.numbers)
+        return found
 
     def load(self, part: Part, stripe: int, numbers: range, buffer: memoryview) -> set[int]:
         """Read packets into the slots of their indices, and return the indices that were had."""
@@ -224,6 +207,6 @@ class PacketStore:
             data = source.read(extent.offset, extent.size)
         self.bytes_read += len(data)
         for run in find_runs(data, extent.offset)[0] if data else ():
-            for packets in _consecutive(run) if run.intact else ():
+            for packets in run.consecutive() if run.intact else ():
                 if packets.header._replace(number=0) == header:
                     yield packets
