@@ -97,6 +97,19 @@ class Bench:
                 runs[name].append(contender())
         return {name: summary(done) for name, done in runs.items()}
 
+    def in_pairs(
+        self, first: Contender, second: Contender, repeat: int = 1
+    ) -> tuple[list[Usage], list[Usage]]:
+        """Return every run of two contenders, which take turns at starting a round."""
+        firsts: list[Usage] = []
+        seconds: list[Usage] = []
+        turns = [(first, firsts), (second, seconds)]
+        for _ in range(self.rounds * repeat):
+            for contender, runs in turns:
+                runs.append(contender())
+            turns.reverse()
+        return firsts, seconds
+
     def with_room(self, size: int) -> "Bench":
         """Return this bench if its folder can take `size` more bytes, or else one on the disk."""
         room = shutil.disk_usage(self.folder).free

@@ -20,7 +20,11 @@ def _result(row: Row) -> str:
         return ""
     if row.speedup:
         return f"{row.value:.2f}x as fast"
-    return f"{row.value:.2f}x the time" if row.unit == "s" else f"{row.value:.2f}x"
+    result = f"{row.value:.2f}x the time" if row.unit == "s" else f"{row.value:.2f}x"
+    if row.interval:
+        low, high = row.interval
+        result += f" ({low:.2f} to {high:.2f})"
+    return result
 
 
 def _target(row: Row) -> str:

@@ -1,6 +1,9 @@
 """What a case reports: a ratio to a peer or a plain figure, and the target that it must reach."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from math import comb
+from statistics import median
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,8 @@ class Row:
     """Whether the value is the peer's figure over ours, and not ours over the peer's."""
     at_least: float | None = None
     at_most: float | None = None
+    round_ratios: Sequence[float] = ()
+    """Our figure over the peer's in each round, if the value is to be the median of those."""
 
     @property
     def speed(self) -> float | None:
@@ -29,7 +34,26 @@ class Row:
         """What the target applies to."""
         if self.peer is None:
             return self.ours
+        if self.round_ratios:
+            return median(self.round_ratios)
         return self.peer / self.ours if self.speedup else self.ours / self.peer
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """A 95% confidence interval for the median of the rounds, or None if they are too few.
+
+        Each round falls below the true median with a chance of one half, whatever the noise is.
+        """
+        ratios = sorted(self.round_ratios)
+        count = len(ratios)
+        interval = None
+        ways = 0
+        for below in range(count // 2):
+            ways += comb(count, below)
+            if 2 * ways / 2**count > 0.05:
+                break
+            interval = ratios[below], ratios[-1 - below]
+        return interval
 
     @property
     def margin(self) -> float | None:
@@ -60,6 +84,16 @@ def ratio(
 ) -> Row:
     """Return a row of our figure over the peer's: times, rates or sizes."""
     return Row(what, ours, unit, peer_name, peer, at_least=at_least, at_most=at_most)
+
+
+def paired(
+    what: str, ours: Sequence[float], peer_name: str, peer: Sequence[float], at_most: float
+) -> Row:
+    """Return a row of times in seconds that are compared round by round."""
+    ratios = [one / other for one, other in zip(ours, peer, strict=True)]
+    return Row(
+        what, median(ours), "s", peer_name, median(peer), at_most=at_most, round_ratios=ratios
+    )
 
 
 def figure(

@@ -24,6 +24,22 @@ def test_the_manuals_table_states_speeds_and_no_targets(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("rounds", "result"),
+    [
+        (5, "| 3.00x the time |"),
+        (6, "| 3.50x the time (1.00 to 6.00) |"),
+        (20, "| 10.50x the time (6.00 to 15.00) |"),  # as in the tables of the sign test
+    ],
+)
+def test_paired_times_give_the_median_ratio_and_its_interval(tmp_path, rounds, result):
+    row = {"what": "encode", "ours": 1, "unit": "s", "peer_name": "cp", "peer": 1, "at_most": 1.05}
+    row["round_ratios"] = list(range(rounds, 0, -1))
+    (tmp_path / "run.json").write_text(json.dumps({"machine": "some", "rows": [row]}))
+    shown = benchmarks("--load", tmp_path / "run.json").stdout
+    assert result in shown and "**no**" in shown
+
+
+@pytest.mark.parametrize(
     ("arguments", "code", "cause"),
     [
         (["small_sets"], 1, "it needs --baseline"),

@@ -1,6 +1,9 @@
 """The time and peak memory of each everyday command, against the same command of --baseline.
 
 Each release works in a folder of its own, on what it wrote itself, and they take turns at each job.
+A time is judged by the median of each round's ratio, since a shared machine's speed drifts by more
+than the 5% that is allowed. Give some 40 rounds, and no --warm: each command reuses the memory that
+the last one freed, and warming would put seconds between the two that are compared.
 """
 
 import os
@@ -12,8 +15,8 @@ from pathlib import Path
 
 from ..commands import fresh, lose, setting
 from ..damage import Sectors
-from ..harness import Argument, Bench, Usage, program
-from ..rows import Row, ratio
+from ..harness import Argument, Bench, Usage, program, summary
+from ..rows import Row, paired, ratio
 
 ALLOWED = 1.05
 _PACKETS = """
@@ -107,10 +110,8 @@ def run(bench: Bench) -> Iterator[Row]:
     other = bench.baseline_program()
     bench = bench.with_room(6 * bench.size)
     inputs = [bench.sample(), bench.sample(1024, "small")]
-    releases = {
-        "ours": _release(bench, "ours", Path(program("fountain")), Path(sys.executable), inputs),
-        "baseline": _release(bench, "baseline", other, other.with_name("python"), inputs),
-    }
+    ours = _release(bench, "ours", Path(program("fountain")), Path(sys.executable), inputs)
+    baseline = _release(bench, "baseline", other, other.with_name("python"), inputs)
     large = setting(bench)
     jobs: dict[str, Callable[[Release], Usage]] = {
         "start-up: encode 1 KiB": Release.start_up,
@@ -133,12 +134,16 @@ def run(bench: Bench) -> Iterator[Row]:
         "simulate lt (72,60)": Release.simulate,
     }
     for what, job in jobs.items():
-        contenders = {name: partial(job, release) for name, release in releases.items()}
-        usage = bench.alternate(contenders, repeat=10 if job is Release.start_up else 1)
-        ours, theirs = usage["ours"], usage["baseline"]
-        yield ratio(what, ours.seconds, "baseline", theirs.seconds, at_most=ALLOWED)
+        contenders = partial(job, ours), partial(job, baseline)
+        runs, other_runs = bench.in_pairs(*contenders, repeat=10 if job is Release.start_up else 1)
+        yield paired(what, _seconds(runs), "baseline", _seconds(other_runs), at_most=ALLOWED)
+        peak, other_peak = summary(runs).peak_mib, summary(other_runs).peak_mib
         what += ", peak memory"
-        yield ratio(what, ours.peak_mib, "baseline", theirs.peak_mib, unit="MiB", at_most=ALLOWED)
+        yield ratio(what, peak, "baseline", other_peak, unit="MiB", at_most=ALLOWED)
+
+
+def _seconds(runs: list[Usage]) -> list[float]:
+    return [run.seconds for run in runs]
 
 
 def _release(bench: Bench, name: str, fountain: Path, python: Path, inputs: list[Path]) -> Release:
