@@ -3,7 +3,7 @@
  *   KERNEL(name)  which gives a name that kernel's suffix,
  *   TARGET        the attribute that enables its instructions,
  *   WIDTH         the bytes in one of its vectors, and
- *   KEEP(v)       which asks that a vector be held in a register, not loaded at each use.
+ *   KEEP(...)     which asks that four vectors be held in registers, not loaded at each use.
  *
  * The compiler's vector types do the rest; with AVX-512 it fuses a ^ b ^ c into one instruction.
  */
@@ -144,35 +144,32 @@ static TARGET void KERNEL(run_bands)(const struct matrix_job *job, size_t size) 
 
 /* As run_bands, with one group for a tile. The factors are first turned into a program, in which
  * each product jumps straight to the next and each output block ends at `store`. The products use
- * `step`, `at`, `ahead`, `sum` and `zero`. */
+ * `step`, `at`, `ahead`, `zero` and the sums. */
 static TARGET void KERNEL(run_field)(const struct matrix_job *job, size_t size) {
     static const void *const products[256] = {EVERY_FACTOR(PRODUCT_ADDRESS)};
     const vector zero = {0};
     const uint8_t *factor = job->matrix->factors;
     size_t blocks = job->matrix->block_count;
-    struct field_step program[3 * XOR_MAX_FACTORS], *end = program;
+    struct field_step program[2 * XOR_MAX_FACTORS], *end = program;
     for (size_t row = 0; row < job->matrix->row_count; row += 8) {
-        for (size_t block = 0; block < blocks; block++) {
-            int element = *factor++;
-            *end++ = (struct field_step){products[element], job->columns[8 * block]};
-            for (int i = 0; i < 4; i++)
-                element = XOR_DOUBLE(element);
-            *end++ = (struct field_step){products[element], job->columns[8 * block + 4]};
-        }
+        for (size_t block = 0; block < blocks; block++)
+            *end++ = (struct field_step){products[*factor++], job->columns[8 * block]};
         *end++ = (struct field_step){&&store, job->rows[row]};
     }
     for (size_t group = 0; group < size; group += FIELD_GROUP) {
-        /* Only the first pass over a group would meet the memory, so each product fetches one of
-         * its lanes of the next group meanwhile. */
+        /* Only the first pass over a group would meet the memory, so each pass fetches one lane of
+         * the next group meanwhile. */
         size_t pass = 0;
-        for (const struct field_step *first = program; first < end; first += 2 * blocks + 1) {
+        for (const struct field_step *first = program; first < end; first += blocks + 1) {
             for (size_t at = group; at < group + XOR_LANE; at += WIDTH) {
                 const struct field_step *step = first;
-                size_t ahead = FIELD_GROUP + pass++ % 4 * XOR_LANE;
-                vector sum[8] = {zero};
+                size_t ahead = FIELD_GROUP + pass++ % 8 * XOR_LANE;
+                vector sum0 = zero, sum1 = zero, sum2 = zero, sum3 = zero;
+                vector sum4 = zero, sum5 = zero, sum6 = zero, sum7 = zero;
                 goto *step->code;
                 EVERY_FACTOR(PRODUCT)
             store:;
+                const vector sum[8] = {sum0, sum1, sum2, sum3, sum4, sum5, sum6, sum7};
                 uint8_t *target = step->block + at;
                 _Pragma("GCC unroll 8") for (size_t c = 0; c < 8; c++) {
                     AT(target + c * XOR_LANE) = sum[c];

@@ -12,7 +12,7 @@
  * running values at those turns. So a band reads each column once, however many rows use it.
  *
  * Field form is for a small matrix whose every 8 x 8 square multiplies by an element of GF(256).
- * There are only 256 such squares, so there is straight-line code for each, which works in
+ * There are only 256 such squares, so each has its own straight-line code, which works in
  * registers (xor_products.h).
  *
  * A matrix over whole blocks of eight components also keeps its 8 x 8 squares. A CPU with GFNI
@@ -31,7 +31,7 @@
 #define XOR_MAX_SOURCES 8 /* of one operation */
 #define XOR_AHEAD 24      /* how many symbols further down a list are fetched early */
 #define XOR_MAX_BAND 8    /* rows */
-/* Field form jumps twice for each factor. With more than this the jumps are predicted badly, and
+/* Field form jumps once for each factor. With more than this the jumps are predicted badly, and
  * there are rows enough for tall bands. */
 #define XOR_MAX_FACTORS 256
 

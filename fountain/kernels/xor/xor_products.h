@@ -1,7 +1,9 @@
-/* The 256 products of field form: each adds one multiple of four `lanes` to the eight vectors of
- * `sum`. Multiplying by e is the bit matrix whose column j is e * x^j, so its last four columns are
- * the first four of e * x^4, and a block takes two products. Everything about e is a constant here,
- * so a product compiles to four loads and about a dozen XORs, in sixteen registers. */
+/* The 256 products of field form: each adds one multiple of eight `lanes` to the vectors `sum0` to
+ * `sum7`. Multiplying by e is the bit matrix whose column j is e * x^j. Everything about e is a
+ * constant here, so a product compiles to eight loads and about two dozen XORs.
+ *
+ * Products of four lanes would halve this code, but their extra jumps cost a sixth of the speed on
+ * Ice Lake. The sums are variables because an array compiles more slowly, and to slower code. */
 #ifndef FOUNTAIN_XOR_PRODUCTS_H
 #define FOUNTAIN_XOR_PRODUCTS_H
 
@@ -13,27 +15,32 @@ struct field_step {
     uint8_t *block;
 };
 
-/* Bits i of two columns, and the XOR of the lanes that they select. */
-#define BITS(i, left, right) ((left >> i & 1) | (right >> i & 1) << 1)
-#define SELECT(bits, a, b, both) (bits == 3 ? both : bits == 2 ? b : bits == 1 ? a : zero)
+/* The XOR of the lanes that bits i of two columns select. */
+#define SELECT(i, left, right, a, b, both)                                                        \
+    (left >> i & 1 ? (right >> i & 1 ? both : a) : (right >> i & 1 ? b : zero))
 
-#define ADD_ROW(i)                                                                                \
+#define ADD_ROW(i) sum##i ^= SELECT(i, e0, e1, a, b, ab) ^ SELECT(i, e2, e3, c, d, cd);
+
+/* Adds four lanes, from `first`, whose column is `column`. With four at a time rows often share a
+ * value, and sixteen registers are enough. */
+#define ADD_LANES(first, column)                                                                  \
     {                                                                                             \
-        enum { low = BITS(i, e0, e1), high = BITS(i, e2, e3) };                                   \
-        sum[i] ^= SELECT(low, a, b, ab) ^ SELECT(high, c, d, cd);                                 \
-        KEEP(sum[i]);                                                                             \
+        enum { e0 = column, e1 = XOR_DOUBLE(e0), e2 = XOR_DOUBLE(e1), e3 = XOR_DOUBLE(e2) };      \
+        vector a = AT(lanes + first * XOR_LANE), b = AT(lanes + (first + 1) * XOR_LANE);          \
+        vector c = AT(lanes + (first + 2) * XOR_LANE), d = AT(lanes + (first + 3) * XOR_LANE);    \
+        KEEP(a, b, c, d);                                                                         \
+        vector ab = a ^ b, cd = c ^ d;                                                            \
+        ADD_ROW(0) ADD_ROW(1) ADD_ROW(2) ADD_ROW(3) ADD_ROW(4) ADD_ROW(5) ADD_ROW(6) ADD_ROW(7)   \
     }
 
 #define PRODUCT(e)                                                                                \
     times_##e : {                                                                                 \
-        enum { e0 = e, e1 = XOR_DOUBLE(e0), e2 = XOR_DOUBLE(e1), e3 = XOR_DOUBLE(e2) };           \
+        enum { column1 = XOR_DOUBLE(e), column2 = XOR_DOUBLE(column1) };                          \
+        enum { column3 = XOR_DOUBLE(column2), column4 = XOR_DOUBLE(column3) };                    \
         const uint8_t *lanes = step->block + at;                                                  \
         __builtin_prefetch(lanes + ahead);                                                        \
-        vector a = AT(lanes), b = AT(lanes + XOR_LANE);                                           \
-        vector c = AT(lanes + 2 * XOR_LANE), d = AT(lanes + 3 * XOR_LANE);                        \
-        KEEP(a); KEEP(b); KEEP(c); KEEP(d);                                                       \
-        vector ab = a ^ b, cd = c ^ d;                                                            \
-        ADD_ROW(0) ADD_ROW(1) ADD_ROW(2) ADD_ROW(3) ADD_ROW(4) ADD_ROW(5) ADD_ROW(6) ADD_ROW(7)   \
+        ADD_LANES(0, e)                                                                           \
+        ADD_LANES(4, column4)                                                                     \
         goto *(++step)->code;                                                                     \
     }
 

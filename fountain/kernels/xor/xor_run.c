@@ -51,14 +51,14 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 #define KERNEL(name) name##_portable
 #define TARGET
 #define WIDTH PORTABLE_WIDTH
-#define KEEP(v)
+#define KEEP(a, b, c, d)
 #include "xor_loops.h"
 
 #if defined(__x86_64__)
 #define KERNEL(name) name##_avx2
 #define TARGET __attribute__((target("avx2")))
 #define WIDTH 32
-#define KEEP(v) __asm__("" : "+x"(v))
+#define KEEP(a, b, c, d) __asm__("" : "+x"(a), "+x"(b), "+x"(c), "+x"(d))
 #include "xor_loops.h"
 
 #define KERNEL(name) name##_avx512
@@ -66,11 +66,11 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 #ifdef FOUNTAIN_EMULATE_AVX512 /* to test this width on a CPU without the instructions */
 #define HAS_AVX512 1
 #define TARGET
-#define KEEP(v)
+#define KEEP(a, b, c, d)
 #else
 #define HAS_AVX512 __builtin_cpu_supports("avx512f")
 #define TARGET __attribute__((target("avx512f")))
-#define KEEP(v) __asm__("" : "+v"(v))
+#define KEEP(a, b, c, d) __asm__("" : "+v"(a), "+v"(b), "+v"(c), "+v"(d))
 #endif
 #include "xor_loops.h"
 
@@ -81,7 +81,7 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 #define KERNEL(name) name##_neon
 #define TARGET
 #define WIDTH 16
-#define KEEP(v) __asm__("" : "+w"(v))
+#define KEEP(a, b, c, d) __asm__("" : "+w"(a), "+w"(b), "+w"(c), "+w"(d))
 #include "xor_loops.h"
 #endif
 
