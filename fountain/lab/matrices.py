@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 from fountain.codes import survival
 from fountain.codes.base import DATA_TAG, INDEX_MASK, Code, Rows, pack_rows
@@ -53,16 +55,24 @@ class GivenCode(Code):
     def max_packets(self) -> int:
         return self.k + self.m
 
-    def rows(self, keys: Sequence[int]) -> Rows:
-        return pack_rows(row for key in keys for row in self._rows_of(key))
+    @cached_property
+    def _coded_rows(self) -> list[array[int]]:
+        return [array("I", members_of(mask)) for mask in self.masks]
 
-    def _rows_of(self, key: int) -> list[list[int]]:
-        index, width = key & INDEX_MASK, self.components
+    def rows(self, keys: Sequence[int]) -> Rows:
+        return pack_rows(self._each_row(keys))
+
+    def _each_row(self, keys: Sequence[int]) -> Iterator[Sequence[int]]:
+        width = self.components
         first_coded = self.k if self.systematic else 0
-        if index < first_coded or key >> 32 == DATA_TAG:
-            return [[index * width + component] for component in range(width)]
-        start = (index - first_coded) * width
-        return [members_of(mask) for mask in self.masks[start : start + width]]
+        for key in keys:
+            index = key & INDEX_MASK
+            if index < first_coded or key >> 32 == DATA_TAG:
+                for component in range(width):
+                    yield (index * width + component,)
+            else:
+                start = (index - first_coded) * width
+                yield from self._coded_rows[start : start + width]
 
     def tolerance(self) -> int:
         return survival.tolerance(self) if self.components == 1 else 0

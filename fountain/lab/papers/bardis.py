@@ -111,7 +111,7 @@ def _small_codes() -> Table:
     share = "the share is 0.8, which is also what the paper's gain of 34% implies"
     enough = "the columns 7, 11 and 13 do it with 4"
     too_few = "the Griesmer bound rules out fewer than 8"
-    fewest = next(m for m in range(3, 8) if _best_tolerance(3, m) >= 3)
+    fewest = next(m for m in range(3, 8) if _some_code_survives(3, m, losses=3))
     rows = [
         Row("n = k = 3, 2 lost", None, recovered_of(code, 2)),
         Row("n = k = 3, 3 lost", "0.93", recovered_of(code, 3), (), share),
@@ -128,8 +128,11 @@ def _small_codes() -> Table:
     return Table("Small codes", rows)
 
 
-def _best_tolerance(n: int, k: int) -> int:
-    return max(from_columns(k, masks).tolerance() for masks in combinations(range(1 << k), n))
+def _some_code_survives(n: int, k: int, losses: int) -> bool:
+    # A column with fewer ones is lost together with every repair that covers it.
+    columns = [mask for mask in range(1 << k) if mask.bit_count() >= losses]
+    codes = (from_columns(k, masks) for masks in combinations(columns, n))
+    return any(code.tolerance() >= losses for code in codes)
 
 
 def _griesmer(dimension: int, distance: int) -> int:
