@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -79,9 +80,16 @@ def _s3fs(call: str) -> tuple[str, ...]:
     return sys.executable, "-c", f"import s3fs; fs = s3fs.S3FileSystem(); {call}"
 
 
+def _empty_bucket(bench: Bench) -> None:
+    """Delete every object, and MinIO's trash: it keeps that for minutes, which can fill a tmpfs."""
+    bench.run(*_s3fs(_EMPTY))
+    for deleted in (bench.folder / "minio/.minio.sys/tmp/.trash").iterdir():
+        shutil.rmtree(deleted, ignore_errors=True)  # MinIO may be removing it too
+
+
 def _upload(bench: Bench, *command: str) -> Contender:
     def contender() -> Usage:
-        bench.run(*_s3fs(_EMPTY))
+        _empty_bucket(bench)
         return bench.run(*command)
 
     return contender
@@ -129,7 +137,7 @@ def run(bench: Bench) -> Iterator[Row]:
             yield ratio(f"{what}, {setting(bench)}", ours.seconds, *theirs, at_most=1.5)
             yield figure(f"{what}, peak memory", ours.peak_mib, "MiB", at_most=_MAX_MIB)
 
-        bench.run(*_s3fs(_EMPTY))
+        _empty_bucket(bench)
         yield from _costs(bench, endpoint, *encode)
         yield from _costs(bench, endpoint, "fountain", "verify", "s3://bucket/")
         yield from _costs(bench, endpoint, "fountain", "decode", "s3://bucket/", "-o", "-")
