@@ -95,7 +95,19 @@ def _event_loop() -> asyncio.AbstractEventLoop:
     from fsspec.asyn import get_loop
 
     loop: asyncio.AbstractEventLoop = get_loop()
+    if loop.get_exception_handler() is None:
+        loop.set_exception_handler(_log_unless_network_error)
     return loop
+
+
+def _log_unless_network_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Log an error that no task awaited, unless it is a connection's failure.
+
+    aiohttp sends a body in a task of its own, and leaves that task unawaited if the connection is
+    lost. The request fails too, and is retried or reported.
+    """
+    if not isinstance(context.get("exception"), OSError):
+        loop.default_exception_handler(context)
 
 
 def _no_thread() -> RemoteError:
