@@ -40,12 +40,12 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
     return column;
 }
 
-/* The portable kernel uses what every CPU of the architecture has. On AArch64 that would be NEON
- * over again, so there it keeps to plain words. */
-#ifdef __aarch64__
-#define PORTABLE_WIDTH 8
-#else
+/* The portable kernel uses SSE2, which every x86-64 CPU has, and plain words elsewhere. On AArch64
+ * vectors would be NEON over again. For a CPU without them, GCC 12 crashes on field form. */
+#ifdef __x86_64__
 #define PORTABLE_WIDTH 16
+#else
+#define PORTABLE_WIDTH 8
 #endif
 
 #define KERNEL(name) name##_portable
