@@ -273,17 +273,18 @@ class StateData:
     ) -> tuple[bytes, BlockRuns]:
         """Fill the data slots. Return their checks, and the slots that fail them."""
         block = stripe.part.block
-        all_checks = []
-        lost = BlockRuns()
+        checks_by_run = []
         filled = 0
         for slot, coded, blocks in stripe.segment.stripe_runs(stripe.number):
-            filled = slot + len(blocks)
-            data = buffer[slot * block : filled * block]
-            reader.read(blocks.start, data)
-            all_checks.append(stripe.data.read_checks(coded, len(blocks)))
-            lost.add_flags(differing(block_checks(data, block), all_checks[-1]), slot)
-        fill_with_zeros(buffer[filled * block : stripe.part.code.k * block])
-        return b"".join(all_checks), lost
+            filled = (slot + len(blocks)) * block
+            reader.read(blocks.start, buffer[slot * block : filled])
+            checks_by_run.append(stripe.data.read_checks(coded, len(blocks)))
+        fill_with_zeros(buffer[filled : stripe.part.code.k * block])
+        checks = b"".join(checks_by_run)
+        # All runs are checked in one call, since a single run is too short to release the GIL.
+        lost = BlockRuns()
+        lost.add_flags(differing(block_checks(buffer[:filled], block), checks), 0)
+        return checks, lost
 
 
 def undetermined_slots(
