@@ -27,7 +27,7 @@ typedef uint64_t vector __attribute__((vector_size(WIDTH), aligned(1), may_alias
  * With `fetch`, each line that it uses is matched by a prefetch for a later operation. They have to
  * be spread out like this: a whole slice at once, or only its first lines, gains nothing. */
 INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, const int count,
-                            size_t size, const int fetch) {
+                            size_t size, const enum fetch fetch) {
     uint8_t *target = where[symbols[0]];
     const uint8_t *sources[XOR_MAX_SOURCES], *later[1 + XOR_MAX_SOURCES];
     vector last = {0};
@@ -37,13 +37,13 @@ INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, cons
     }
     for (int i = 0; fetch && i <= count; i++) {
         later[i] = where[symbols[XOR_AHEAD + i]];
-        __builtin_prefetch(later[i] + size - 1);
+        prefetch(later[i] + size - 1, fetch);
     }
     for (size_t at = 0; at < size - WIDTH; at += WIDTH) {
         vector total = {0};
         if (fetch && at % CACHE_LINE == 0)
             for (int i = 0; i <= count; i++)
-                __builtin_prefetch(later[i] + at);
+                prefetch(later[i] + at, fetch);
         for (int i = 0; i < count; i++)
             total ^= AT(sources[i] + at);
         AT(target + at) = total;
@@ -52,7 +52,7 @@ INLINE void KERNEL(combine)(uint8_t *const *where, const uint32_t *symbols, cons
 }
 
 INLINE void KERNEL(operate)(const struct xor_list *list, uint8_t *const *where, size_t size,
-                            const int fetch) {
+                            const enum fetch fetch) {
     const uint32_t *symbols = list->symbols;
     for (size_t i = 0; i < list->operations; symbols += 1 + list->counts[i++]) {
         switch (list->counts[i]) {
@@ -64,11 +64,13 @@ INLINE void KERNEL(operate)(const struct xor_list *list, uint8_t *const *where, 
 }
 
 static TARGET void KERNEL(run_list)(const struct xor_list *list, uint8_t *const *where, size_t size,
-                                    int fetch) {
-    if (fetch)
-        KERNEL(operate)(list, where, size, 1);
+                                    enum fetch fetch) {
+    if (fetch == NO_FETCH)
+        KERNEL(operate)(list, where, size, NO_FETCH);
+    else if (fetch == FETCH_TO_L1 && WIDTH == 64) /* the CPUs that want it all have AVX-512 */
+        KERNEL(operate)(list, where, size, FETCH_TO_L1);
     else
-        KERNEL(operate)(list, where, size, 0);
+        KERNEL(operate)(list, where, size, FETCH_TO_L2);
 }
 
 /* ---- Band form ---- */

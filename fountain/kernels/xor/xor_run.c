@@ -2,6 +2,9 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#ifdef __x86_64__
+#include <cpuid.h>
+#endif
 
 #include "xor_plan.h"
 #include "xor_products.h"
@@ -17,6 +20,16 @@
 #define FETCH_BYTES ((size_t)3 << 20)
 #define MIN_SLICE ((size_t)704)
 #define MAX_SCRATCH ((size_t)36 << 20)
+
+/* The cache into which list form prefetches. */
+enum fetch { NO_FETCH, FETCH_TO_L1, FETCH_TO_L2 };
+
+static inline __attribute__((always_inline)) void prefetch(const void *line, enum fetch fetch) {
+    if (fetch == FETCH_TO_L1)
+        __builtin_prefetch(line, 0, 3);
+    else
+        __builtin_prefetch(line, 0, 2);
+}
 
 struct matrix_job {
     const struct xor_matrix *matrix;
@@ -88,7 +101,7 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 struct kernel {
     const char *name;
     size_t width, tile;
-    void (*run_list)(const struct xor_list *, uint8_t *const *, size_t, int);
+    void (*run_list)(const struct xor_list *, uint8_t *const *, size_t, enum fetch);
     void (*run_bands)(const struct matrix_job *, size_t);
     void (*run_field)(const struct matrix_job *, size_t);
     void (*run_squares)(const struct matrix_job *, size_t); /* or NULL */
@@ -155,6 +168,23 @@ static size_t slice_size(const struct xor_plan *plan, size_t size) {
 /* An odd number of lines, so that temporaries spread over the cache's sets. */
 static size_t temporary_pitch(size_t slice) { return slice | CACHE_LINE; }
 
+/* Prefetching into the first-level cache saves an eighth of the time on Zen 5, which is AMD's
+ * family 26, and adds three tenths on Zen 4. */
+static enum fetch fetch_for_this_cpu(void) {
+#ifdef __x86_64__
+    static _Atomic enum fetch known; /* CPUID is slow in a virtual machine */
+    if (!known) {
+        unsigned signature = 0, unused;
+        __get_cpuid(1, &signature, &unused, &unused, &unused);
+        unsigned family = (signature >> 8 & 0xF) + (signature >> 20 & 0xFF);
+        known = __builtin_cpu_is("amd") && family >= 26 ? FETCH_TO_L1 : FETCH_TO_L2;
+    }
+    return known;
+#else
+    return FETCH_TO_L2;
+#endif
+}
+
 /* For slices shorter than a vector. */
 static void run_list_bytes(const struct xor_list *list, uint8_t *const *where, size_t size) {
     const uint32_t *symbols = list->symbols;
@@ -172,7 +202,8 @@ static void run_list(const struct xor_plan *plan, const struct kernel *kernel, s
                      struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch) {
     size_t blocks = (size_t)plan->shape.inputs + plan->shape.outputs;
     size_t slice = slice_size(plan, size);
-    int fetch = slice > FETCH_BYTES / (list_symbols(plan) + 1);
+    int outgrows_cache = slice > FETCH_BYTES / (list_symbols(plan) + 1);
+    enum fetch fetch = outgrows_cache ? fetch_for_this_cpu() : NO_FETCH;
     uint8_t **where = (uint8_t **)scratch, *temporaries = scratch + table_size(list_symbols(plan));
     for (size_t i = 0; i < plan->shape.temporaries; i++)
         where[blocks + i] = temporaries + i * temporary_pitch(slice);
