@@ -129,13 +129,20 @@ class TestEveryKernelEqualsTheDefinition:
     @pytest.mark.parametrize("starts_with_sum", [False, True])
     @pytest.mark.parametrize("outputs", range(1, 10))
     def test_whole_blocks_of_eight_components(self, outputs, starts_with_sum):
-        """Each of these takes another path through the GFNI kernel."""
+        """Each of these takes another path through the GFNI kernel.
+
+        Zen 4 runs products in field form, so each matrix is also tried with one bit changed.
+        """
         rng = random.Random(outputs)
         for inputs in (1, 2, 5):
             factors = [[rng.randrange(1, 256) for _ in range(inputs)] for _ in range(outputs)]
             if starts_with_sum:
                 factors[0] = [1] * inputs
-            check(rng, product_steps(factors), inputs, outputs, 0, 8, 8 * 130)
+            steps = product_steps(factors)
+            check(rng, steps, inputs, outputs, 0, 8, 8 * 130)
+            target, sources = steps[-1]
+            steps[-1] = (target, sorted(set(sources) ^ {0}))
+            check(rng, steps, inputs, outputs, 0, 8, 8 * 130)
 
     @pytest.mark.parametrize("length", [1, 63, 64, 65, 200])
     def test_products_by_every_element_of_the_field(self, length):

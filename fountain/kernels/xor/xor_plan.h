@@ -16,7 +16,7 @@
  * registers (xor_products.h).
  *
  * A matrix over whole blocks of eight components also keeps its 8 x 8 squares. A CPU with GFNI
- * runs those in place of either form (xor_gfni.h).
+ * runs those in place of either form (xor_gfni.h), unless field form is faster (xor_tuning.h).
  */
 #ifndef FOUNTAIN_XOR_PLAN_H
 #define FOUNTAIN_XOR_PLAN_H

@@ -2,12 +2,10 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
-#ifdef __x86_64__
-#include <cpuid.h>
-#endif
 
 #include "xor_plan.h"
 #include "xor_products.h"
+#include "xor_tuning.h"
 
 #define CACHE_LINE 64
 #define MAX_TILE 256 /* bytes of one symbol, in the widest kernel */
@@ -168,23 +166,6 @@ static size_t slice_size(const struct xor_plan *plan, size_t size) {
 /* An odd number of lines, so that temporaries spread over the cache's sets. */
 static size_t temporary_pitch(size_t slice) { return slice | CACHE_LINE; }
 
-/* Prefetching into the first-level cache saves an eighth of the time on Zen 5, which is AMD's
- * family 26, and adds three tenths on Zen 4. */
-static enum fetch fetch_for_this_cpu(void) {
-#ifdef __x86_64__
-    static _Atomic enum fetch known; /* CPUID is slow in a virtual machine */
-    if (!known) {
-        unsigned signature = 0, unused;
-        __get_cpuid(1, &signature, &unused, &unused, &unused);
-        unsigned family = (signature >> 8 & 0xF) + (signature >> 20 & 0xFF);
-        known = __builtin_cpu_is("amd") && family >= 26 ? FETCH_TO_L1 : FETCH_TO_L2;
-    }
-    return known;
-#else
-    return FETCH_TO_L2;
-#endif
-}
-
 /* For slices shorter than a vector. */
 static void run_list_bytes(const struct xor_list *list, uint8_t *const *where, size_t size) {
     const uint32_t *symbols = list->symbols;
@@ -203,7 +184,9 @@ static void run_list(const struct xor_plan *plan, const struct kernel *kernel, s
     size_t blocks = (size_t)plan->shape.inputs + plan->shape.outputs;
     size_t slice = slice_size(plan, size);
     int outgrows_cache = slice > FETCH_BYTES / (list_symbols(plan) + 1);
-    enum fetch fetch = outgrows_cache ? fetch_for_this_cpu() : NO_FETCH;
+    enum fetch fetch = NO_FETCH;
+    if (outgrows_cache)
+        fetch = prefers_fetch_to_l1() ? FETCH_TO_L1 : FETCH_TO_L2;
     uint8_t **where = (uint8_t **)scratch, *temporaries = scratch + table_size(list_symbols(plan));
     for (size_t i = 0; i < plan->shape.temporaries; i++)
         where[blocks + i] = temporaries + i * temporary_pitch(slice);
@@ -262,10 +245,11 @@ static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel,
     const struct xor_matrix *matrix = &plan->matrix;
     const uint32_t *rows = matrix->rows, w = plan->shape.components;
     void (*loop)(const struct matrix_job *, size_t) = kernel->run_bands;
-    if (matrix->squares && kernel->run_squares)
-        loop = kernel->run_squares;
-    else if (matrix->factors)
+    int can_use_squares = matrix->squares && kernel->run_squares;
+    if (matrix->factors && (!can_use_squares || prefers_field_form()))
         loop = kernel->run_field;
+    else if (can_use_squares)
+        loop = kernel->run_squares;
     size_t tile = loop == kernel->run_bands ? w * kernel->tile : FIELD_GROUP;
     size_t blocks = matrix->block_count, rest = size % tile, whole = size - rest;
     uint8_t **table = (uint8_t **)scratch, *transposed = scratch + matrix_table_size(plan);
