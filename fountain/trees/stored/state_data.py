@@ -276,15 +276,14 @@ class StateData:
         checks_by_run = []
         filled = 0
         for slot, coded, blocks in stripe.segment.stripe_runs(stripe.number):
-            filled = (slot + len(blocks)) * block
-            reader.read(blocks.start, buffer[slot * block : filled])
+            filled = slot + len(blocks)
+            reader.read(blocks.start, buffer[slot * block : filled * block])
             checks_by_run.append(stripe.data.read_checks(coded, len(blocks)))
-        fill_with_zeros(buffer[filled : stripe.part.code.k * block])
+        fill_with_zeros(buffer[filled * block : stripe.part.code.k * block])
         checks = b"".join(checks_by_run)
         # All runs are checked in one call, since a single run is too short to release the GIL.
-        lost = BlockRuns()
-        lost.add_flags(differing(block_checks(buffer[:filled], block), checks), 0)
-        return checks, lost
+        found = block_checks(buffer[: filled * block], block)
+        return checks, BlockRuns.from_flags(differing(found, checks))
 
 
 def undetermined_slots(
