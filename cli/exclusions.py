@@ -39,7 +39,7 @@ def patterns(exclude: tuple[str, ...], exclude_from: tuple[str, ...]) -> list[st
 
 def read_list(path: str) -> list[str]:
     """Return the items of a list file, or for "-" of standard input."""
-    from fountain.trees.disk.rules import split_list  # only these options need it
+    from fountain.storage.exclusions import split_list  # only these options need it
 
     with reading(path):
         if path == "-":

@@ -126,7 +126,7 @@ def encode_each(
     if not any(map(_is_folder, origins)):
         options.refuse_folder_options()
     if options.exclude is not None:
-        from fountain.trees.disk.rules import exclusion_patterns  # start-up time
+        from fountain.storage.exclusions import exclusion_patterns  # start-up time
 
         options = options._replace(exclude=exclusion_patterns(options.exclude))
     for warning in options.warnings(to_pipe=isinstance(dest, Pipe)):

@@ -41,7 +41,7 @@ def _exclusion_test(patterns: Sequence[str] | None) -> Callable[[bytes, bool], b
     if not patterns:
         return None
     from fountain.format.repair_file.manifest import Rules  # start-up time
-    from fountain.trees.disk.rules import Selection
+    from fountain.storage.exclusions import Selection
 
     selection = Selection(Rules(tuple(patterns)))
     return lambda path, is_folder: not selection.takes(path, is_folder)

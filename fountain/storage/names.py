@@ -1,12 +1,30 @@
-"""File names that are derived from other names, and must still fit a file system."""
+"""File names: how they are compared, and how a derived name is made to fit a file system."""
 
 import os
+import unicodedata
 
 import xxhash
 
 NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
 _LONGEST_CHARACTER = 4
+
+
+def unicode_key(name: bytes) -> bytes:
+    """Return a key that is equal for the composed and the decomposed spelling of a name."""
+    if name.isascii():
+        return name
+    text = unicodedata.normalize("NFC", name.decode("utf-8", "surrogateescape"))
+    return text.encode("utf-8", "surrogateescape")
+
+
+def folded_key(name: bytes) -> bytes:
+    """Return a key that is equal for names that some file system takes for one name.
+
+    Case is ignored, and so are the trailing dots and spaces that FAT and SMB drop.
+    """
+    text = unicode_key(name).decode("utf-8", "surrogateescape")
+    return text.casefold().rstrip(". ").encode("utf-8", "surrogateescape")
 
 
 def fit_name(stem: str, suffix: str = "", *, limit: int = NAME_MAX) -> str:

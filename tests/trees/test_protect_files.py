@@ -12,7 +12,7 @@ import fountain as library
 from fountain.errors import StorageError
 from fountain.format.packet import Header
 from fountain.format.repair_file import layout
-from fountain.trees.disk.rules import split_list
+from fountain.storage.exclusions import split_list
 from fountain.trees.stored.repair_set import RepairSet
 from support.archives import fountain, make_tree, noise, packets, report, rot, snapshot, statuses
 

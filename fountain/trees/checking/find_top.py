@@ -10,8 +10,8 @@ from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Manifest
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
+from fountain.storage.names import unicode_key
 from fountain.text import show
-from fountain.trees.disk.names import unicode_key
 
 _ENTRIES_SAMPLED = 1000
 _CHILDREN_SAMPLED = 10

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from fountain.errors import UsageError
 from fountain.format.repair_file.tree import ABSENT, Tree
 from fountain.messages import Option
+from fountain.storage.names import unicode_key
 from fountain.text import quote
-from fountain.trees.disk.names import unicode_key
 
 
 def select_entries(tree: Tree, top: str, only: Sequence[str]) -> Sequence[int]:

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, Tree
+from fountain.storage.names import folded_key, unicode_key
 from fountain.storage.sources import reading
 from fountain.trees.disk.markers import is_half_patched
-from fountain.trees.disk.names import folded_key, unicode_key
 from fountain.trees.disk.times import is_unchanged, zone_shift
 from fountain.trees.disk.walk import Walk
 

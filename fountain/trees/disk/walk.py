@@ -21,9 +21,9 @@ from fountain.format.repair_file.tree import (
     Tree,
 )
 from fountain.storage.drafts import DRAFT_SUFFIX
+from fountain.storage.exclusions import Selection
 from fountain.text import show
 from fountain.trees.disk.markers import PATCH_SUFFIX
-from fountain.trees.disk.rules import Selection
 from fountain.trees.set_aside import is_kept_name
 from fountain.trees.stored.repair_set import is_repair_file
 

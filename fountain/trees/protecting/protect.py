@@ -20,9 +20,9 @@ from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Rules
 from fountain.format.repair_file.tree import ABSENT, FOLDER
 from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
+from fountain.storage.exclusions import exclusion_patterns
 from fountain.text import amount, counted, show
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, cause_of
-from fountain.trees.disk.rules import exclusion_patterns
 from fountain.trees.disk.walk import Walk
 from fountain.trees.protecting.commit import Destination, free_space, readers_of
 from fountain.trees.protecting.last_file import LastFile, open_last

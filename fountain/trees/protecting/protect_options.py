@@ -16,10 +16,9 @@ from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree
 from fountain.messages import Command, Option
 from fountain.storage.drafts import cannot_write, writing
-from fountain.storage.names import fit_name
+from fountain.storage.names import fit_name, unicode_key
 from fountain.storage.sources import reading
 from fountain.text import counted, show
-from fountain.trees.disk.names import unicode_key
 from fountain.trees.stored.repair_set import is_repair_file
 
 _BLOCK_SIZES = range(MIN_BLOCK, MAX_BLOCK + 1, MIN_BLOCK)

@@ -13,9 +13,9 @@ from fountain.errors import StorageError
 from fountain.format.repair_file.tree import ABSENT, FOLDER, PERMISSIONS, Tree
 from fountain.storage import system
 from fountain.storage.drafts import writing
+from fountain.storage.names import folded_key
 from fountain.text import show
 from fountain.trees.checking.find_top import kind_at
-from fountain.trees.disk.names import folded_key
 from fountain.trees.set_aside import keep_aside
 
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from fountain.errors import UsageError
 from fountain.format.repair_file.manifest import Rules
 from fountain.messages import Option
+from fountain.storage.names import unicode_key
 from fountain.text import show
-from fountain.trees.disk.names import unicode_key
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
