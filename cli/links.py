@@ -195,8 +195,8 @@ def run_relay(
     **other_options: object,
 ) -> int:
     """Run recode between links until a signal. None of `other_options` may have been given."""
+    from fountain.arguments import refuse
     from fountain.jobs.link_relay import LinkRelayOptions, relay_links  # for start-up time
-    from fountain.links.endpoints import refuse
 
     refuse("a relay between links", **other_options)
     if len(sources) != 1:

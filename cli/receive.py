@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
+from fountain.arguments import refuse
 from fountain.errors import UsageError
 from fountain.jobs.receive import receive
-from fountain.links.endpoints import refuse
 from fountain.links.reports import Received
 from fountain.messages import Message
 from fountain.storage.pipes import Pipe

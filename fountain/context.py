@@ -1,9 +1,9 @@
 """What every job is told besides its own arguments."""
 
+import warnings
 from collections.abc import Callable
 
-from fountain.arguments import whole_number
-from fountain.errors import ArgumentTypeError
+from fountain.arguments import check_function, optional, string, whole_number
 from fountain.messages import Alert
 from fountain.storage import system
 from fountain.text import reason, show
@@ -11,6 +11,7 @@ from fountain.text import reason, show
 Progress = Callable[[int, int | None], object]
 """Called with the bytes done and the total, which is None while unknown."""
 Warn = Callable[[str], object]
+"""Called with each warning. Without one, they go to the `warnings` module."""
 
 MAX_THREADS = 256
 _DEFAULT_THREADS = 8
@@ -28,22 +29,22 @@ class Context:
         warn: Warn | None = None,
         cluster: str | None = None,
     ) -> None:
-        for argument, callback in (("progress", progress), ("warn", warn)):
-            if callback is not None and not callable(callback):
-                raise ArgumentTypeError(
-                    f"{argument} takes a function, not {type(callback).__name__}"
-                )
-        if not isinstance(cluster, str | None):
-            raise ArgumentTypeError(f"cluster takes an address, not {type(cluster).__name__}")
+        check_function(progress, "progress")
+        check_function(warn, "warn")
         if threads is None:
             threads = min(system.usable_cores(), _DEFAULT_THREADS)
         self.threads = whole_number(threads, "threads", 1, MAX_THREADS)
         self.sync = sync
-        self.cluster = cluster
+        self.cluster = optional(string, cluster, "cluster")
         """The address of a Dask scheduler that is to run each set's job."""
         self.progress: Progress = _ignore if progress is None else progress
-        self.warn: Warn = _ignore if warn is None else warn
+        self.warn: Warn = _warn if warn is None else warn
         self._warned: set[str] = set()
+
+    @staticmethod
+    def quiet(threads: int = 1) -> "Context":
+        """Return a context for a look ahead, whose warnings the work itself will repeat."""
+        return Context(threads, warn=_ignore)
 
     def alert(self, message: str) -> None:
         """Give a warning that must be heard even by a user who asked for quiet."""
@@ -71,3 +72,7 @@ class Context:
 
 def _ignore(*_: object) -> None:
     pass
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=3)

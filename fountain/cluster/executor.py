@@ -153,7 +153,7 @@ def _from_fresh_listing(
     context: Context,
 ) -> Result:
     """Find a set again on the worker, with what an earlier try has written, and work on that."""
-    quiet = Executor(Context(context.threads))
+    quiet = Executor(Context.quiet(context.threads))
     found = find_sets(sources, Selector(stale.hex_id), "repair", quiet, destinations=destinations)
     for stored in found.packet_sets:
         if type(stored) is type(stale):

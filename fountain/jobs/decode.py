@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial as bind
 from typing import IO, Any, TypeAlias
 
+from fountain.arguments import PathArg, Paths
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.jobs.decode_folder import restore_file_or_folder
@@ -18,13 +19,7 @@ from fountain.jobs.verb import collected, execute
 from fountain.messages import Option
 from fountain.reports import Decoded
 from fountain.sets.executor import Executor, Task
-from fountain.sets.finding.source_args import (
-    PathArg,
-    Paths,
-    SourceArgs,
-    Sources,
-    normalize_sources,
-)
+from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
 from fountain.sets.finding.stream_layout import predict_stream
 from fountain.sets.output_plan import Claim
 from fountain.sets.pipe_decoder import decode_pipe

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
+from fountain.arguments import optional, whole_number, wrong_type
 from fountain.context import Context
-from fountain.errors import ArgumentTypeError, FountainError, NotEnoughDataError, UsageError
+from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.folders import tar
 from fountain.folders.index import Index
 from fountain.folders.restoring import restore_members
@@ -64,12 +65,12 @@ def decode_parts(
 def _checked(byte_range: object) -> tuple[int, int | None]:
     """Return the start and end of a `range` argument."""
     bounds = byte_range if isinstance(byte_range, tuple | list) else ()
-    if len(bounds) != 2 or not all(isinstance(bound, int | None) for bound in bounds):
-        raise ArgumentTypeError("range takes (start, end), each a whole number or None")
-    start, end = bounds
-    start = start or 0
-    if start < 0 or (end is not None and end < start):
-        raise UsageError("{range} must not start below 0, or after its end", range=_RANGE)
+    if len(bounds) != 2:
+        raise wrong_type("range", "(start, end)", type(byte_range).__name__)
+    start = optional(whole_number, bounds[0], "range") or 0
+    end = optional(whole_number, bounds[1], "range")
+    if end is not None and end < start:
+        raise UsageError("{range} must not start after its end", range=_RANGE)
     return start, end
 
 

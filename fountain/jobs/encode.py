@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from fountain.arguments import check_binary_file, path_list, path_of
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, StorageError, UsageError
 from fountain.jobs.verb import execute, raise_worst
@@ -18,7 +19,6 @@ from fountain.sets.writing.options import EncodeOptions, checked_name, chosen_id
 from fountain.sets.writing.overwrite import refuse_used_id
 from fountain.sets.writing.placement import PlaceLoads, open_destinations, usual_chunk_count
 from fountain.sets.writing.request import EncodeRequest
-from fountain.storage.arguments import wrong_type
 from fountain.storage.inputs import Command, Input, Origin, open_input, own_name
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import is_url
@@ -82,19 +82,16 @@ def encode(
 
 def _as_origin(source: Any) -> Origin:
     if isinstance(source, str | os.PathLike):
-        return os.fsdecode(source)
-    return source  # type: ignore[no-any-return]
+        return path_of(source, "source")
+    check_binary_file(source, "source")
+    file: IO[bytes] = source
+    return file
 
 
 def _as_destination(dest: Any) -> list[str] | Pipe:
-    if isinstance(dest, str | bytes | os.PathLike):
-        return [os.fsdecode(dest)]
-    if not isinstance(dest, Sequence):
-        return Pipe(dest, argument="dest")
-    for path in dest:
-        if not isinstance(path, str | bytes | os.PathLike):
-            raise wrong_type("dest", "a list of paths or URLs", f"one with {type(path).__name__}")
-    return [os.fsdecode(path) for path in dest]
+    if isinstance(dest, Sequence | os.PathLike):
+        return path_list(dest, "dest")
+    return Pipe(dest, argument="dest")
 
 
 class NamedInput(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-from fountain.arguments import whole_number
+from fountain.arguments import Paths, path_list, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.format.description import Description
@@ -14,7 +14,7 @@ from fountain.reports import Added
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor
 from fountain.sets.finding.replaceable import single_chunk_files
-from fountain.sets.finding.source_args import Paths, Sources, normalize_sources, path_list
+from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.faults import warn_about_damage

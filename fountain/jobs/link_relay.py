@@ -5,12 +5,13 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import NamedTuple
 
+from fountain.arguments import number, optional
 from fountain.context import Context
 from fountain.errors import UsageError
 from fountain.jobs.relay import warn_of_shortfall
 from fountain.links.address import Address
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, require_range, resolve
+from fountain.links.endpoints import Endpoint, resolve
 from fountain.links.inputs import open_packet_input
 from fountain.links.link_relay import LinkRelay
 from fountain.links.listener import listen
@@ -44,7 +45,7 @@ def relay_links(
     on_listening: Callable[[str | None], object] = lambda address: None,
 ) -> None:
     """Relay until `stop` is set, a pipe ends, or nothing has come for `options.timeout`."""
-    require_range("rate", options.rate, 1, MAX_RATE)
+    optional(number, options.rate, "rate", 1, MAX_RATE)
     limits = ReceiveOptions(
         timeout=options.timeout,
         max_sets=DEFAULT_MAX_SETS if options.max_sets is None else options.max_sets,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from fountain.arguments import Paths
 from fountain.context import Context, Warn
 from fountain.errors import NotEnoughDataError
 from fountain.folders import tar
@@ -20,7 +21,7 @@ from fountain.jobs.repair_files import (
 from fountain.jobs.verb import collected
 from fountain.reports import SetInfo
 from fountain.sets.executor import Executor
-from fountain.sets.finding.source_args import Paths, Sources, normalize_sources
+from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.overview import describe_set

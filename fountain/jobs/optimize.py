@@ -6,21 +6,21 @@ from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 
+from fountain.arguments import (
+    PathArg,
+    Several,
+    check_range,
+    number,
+    optional,
+    several,
+    string,
+    usage_error,
+    whole_number,
+)
 from fountain.codes import registry
 from fountain.codes.base import DEFAULT_K, DEFAULT_M
 from fountain.context import Context, Progress, Warn
 from fountain.lab import search
-from fountain.lab.arguments import (
-    Path,
-    Several,
-    check_range,
-    optional,
-    real,
-    several,
-    usage_error,
-    whole,
-    word,
-)
 from fountain.lab.channels import Channel
 from fountain.lab.records import Record
 from fountain.lab.search import Problem
@@ -41,7 +41,7 @@ def optimize(
     burst: Several[float] = None,
     good_loss: Several[float] = None,
     bad_loss: Several[float] = None,
-    trace: Several[Path] | Iterable[int] = None,
+    trace: Several[PathArg] | Iterable[int] = None,
     hops: Several[int] = None,
     recode: Several[str] = None,
     symbol_loss: Several[float] = None,
@@ -52,7 +52,7 @@ def optimize(
     fixed_code: bool = False,
     components: int | None = None,
     derivatives: Sequence[int] | None = None,
-    degree: Path | None = None,
+    degree: PathArg | None = None,
     systematic: bool = True,
     weight: int | None = None,
     seed: int = 0,
@@ -67,11 +67,11 @@ def optimize(
     arguments are the command's options, and the keys are those of its JSON: see docs/lab.md.
     """
     sweep = Sweep.of(locals())
-    targets = several("target", target, real)
-    code, decoder = optional("code", code, word), word("decoder", decoder)
-    options = sweep.code_options() | {"degree": optional("degree", degree, word)}
-    trials = optional("trials", trials, whole)
-    check_range("trials", trials, 1, MAX_TRIALS)
+    targets = several(number, target, "target")
+    code, decoder = optional(string, code, "code"), string(decoder, "decoder")
+    options = sweep.code_options() | {"degree": optional(string, degree, "degree")}
+    trials = optional(whole_number, trials, "trials")
+    check_range(trials, "trials", 1, MAX_TRIALS)
     sweep.check_size(len(targets) or 1)
     if not sweep.has_loss():
         raise usage_error("say what is lost: give {loss}, {symbol_loss} or {trace}")

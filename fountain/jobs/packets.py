@@ -7,6 +7,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
+from fountain.arguments import as_bytes
 from fountain.codes.base import MAX_K
 from fountain.engine.memory_decoder import MemoryDecoder
 from fountain.engine.splitter import split_bytes
@@ -21,7 +22,6 @@ from fountain.kernels.framing.block_buffer import DataIntake
 from fountain.messages import Option
 from fountain.sets.writing.options import EncodeOptions, chosen_id
 from fountain.sets.writing.parameters import STREAM_PACKET, stream_sizer
-from fountain.storage.arguments import as_bytes
 
 _SMALLEST_K = 32
 """A stripe with fewer blocks gets the extra repair that a short input does."""

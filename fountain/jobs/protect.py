@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable, Iterator
 
+from fountain.arguments import PathArg, Paths, optional, path_list, path_of
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
 from fountain.trees.protecting.protect import protect_path
@@ -13,12 +14,10 @@ from fountain.trees.protecting.protect_report import Protected
 
 __all__ = ["ProtectOptions", "Protected", "protect", "protect_each"]
 
-Path = str | os.PathLike[str]
-
 
 def protect(
-    path: Path,
-    output: Path | None = None,
+    path: PathArg,
+    output: PathArg | None = None,
     *,
     redundancy: float | None = None,
     update: bool = False,
@@ -32,8 +31,8 @@ def protect(
     repair_size: int | None = None,
     keep: int | None = None,
     exclude: str | Iterable[str] | None = None,
-    files_from: Iterable[Path] | None = None,
-    accept: Path | Iterable[Path] = (),
+    files_from: Iterable[PathArg] | None = None,
+    accept: Paths = (),
     max_change: float | None = None,
     keep_going: bool = False,
     dry_run: bool = False,
@@ -63,17 +62,17 @@ def protect(
         block_size=block_size,
         set_id=set_id,
         keep=keep,
-        exclude=None if exclude is None else _as_strings(exclude),
-        files_from=None if files_from is None else _as_strings(files_from),
-        accept=_as_strings(accept),
+        exclude=optional(path_list, exclude, "exclude"),
+        files_from=optional(path_list, files_from, "files_from"),
+        accept=path_list(accept, "accept"),
         max_change=max_change,
         keep_going=keep_going,
         dry_run=dry_run,
         with_reader=with_reader,
     )
-    destination = None if output is None else os.fsdecode(output)
+    destination = optional(path_of, output, "output")
     return _protect_one(
-        os.fsdecode(path), destination, options, Context(threads, sync, progress, warn)
+        path_of(path, "path"), destination, options, Context(threads, sync, progress, warn)
     )
 
 
@@ -102,9 +101,3 @@ def _put_reader(output: str, context: Context) -> None:
     from fountain.storage.places import Folder
 
     put_reader(Folder(os.path.dirname(output) or "."), context)
-
-
-def _as_strings(paths: Path | Iterable[Path]) -> list[str]:
-    if isinstance(paths, str | bytes | os.PathLike):
-        return [os.fsdecode(paths)]
-    return [os.fsdecode(path) for path in paths]

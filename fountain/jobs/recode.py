@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import IO, Any
 
-from fountain.arguments import whole_number
+from fountain.arguments import PathArg, path_of, refuse, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.format.limits import MAX_CHUNKS
@@ -14,7 +14,7 @@ from fountain.messages import Option
 from fountain.reports import Added
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor, Task
-from fountain.sets.finding.source_args import PathArg, Sources, normalize_sources, path_of
+from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.selection import Selector, find_sets
@@ -66,15 +66,15 @@ def recode_each(
     if any(isinstance(end, str) and end.lower().startswith("udp:") for end in (*given, where)):
         from fountain.jobs.link_relay import LinkRelayOptions, relay_links  # for start-up time
 
-        _refuse("{option} is not for a relay between links", n=n, set=set, match=match)
+        refuse("a relay between links", n=n, set=set, match=match)
         if len(given) != 1:
             raise UsageError("a relay listens on one address")
         relay_links(given[0], where, LinkRelayOptions(**for_links), seed, context)
         return
-    _refuse("{option} is for a relay from or to udp://", **for_links)
+    refuse("anything but a relay from or to udp://", **for_links)
     executor = Executor(context)
     if isinstance(where, Pipe):
-        _refuse("{option} makes chunks, which need a folder; for a stream, leave it out", n=n)
+        refuse("a stream; chunks need a folder", n=n)
         yield from executor.map([Task(where.path, partial(relay, given, selector, where, seed))])
         return
     if not n:
@@ -93,12 +93,6 @@ def _destination(dest: Any) -> str | Pipe:
     if isinstance(dest, Pipe):
         return dest
     return Pipe(dest, argument="dest") if hasattr(dest, "write") else path_of(dest, "dest")
-
-
-def _refuse(template: str, **options: object) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise UsageError(template, option=Option(name))
 
 
 def _recode_set(

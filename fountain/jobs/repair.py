@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
-from fountain.arguments import whole_number
+from fountain.arguments import PathArg, Paths, path_list, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.jobs.repair_files import (
@@ -19,14 +19,7 @@ from fountain.messages import Command, Option
 from fountain.reports import Verified
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor
-from fountain.sets.finding.source_args import (
-    PathArg,
-    Paths,
-    SourceArgs,
-    Sources,
-    normalize_sources,
-    path_list,
-)
+from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
 from fountain.sets.repair_options import RepairOptions
 from fountain.sets.selection import Selection, Selector
 from fountain.trees.options import TreeOptions

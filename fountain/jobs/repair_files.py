@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from fountain.arguments import whole_number
+from fountain.arguments import optional, path_list, path_of, whole_number
 from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.messages import Message, Option
 from fountain.sets.executor import Executor, Task
-from fountain.sets.finding.source_args import SourceArgs, optional_path, path_list
+from fountain.sets.finding.source_args import SourceArgs
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import RepairFileSet
 from fountain.sets.selection import REPAIR_FILE_IN_PIPE, Selection, Selector, find_sets
@@ -27,7 +27,7 @@ def checked_tree_options(
 ) -> TreeOptions:
     """Return a verb's arguments for repair files. Raises an error that names a wrong one."""
     return TreeOptions(
-        base=optional_path(base, "base"),
+        base=optional(path_of, base, "base"),
         only=path_list(only, "only"),
         search=path_list(search, "search"),
         ago=whole_number(ago, "ago"),

@@ -8,9 +8,9 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
+from fountain.arguments import PathArg, number, optional
 from fountain.context import Context, Progress, Warn
 from fountain.errors import (
-    ArgumentTypeError,
     FountainError,
     NotEnoughDataError,
     StorageError,
@@ -23,18 +23,12 @@ from fountain.jobs.repair_files import (
     warn_without_repair_files,
 )
 from fountain.jobs.verb import collected, execute
-from fountain.messages import Option
 from fountain.portion import Portion
 from fountain.reports import Verified
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.catalog import Catalog
-from fountain.sets.finding.source_args import (
-    PathArg,
-    SourceArgs,
-    Sources,
-    normalize_sources,
-)
+from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
 from fountain.sets.finding.stream_layout import predict_stream
@@ -78,32 +72,16 @@ def scrub_each(
     `share`, a percentage, and `duration`, in seconds, limit the run to what was checked least
     recently; the next run goes on from there. `base` is for repair files.
     """
-    portion = Portion(_limit(share, "share", 100), _limit(duration, "duration", math.inf))
+    portion = Portion(
+        optional(number, share, "share", 0.001, 100) or 100,
+        optional(number, duration, "duration", 0.001) or math.inf,
+    )
     request = _Request(portion, repair, checked_tree_options(base, deep=deep))
     job = partial(_scrub, normalize_sources(sources), Selector.of(set, match), request)
     return execute(job, Context(threads, sync, progress, warn, cluster))
 
 
 scrub = collected(scrub_each)
-
-
-def _limit(value: float | None, argument: str, most: float) -> float:
-    if value is None:
-        return most
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ArgumentTypeError(
-            "{option} takes a number, not {type}",
-            option=Option(argument),
-            type=type(value).__name__,
-        )
-    if not 0 < value <= most:
-        raise UsageError(
-            "{option} takes more than 0{most}, not {value:g}",
-            option=Option(argument),
-            most="" if most == math.inf else f" and at most {most:g}",
-            value=value,
-        )
-    return value
 
 
 def _scrub(
@@ -192,8 +170,8 @@ def _scrub_repair_files(
         return f"tree {os.path.realpath(path)}\0{options.base and os.path.realpath(options.base)}"
 
     def tasks() -> Iterator[Task]:
-        for number, (paths, its_options) in enumerate(groups):
-            turns = math.ceil((len(groups) - number) / executor.parallelism())
+        for done, (paths, its_options) in enumerate(groups):
+            turns = math.ceil((len(groups) - done) / executor.parallelism())
             portion = request.portion._replace(seconds=(deadline - time.monotonic()) / turns)
             rounds = {path: log.get(key(path)) for path in paths}
             run = partial(trees.scrub, paths, its_options, portion, request.repair, rounds)

@@ -6,12 +6,13 @@ from collections.abc import Generator, Iterable, Sequence
 from functools import partial
 from typing import IO, Any
 
+from fountain.arguments import refuse
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.format.status import MAX_SETS
 from fountain.jobs.verb import collected
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, refuse, resolve
+from fountain.links.endpoints import Endpoint, resolve
 from fountain.links.file_sender import FileSender
 from fountain.links.live_sender import send_live
 from fountain.links.outputs import open_output

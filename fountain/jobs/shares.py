@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 
+from fountain.arguments import as_bytes, wrong_type
 from fountain.engine.memory_decoder import MemoryDecoder
 from fountain.engine.splitter import split_bytes
 from fountain.engine.stripe_encoder import encode_blocks, frame_for_chunks
@@ -17,7 +18,6 @@ from fountain.format.shape import Shape
 from fountain.kernels.memory import Scratch
 from fountain.sets.writing.options import EncodeOptions, chosen_id
 from fountain.sets.writing.parameters import InputFacts, chunk_code, chunk_shape
-from fountain.storage.arguments import as_bytes, wrong_type
 from fountain.text import counted
 
 

@@ -7,11 +7,19 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from fountain.arguments import (
+    PathArg,
+    Several,
+    check_range,
+    optional,
+    string,
+    usage_error,
+    whole_number,
+)
 from fountain.context import Context, Progress, Warn
 from fountain.errors import OutputExistsError
 from fountain.lab import cascade as cascade_scheme
 from fountain.lab import figures, papers
-from fountain.lab.arguments import Path, Several, check_range, optional, usage_error, whole, word
 from fountain.lab.matrices import matrix_lines
 from fountain.lab.papers.tables import Paper
 from fountain.lab.plot import image_format, render
@@ -54,8 +62,8 @@ def simulate(
     code: Several[str] = None,
     k: Several[int] = None,
     m: Several[int] = None,
-    degree: Several[Path] = None,
-    matrix: Several[Path] | Iterable[Iterable[int]] = None,
+    degree: Several[PathArg] = None,
+    matrix: Several[PathArg] | Iterable[Iterable[int]] = None,
     decoder: Several[str] = None,
     loss: Several[float] = None,
     burst: Several[float] = None,
@@ -63,7 +71,7 @@ def simulate(
     bad_loss: Several[float] = None,
     lose: Several[int] = None,
     received: Several[int] = None,
-    trace: Several[Path] | Iterable[int] = None,
+    trace: Several[PathArg] | Iterable[int] = None,
     hops: Several[int] = None,
     recode: Several[str] = None,
     symbol_loss: Several[float] = None,
@@ -85,7 +93,7 @@ def simulate(
     seed: int = 0,
     paper: str | None = None,
     full: bool = False,
-    plot: Path | None = None,
+    plot: PathArg | None = None,
     x_axis: str | None = None,
     force: bool = False,
     threads: int | None = None,
@@ -101,11 +109,11 @@ def simulate(
     """
     sweep = Sweep.of(locals())
     request = Request(
-        optional("trials", trials, whole),
-        optional("paper", paper, word),
+        optional(whole_number, trials, "trials"),
+        optional(string, paper, "paper"),
         full,
-        optional("plot", plot, word),
-        optional("x_axis", x_axis, word),
+        optional(string, plot, "plot"),
+        optional(string, x_axis, "x_axis"),
         force,
     )
     return run(sweep, request, Context(threads, progress=progress, warn=warn)).records
@@ -113,7 +121,7 @@ def simulate(
 
 def run(sweep: Sweep, request: Request, context: Context) -> Outcome:
     """Run a sweep or a paper, and draw it if asked. Faults are refused before the first trial."""
-    check_range("trials", request.trials, 1, MAX_TRIALS)
+    check_range(request.trials, "trials", 1, MAX_TRIALS)
     x_axis = figures.check_axis(request.x_axis)
     if x_axis and (request.plot is None or request.paper):
         raise usage_error("{x_axis} needs {plot}, and does not go with {paper}")

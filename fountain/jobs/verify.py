@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
-from fountain.arguments import whole_number
+from fountain.arguments import PathArg, Paths, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
 from fountain.jobs.repair_files import (
@@ -19,13 +19,7 @@ from fountain.jobs.verb import collected, execute
 from fountain.reports import Verified
 from fountain.sets import diagnosis
 from fountain.sets.executor import PARTS_PER_WORKER, Executor, Task
-from fountain.sets.finding.source_args import (
-    PathArg,
-    Paths,
-    SourceArgs,
-    Sources,
-    normalize_sources,
-)
+from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
 from fountain.sets.selection import Selection, Selector
 from fountain.sets.verify_options import VerifyOptions
 from fountain.trees.options import TreeOptions

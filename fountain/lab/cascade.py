@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fountain.lab.arguments import check_choice, check_range, usage_error
+from fountain.arguments import check_choice, check_range, usage_error
 from fountain.lab.channels import Channel
 from fountain.lab.kernels.cascade import MAX_BITS, Cascade
 from fountain.lab.records import Record
@@ -66,10 +66,10 @@ class CascadeExperiment:
         erasures: Erasures,
         seed: int,
     ) -> None:
-        check_choice("cascade", scheme, SCHEMES)
-        check_range("k", k, 1, MAX_BITS)
-        check_range("m", m, 1, MAX_BITS)
-        check_range("inner", inner, 0, MAX_BITS)
+        check_choice(scheme, "cascade", SCHEMES)
+        check_range(k, "k", 1, MAX_BITS)
+        check_range(m, "m", 1, MAX_BITS)
+        check_range(inner, "inner", 0, MAX_BITS)
         self.scheme, self.k, self.m, self.seed = scheme, k, m, seed
         self.channel, self.erasures = channel, erasures
         self.mixed, self.guarded = scheme != "channel", scheme != "network"
@@ -89,10 +89,10 @@ class CascadeExperiment:
                 size=self.size,
                 most=MAX_BITS,
             )
-        check_range("weight", self.weight, 1, self.symbols)
-        check_range("symbol_loss", self.erasures.symbol_loss, 0, 1)
-        check_range("lose_symbols", self.erasures.lose_symbols, 0, self.size)
-        check_range("damaged", self.erasures.damaged, 0, self.packets - (self.channel.lose or 0))
+        check_range(self.weight, "weight", 1, self.symbols)
+        check_range(self.erasures.symbol_loss, "symbol_loss", 0, 1)
+        check_range(self.erasures.lose_symbols, "lose_symbols", 0, self.size)
+        check_range(self.erasures.damaged, "damaged", 0, self.packets - (self.channel.lose or 0))
         self.channel.check(self.packets)
         with _blaming_the_weight():
             self._codes()

@@ -6,10 +6,10 @@ from functools import lru_cache
 from math import inf
 from typing import Any, NamedTuple
 
+from fountain.arguments import check_choice, check_range, usage_error
 from fountain.codes import registry
 from fountain.codes.base import Code
 from fountain.format.limits import MAX_INNER_SYMBOLS
-from fountain.lab.arguments import check_choice, check_range, usage_error
 from fountain.lab.binomial import at_least_once, binomial_tail
 from fountain.lab.kernels import trials
 from fountain.messages import Option
@@ -41,9 +41,9 @@ class Symbols(NamedTuple):
 
     def check(self) -> None:
         """Raise UsageError if these settings are impossible."""
-        check_range("symbol_loss", self.loss, 0, 1)
-        check_range("inner", self.parity, 0, MAX_INNER_SYMBOLS)
-        check_range("symbols", self.data, 1, MAX_INNER_SYMBOLS)
+        check_range(self.loss, "symbol_loss", 0, 1)
+        check_range(self.parity, "inner", 0, MAX_INNER_SYMBOLS)
+        check_range(self.data, "symbols", 1, MAX_INNER_SYMBOLS)
         self.code()
 
     def code(self) -> Code | None:
@@ -117,10 +117,10 @@ class Channel(NamedTuple):
 
     def check(self, packets: int) -> None:
         """Raise UsageError if the channel is impossible for a stripe of so many packets."""
-        check_range("lose", self.lose, 0, packets)
-        check_range("loss", self.loss, 0, 1)
-        check_range("hops", self.hops, 1, MAX_HOPS)
-        check_choice("recode", self.recode, RECODINGS)
+        check_range(self.lose, "lose", 0, packets)
+        check_range(self.loss, "loss", 0, 1)
+        check_range(self.hops, "hops", 1, MAX_HOPS)
+        check_choice(self.recode, "recode", RECODINGS)
         if self.burst is not None:
             self._check_chain(self.burst)
         if self.symbols:
@@ -138,8 +138,8 @@ class Channel(NamedTuple):
             )
 
     def _check_chain(self, burst: float) -> None:
-        check_range("good_loss", self.good_loss, 0, 1)
-        check_range("bad_loss", self.bad_loss, 0, 1)
+        check_range(self.good_loss, "good_loss", 0, 1)
+        check_range(self.bad_loss, "bad_loss", 0, 1)
         good, bad = self._state_losses()
         if self.loss is None or not good <= self.loss < bad:
             raise usage_error(

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
+from fountain.arguments import check_choice, usage_error
 from fountain.codes import NAMES
-from fountain.lab.arguments import check_choice, usage_error
 from fountain.lab.records import (
     NUMERIC_SETTINGS,
     SHARES,
@@ -70,7 +70,7 @@ def check_axis(x_axis: str | None) -> str | None:
     if x_axis is None:
         return None
     name = x_axis.strip().lower().lstrip("-").replace("-", "_")
-    check_choice("x_axis", name, AXES)
+    check_choice(name, "x_axis", AXES)
     return name
 
 

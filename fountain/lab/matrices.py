@@ -6,10 +6,10 @@ from array import array
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
+from fountain.arguments import usage_error
 from fountain.codes import survival
 from fountain.codes.base import DATA_TAG, INDEX_MASK, Code, Rows, pack_rows
 from fountain.codes.coefficients import members_of
-from fountain.lab.arguments import usage_error
 
 MAX_CELLS = 1 << 22
 

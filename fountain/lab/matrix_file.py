@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from fountain.arguments import usage_error
 from fountain.codes.base import MAX_K
 from fountain.codes.table_file import Line, blaming, read_text, split_lines
-from fountain.lab.arguments import usage_error
 from fountain.lab.matrices import MAX_CELLS, GivenCode
 from fountain.messages import Message, Option
 

@@ -9,8 +9,8 @@ import warnings
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from fountain.arguments import usage_error
 from fountain.errors import missing_extra
-from fountain.lab.arguments import usage_error
 from fountain.lab.figures import Curve, Figure, Panel
 from fountain.messages import Option
 from fountain.text import show

@@ -10,11 +10,11 @@ from functools import lru_cache
 from math import ceil
 from typing import NamedTuple
 
+from fountain.arguments import usage_error
 from fountain.codes import degrees, registry
 from fountain.codes.degrees import Form
 from fountain.codes.lt import Luby
 from fountain.errors import LimitError, UsageError
-from fountain.lab.arguments import usage_error
 from fountain.lab.channels import Channel
 from fountain.lab.memoryless import Memoryless, log_spaced
 from fountain.lab.simulation import Advance, Effort, Experiment

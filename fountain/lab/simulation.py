@@ -10,11 +10,11 @@ from itertools import pairwise
 from math import comb, log
 from typing import Any, NamedTuple, TypeAlias
 
+from fountain.arguments import check_choice, check_range, usage_error
 from fountain.codes import coefficients, registry
 from fountain.codes.base import Code
 from fountain.codes.lt import Luby
 from fountain.context import Progress
-from fountain.lab.arguments import check_choice, check_range, usage_error
 from fountain.lab.binomial import log_comb
 from fountain.lab.channels import Channel
 from fountain.lab.ideal import ideal
@@ -72,7 +72,7 @@ class Experiment:
 
     def _check(self) -> None:
         code, channel = self.code, self.channel
-        check_choice("decoder", self.decoder, DECODERS)
+        check_choice(self.decoder, "decoder", DECODERS)
         if code.k + code.m > MAX_PACKETS:
             raise usage_error(
                 "at most {most:,} packets can be simulated; use a smaller {m}", most=MAX_PACKETS
@@ -92,7 +92,7 @@ class Experiment:
             if self.overhead or channel.hops > 1 or channel.symbols:
                 raise usage_error("{received} goes with none of {overhead}, {hops}, {symbol_loss}")
             most = MAX_PACKETS if code.is_rateless else code.k + code.m
-            check_range("received", channel.received, 0, most)
+            check_range(channel.received, "received", 0, most)
         if channel.recodes and (self.overhead or self.decoder != "gaussian"):
             raise usage_error("{recode} goes with neither {overhead} nor another {decoder}")
         channel.check(self._exposed)
@@ -287,7 +287,7 @@ def counting(progress: Progress, total: int | None = None) -> Advance:
 
 def trial_count(wanted: int | None, work: int, stripes_in_trace: int | None) -> int:
     """Return the trials asked for, or else a whole trace, or as many as take a few seconds."""
-    check_range("trials", wanted, 1, MAX_TRIALS)
+    check_range(wanted, "trials", 1, MAX_TRIALS)
     if stripes_in_trace is None:
         fewest = 100 if work < DEFAULT_WORK // 10 else 10
         return wanted or min(max(DEFAULT_WORK // work // 100 * 100, fewest), DEFAULT_TRIALS)

@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping
 from math import ceil, expm1, log1p
 from typing import Any, NamedTuple
 
+from fountain.arguments import usage_error
 from fountain.codes import degrees, registry
 from fountain.errors import UsageError
 from fountain.format.limits import MAX_INNER_SYMBOLS
 from fountain.lab import search
-from fountain.lab.arguments import usage_error
 from fountain.lab.channels import Channel
 from fountain.lab.ideal import ideal
 from fountain.lab.search import Problem

@@ -8,11 +8,19 @@ from itertools import product
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
+from fountain.arguments import (
+    number,
+    optional,
+    several,
+    string,
+    usage_error,
+    whole_number,
+    whole_numbers,
+)
 from fountain.codes import degrees, registry
 from fountain.codes.base import DEFAULT_K, DEFAULT_M, Code
 from fountain.context import Warn
 from fountain.lab import cascade
-from fountain.lab.arguments import optional, real, several, usage_error, whole, wholes, word
 from fountain.lab.cascade import CascadeExperiment, Erasures
 from fountain.lab.channels import Channel, Symbols, Trace
 from fountain.lab.matrices import GivenCode
@@ -25,11 +33,11 @@ Value = TypeVar("Value")
 MAX_POINTS = 10_000
 DEFAULT_LOSSES = (0.01, 0.05, 0.1, 0.2)
 
-_LISTS: dict[str, Callable[[str, object], object]] = {
-    **dict.fromkeys(("code", "degree", "decoder", "recode", "inner_code", "cascade"), word),
-    **dict.fromkeys(("k", "m", "lose", "received", "hops", "inner", "symbols"), whole),
-    **dict.fromkeys(("lose_symbols", "damaged"), whole),
-    **dict.fromkeys(("loss", "burst", "good_loss", "bad_loss", "symbol_loss"), real),
+_LISTS: dict[str, Callable[[object, str], object]] = {
+    **dict.fromkeys(("code", "degree", "decoder", "recode", "inner_code", "cascade"), string),
+    **dict.fromkeys(("k", "m", "lose", "received", "hops", "inner", "symbols"), whole_number),
+    **dict.fromkeys(("lose_symbols", "damaged"), whole_number),
+    **dict.fromkeys(("loss", "burst", "good_loss", "bad_loss", "symbol_loss"), number),
 }
 """The settings that take one value or several, and what checks the type of each value."""
 _CASCADE_ONLY = ("lose_symbols", "damaged", "same_positions")
@@ -79,11 +87,11 @@ class Sweep(NamedTuple):
         """Return the sweep in a caller's arguments, after checking their types."""
         given = {name: arguments[name] for name in cls._fields if name in arguments}
         for name, convert in _LISTS.items():
-            given[name] = several(name, given.get(name), convert)
+            given[name] = several(convert, given.get(name), name)
         for name in ("components", "weight"):
-            given[name] = optional(name, given.get(name), whole)
-        given["derivatives"] = optional("derivatives", given.get("derivatives"), wholes)
-        given["seed"] = whole("seed", given.get("seed", 0))
+            given[name] = optional(whole_number, given.get(name), name)
+        given["derivatives"] = optional(whole_numbers, given.get("derivatives"), "derivatives")
+        given["seed"] = whole_number(given.get("seed", 0), "seed")
         given["matrix"] = _paths_or_data("matrix", given.get("matrix"), list)
         given["trace"] = _paths_or_data("trace", given.get("trace"), _trace_of_flags)
         registry.check_size(1, 0, given["seed"])
@@ -295,10 +303,10 @@ def _paths_or_data(
     if given is None:
         return ()
     if isinstance(given, str) or not isinstance(given, Iterable):
-        return (word(name, given),)
+        return (string(given, name),)
     items = list(given)
     if all(isinstance(item, str | os.PathLike) for item in items):
-        return several(name, items, word)
+        return several(string, items, name)
     return (from_data(items),)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fountain.links.endpoints import require_range, require_whole
+from fountain.arguments import number, optional, whole_number
 
 DEFAULT_GIVE_UP = 30.0
 DEFAULT_MAX_SETS = 1024
@@ -26,10 +26,10 @@ class ReceiveOptions:
     max_size: int = DEFAULT_MAX_SIZE
 
     def __post_init__(self) -> None:
-        require_whole("count", self.count, 1)
-        require_range("timeout", self.timeout, 0.001, _YEAR)
-        require_range("give_up", self.give_up, 0.001, _YEAR)
-        require_whole("max_sets", self.max_sets, 1, 1 << 16)
-        require_whole("max_memory", self.max_memory, 1 << 20)
-        require_whole("max_spool", self.max_spool, 0)
-        require_whole("max_size", self.max_size, 0)
+        optional(whole_number, self.count, "count", 1)
+        optional(number, self.timeout, "timeout", 0.001, _YEAR)
+        optional(number, self.give_up, "give_up", 0.001, _YEAR)
+        optional(whole_number, self.max_sets, "max_sets", 1, 1 << 16)
+        optional(whole_number, self.max_memory, "max_memory", 1 << 20)
+        optional(whole_number, self.max_spool, "max_spool", 0)
+        optional(whole_number, self.max_size, "max_size", 0)

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 
+from fountain.arguments import number, optional, refuse, whole_number
 from fountain.codes import registry
 from fountain.codes.base import MAX_K, Code
 from fountain.engine.stripe_sizes import StripeSizer
@@ -13,7 +14,6 @@ from fountain.format.packet import HEADER_SIZE, LAST, STREAM
 from fountain.format.shape import Shape
 from fountain.format.status import Status, sender_of
 from fountain.links.authentication import TAG_SIZE, Key
-from fountain.links.endpoints import refuse, require_range, require_whole
 from fountain.links.redundancy import FILE_FAILURE, LIVE_FAILURE, ByShare, ForLoss, Redundancy
 from fountain.messages import Option
 
@@ -52,12 +52,12 @@ class SendOptions:
     key: Key | None = None
 
     def __post_init__(self) -> None:
-        require_range("rate", self.rate, 1, MAX_RATE)
-        require_range("redundancy", self.redundancy, 0, 1000)
-        require_range("loss", self.loss, 0, 0.9)
-        require_whole("burst", self.burst, 0, 1000)
-        require_whole("packet_size", self.packet_size, MIN_PACKET, _LARGEST_DATAGRAM)
-        require_range("delay", self.delay, 0.001, 3600)
+        optional(number, self.rate, "rate", 1, MAX_RATE)
+        optional(number, self.redundancy, "redundancy", 0, 1000)
+        optional(number, self.loss, "loss", 0, 0.9)
+        optional(whole_number, self.burst, "burst", 0, 1000)
+        optional(whole_number, self.packet_size, "packet_size", MIN_PACKET, _LARGEST_DATAGRAM)
+        optional(number, self.delay, "delay", 0.001, 3600)
         if self.redundancy is not None and self.loss is not None:
             raise UsageError(
                 "{first} and {second} each set the amount of repair; give one",

@@ -56,7 +56,7 @@ def _restore_first_whole(
     output = destination.resolve(metadata) if destination.partial else None
     # A file that is already there is compared with a whole one, and never with a part.
     if len(alternatives) > 1 or (isinstance(output, str) and os.path.lexists(output)):
-        quiet = Context(context.threads)
+        quiet = Context.quiet(context.threads)
         for alternative in alternatives:
             if not examine(SetReader(alternative[0], quiet)).file.lost:
                 stored, metadata = alternative

@@ -8,8 +8,9 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import NamedTuple
 
+from fountain.arguments import optional, string
 from fountain.context import Context
-from fountain.errors import ArgumentTypeError, FountainError, NotEnoughDataError, UsageError
+from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.messages import Message, Option
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor, Task
@@ -39,16 +40,13 @@ class Selector(NamedTuple):
     @classmethod
     def of(cls, name: object, match: object) -> "Selector":
         """Return the selector for a verb's `set` and `match` arguments."""
-        for argument, value in (("set", name), ("match", match)):
-            if not isinstance(value, str | None):
-                raise ArgumentTypeError(f"{argument} takes a str, not {type(value).__name__}")
         if name is not None and match is not None:
             raise UsageError(
                 "{one} and {other} each choose sets; give one",
                 one=Option("set"),
                 other=Option("match"),
             )
-        return cls(name, match)  # type: ignore[arg-type]
+        return cls(optional(string, name, "set"), optional(string, match, "match"))
 
     @property
     def takes_all(self) -> bool:

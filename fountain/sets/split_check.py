@@ -62,7 +62,7 @@ def _check_part(chunks: ChunkSet, numbers: range, context: Context) -> _SoundPar
     description = chunks.metadata().description
     assert description is not None and description.size is not None
     capacity = description.shape.capacity
-    reader = SetReader(chunks, Context(1), read_all=True)
+    reader = SetReader(chunks, Context.quiet(), read_all=True)
     stripe = reader.new_stripe()
     part = None
     with closing(chunks):

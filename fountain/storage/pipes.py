@@ -7,10 +7,10 @@ import stat
 from collections.abc import Sequence
 from typing import IO
 
+from fountain.arguments import check_binary_file, refuse_awaitable, wrong_type
 from fountain.errors import StorageError
 from fountain.format.packet import Buffer
 from fountain.storage import system
-from fountain.storage.arguments import check_binary_file, refuse_awaitable, wrong_type
 from fountain.storage.drafts import cannot_write, writing
 from fountain.storage.sources import cannot_read
 from fountain.text import reason, show

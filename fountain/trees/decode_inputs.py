@@ -50,7 +50,7 @@ def decode_inputs(paths: Sequence[str], options: TreeOptions) -> list[DecodeInpu
 
 def tops(paths: Sequence[str], options: TreeOptions, context: Context) -> Iterator[Top]:
     """Yield what `decode` would make of each repair file that can be opened."""
-    quiet = Context(context.threads)
+    quiet = Context.quiet(context.threads)
     for group, _ in decode_inputs(paths, options):
         path, lenders = group.paths[0], group.lenders
         for scan in (False, True):

@@ -248,6 +248,6 @@ def test_a_short_stripe_gets_the_repair_count_that_was_asked_for():
 )
 def test_an_argument_of_the_wrong_type_is_named(options):
     make_file("f", 100)
-    with pytest.raises(TypeError, match=f"{next(iter(options))} must be"):
+    with pytest.raises(TypeError, match=f"{next(iter(options))} takes"):
         api.encode("f", **options)
     assert os.listdir() == ["f"]

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 
 from fountain import StorageError, UsageError
-from fountain.storage.arguments import as_bytes
+from fountain.arguments import as_bytes
 from fountain.storage.pipes import Pipe
 from support.command import sample
 
@@ -29,7 +29,7 @@ def test_any_plain_buffer_is_seen_as_its_bytes(value):
     "value", ["text", 7, (ctypes.py_object * 2)(1, 2), memoryview(b"abc")[::2]]
 )
 def test_other_buffers_are_refused_by_name(value):
-    with pytest.raises(TypeError, match=r"^data must be"):
+    with pytest.raises(TypeError, match=r"^data takes"):
         as_bytes(value, "data")
 
 
@@ -51,7 +51,7 @@ async def later(_):
     ],
 )
 def test_what_cannot_be_read_as_a_binary_file_is_refused_by_name(file):
-    with pytest.raises(TypeError, match=r"^source must be") as refusal:
+    with pytest.raises(TypeError, match=r"^source takes") as refusal:
         Pipe(file, argument="source").read(memoryview(bytearray(10)))
     assert isinstance(refusal.value, UsageError)
 
@@ -66,7 +66,7 @@ def test_what_cannot_be_read_as_a_binary_file_is_refused_by_name(file):
     ],
 )
 def test_what_cannot_be_written_as_a_binary_file_is_refused_by_name(file):
-    with pytest.raises(TypeError, match=r"^dest must be"):
+    with pytest.raises(TypeError, match=r"^dest takes"):
         Pipe(file, argument="dest").write([b"x"])
 
 

@@ -7,7 +7,7 @@ has lists too long to print unasked, it also has `full_lists()`.
 from importlib import import_module
 from types import ModuleType
 
-from fountain.lab.arguments import check_choice, usage_error
+from fountain.arguments import check_choice, usage_error
 from fountain.lab.figures import Figure
 from fountain.lab.papers.tables import Paper
 from fountain.lab.simulation import Effort
@@ -16,7 +16,7 @@ NAMES = ("bardis", "derivative", "lt", "small-batch", "cascade")
 
 
 def _module(name: str) -> ModuleType:
-    check_choice("paper", name, NAMES)
+    check_choice(name, "paper", NAMES)
     return import_module(f"{__name__}.{name.replace('-', '_')}")
 
 

@@ -1,16 +1,14 @@
 """Turns a verb's `sources` argument, in any of its forms, into a list of paths and pipes."""
 
-import os
 from collections.abc import Iterable, Sequence
 from typing import IO, TypeAlias
 
-from fountain.errors import ArgumentTypeError, UsageError
+from fountain.arguments import PathArg, path_of, wrong_type
+from fountain.errors import UsageError
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 
-PathArg: TypeAlias = "str | os.PathLike[str]"
 OneSource: TypeAlias = "PathArg | IO[bytes] | Pipe"
 Sources: TypeAlias = "OneSource | Iterable[OneSource]"
-Paths: TypeAlias = "PathArg | Iterable[PathArg]"
 SourceArgs: TypeAlias = Sequence[str | Pipe]
 
 _LONGEST_PATH = 4096
@@ -38,35 +36,11 @@ def _normalize(source: object) -> str | Pipe:
         return Pipe(source, argument="sources")  # type: ignore[arg-type]
     is_data = isinstance(source, bytes) and (b"\0" in source or len(source) > _LONGEST_PATH)
     if is_data or isinstance(source, bytearray | memoryview):
-        raise ArgumentTypeError("sources takes paths or binary files; wrap data in io.BytesIO")
+        raise wrong_type("sources", "paths or binary files", "data; wrap it in io.BytesIO")
     path = path_of(source, "sources")
     if not path:
         raise UsageError("a source's name is empty")
     return open_pipe(path, "rb") if is_pipe(path) else path
-
-
-def path_of(value: object, argument: str) -> str:
-    """Return a path argument as a string. Raises a TypeError that names any other argument."""
-    if not isinstance(value, str | bytes | os.PathLike):
-        raise ArgumentTypeError(f"{argument} takes a path, not {type(value).__name__}")
-    path = os.fsdecode(value)
-    if "\0" in path:
-        raise UsageError(f"a path in {argument} has a NUL character")
-    return path
-
-
-def optional_path(value: object, argument: str) -> str | None:
-    """Return a path argument as a string, or None if it was not given."""
-    return None if value is None else path_of(value, argument)
-
-
-def path_list(value: object, argument: str) -> list[str]:
-    """Return an argument that takes no path, one path or several as a list of strings."""
-    if value is None:
-        return []
-    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
-        return [path_of(item, argument) for item in value]
-    return [path_of(value, argument)]
 
 
 def paths_of(sources: SourceArgs) -> list[str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import xxhash
 
+from fountain.arguments import path_of
 from fountain.context import Context
 from fountain.engine.file_assembler import FileAssembler, FilePart
 from fountain.engine.stripe_candidates import StripeCandidates
@@ -14,7 +15,6 @@ from fountain.format.record import Label
 from fountain.messages import Message, Option
 from fountain.reports import Decoded
 from fountain.sets.finding.metadata import SetMetadata
-from fountain.sets.finding.source_args import path_of
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.faults import loss_error, warn_about_damage

@@ -50,6 +50,6 @@ def _holds_whole_files(spool: Spool) -> bool:
     for stored in sets:
         if not isinstance(stored, StreamSet) or not stored.endless:
             return False
-        if examine(SetReader(stored, Context(threads=1))).file.lost:
+        if examine(SetReader(stored, Context.quiet())).file.lost:
             return False
     return bool(sets)

@@ -49,7 +49,7 @@ def find_old_chunks(files: Mapping[Place, Sequence[str]], name: bytes) -> list[O
     found = []
     for stored in catalog.sets()[0]:
         if isinstance(stored, ChunkSet):
-            metadata = load_metadata(stored, Context(1))
+            metadata = load_metadata(stored, Context.quiet())
             if metadata.label is not None and metadata.name == name:
                 found.append(OldChunks(stored, metadata, single_chunk_files(stored, metadata)))
     return found
@@ -85,4 +85,4 @@ def find_old_stream(place: Place, file_name: str) -> OldStream:
     stream = sets[0]
     extents = (extent for number in stream.stripes() for extent in stream.block_extents(number))
     junk = file.size - sum(size for _, _, size in extents)
-    return OldStream(file, stream, load_metadata(stream, Context(1), with_size=True), junk)
+    return OldStream(file, stream, load_metadata(stream, Context.quiet(), with_size=True), junk)

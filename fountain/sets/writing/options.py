@@ -2,49 +2,39 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from math import isfinite
 from typing import Any, NamedTuple
 
 from fountain import messages
+from fountain.arguments import number, optional, string, whole_number, whole_numbers
 from fountain.codes import registry
 from fountain.codes.base import MAX_K
 from fountain.errors import UsageError
 from fountain.format import limits
 from fountain.messages import Message, Option
-from fountain.storage.arguments import wrong_type
 from fountain.storage.names import NAME_MAX
 from fountain.text import show
 
 _CODE_OPTIONS = ("seed", "components", "derivatives", "degree", "systematic", "weight")
-_WHOLE_NUMBERS = frozenset(
-    [
-        "k",
-        "m",
-        "packet_size",
-        "chunk_size",
-        "seed",
-        "components",
-        "weight",
-        "inner",
-        "symbol_size",
-        "survive",
-    ]
-)
-_NUMBERS = frozenset(["redundancy", "loss", "target", "rate", "flush"])
-_STRINGS = frozenset(("code", "inner_code"))
 
 _MOST_STREAM_REPAIRS = 1 << 24
-_RANGES = {
+_WHOLE_NUMBERS = {
     "k": (1, MAX_K),
-    "redundancy": (0, 100_000),
     "packet_size": (limits.MIN_PACKET, limits.MAX_PACKET),
     "chunk_size": (4096, 1 << 62),
     "inner": (0, limits.MAX_INNER_SYMBOLS),
     "symbol_size": (8, limits.MAX_PACKET),
     "survive": (0, limits.MAX_CHUNKS),
+    # The code knows the ranges of these.
+    "seed": (),
+    "components": (),
+    "weight": (),
+}
+_NUMBERS = {
+    "redundancy": (0, 100_000),
     "rate": (1, 1 << 50),
     "flush": (0, 1 << 20),
     "loss": (0, 1),
+    "target": (0, 1),
 }
 
 
@@ -104,15 +94,17 @@ class EncodeOptions(NamedTuple):
         Raises TypeError for a wrong type, and UsageError for a value out of range or for options
         that cannot go together. `stream` says whether the output is a stream.
         """
-        values = zip(self._fields, self, strict=True)
-        typed: list[Any] = [
-            None if value is None else _typed(name, value) for name, value in values
-        ]
-        options = EncodeOptions(*typed)
-        for name, (least, most) in _RANGES.items():
-            _require_range(name, getattr(options, name), least, most)
         most_repairs = _MOST_STREAM_REPAIRS if stream else limits.MAX_CHUNKS - 1
-        _require_range("m", options.m, 0, most_repairs)
+        plain: dict[str, Any] = {}
+        for check, ranges in (
+            (whole_number, {**_WHOLE_NUMBERS, "m": (0, most_repairs)}),
+            (number, _NUMBERS),
+            (string, {"code": (), "inner_code": ()}),
+            (whole_numbers, {"derivatives": ()}),
+        ):
+            for name, bounds in ranges.items():
+                plain[name] = optional(check, getattr(self, name), name, *bounds)
+        options = self._replace(**plain)
         options._refuse_conflicts()
         options._refuse_for_output(stream)
         if options.degree is None:
@@ -193,16 +185,12 @@ def chosen_id(given: int | None) -> int:
     """Return the set id that was asked for, or else a random one."""
     if given is None:
         return int.from_bytes(os.urandom(8), "little")
-    set_id = _as_int("set_id", given)
-    if not 0 <= set_id < 1 << 64:
-        raise UsageError("a set id is a whole number of at most 16 hexadecimal digits")
-    return set_id
+    return whole_number(given, "set_id", 0, (1 << 64) - 1)
 
 
 def checked_name(name: str) -> str:
     """Return a set's name, or raise an error if `decode` could not give it to a file."""
-    if not isinstance(name, str):
-        raise wrong_type("name", "a string", type(name).__name__)
+    name = string(name, "name")
     if name in ("", ".", "..") or "/" in name or "\0" in name:
         nearest = os.path.basename(name.rstrip("/")).replace("\0", "").strip(".") or "data"
         raise UsageError(
@@ -222,41 +210,3 @@ def checked_name(name: str) -> str:
 
 def _options(*names: str) -> dict[str, Option]:
     return {name: Option(name) for name in names}
-
-
-def _typed(name: str, value: Any) -> Any:
-    """Return an option's value as a built-in type, or raise a TypeError that names the option."""
-    if name in _WHOLE_NUMBERS:
-        return _as_int(name, value)
-    if name in _NUMBERS and type(value) not in (int, float):
-        if isinstance(value, bool) or not hasattr(value, "__float__"):
-            raise wrong_type(name, "a number", type(value).__name__)
-        return float(value)
-    if name in _STRINGS and not isinstance(value, str):
-        raise wrong_type(name, "a string", type(value).__name__)
-    if name == "derivatives":
-        if isinstance(value, str) or not hasattr(value, "__iter__"):
-            raise wrong_type(name, "a list of whole numbers", type(value).__name__)
-        return [_as_int(name, item) for item in value]
-    return value
-
-
-def _as_int(name: str, value: Any) -> int:
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise wrong_type(name, "a whole number", type(value).__name__)
-    return int(value.__index__())
-
-
-def _require_range(name: str, value: float | None, least: int, most: int) -> None:
-    if value is None or (least <= value <= most and isfinite(value)):
-        return
-    raise UsageError(
-        "{option} takes {least:,} to {most:,}, not {value}; the nearest is {nearest}",
-        option=Option(name),
-        least=least,
-        most=most,
-        value=value,
-        nearest=Option(name, most if value > most else least),
-    )

@@ -88,7 +88,7 @@ def repair_chunk_set(
     if any(is_recoded(output.chunk) for output in written):
         # Recoded chunks may depend on one another, so only reading them gives the margin.
         reader = SetReader(
-            with_new_chunks(chunks, written), Context(context.threads), read_all=True
+            with_new_chunks(chunks, written), Context.quiet(context.threads), read_all=True
         )
         before = replace(before, margin=examine(reader).file.margin)
     report = _report_after(before, chunks, metadata, files, status, places)

@@ -6,10 +6,9 @@ import os
 import stat
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 
-from fountain.arguments import whole_number
-from fountain.errors import ArgumentTypeError, OutputExistsError, UsageError
+from fountain.arguments import number, optional, whole_number
+from fountain.errors import OutputExistsError, UsageError
 from fountain.format.repair_file.catalog import MAX_KEEP
 from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BLOCK, PERCENT
 from fountain.format.repair_file.packets import SUFFIX
@@ -44,12 +43,11 @@ class ProtectOptions:
     with_reader: bool = False
 
     def __post_init__(self) -> None:
-        _require_percent(self.redundancy, "redundancy", 1 / PERCENT, MAX_REDUNDANCY // PERCENT)
-        _require_percent(self.max_change, "max_change", 0, 100)
+        optional(number, self.redundancy, "redundancy", 1 / PERCENT, MAX_REDUNDANCY // PERCENT)
+        optional(number, self.max_change, "max_change", 0, 100)
         ranges = {"keep": (1, MAX_KEEP), "repair_size": (1, 1 << 60), "set_id": (0, (1 << 64) - 1)}
         for name, (least, most) in ranges.items():
-            if getattr(self, name) is not None:
-                whole_number(getattr(self, name), name, least, most)
+            optional(whole_number, getattr(self, name), name, least, most)
         block = self.block_size
         if block is not None and whole_number(block, "block_size") not in _BLOCK_SIZES:
             raise UsageError(
@@ -69,23 +67,6 @@ class ProtectOptions:
                 accept=Option("accept"),
                 update=Option("update", True),
             )
-
-
-def _require_percent(value: float | None, name: str, least: float, most: int) -> None:
-    if value is None:
-        return
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise ArgumentTypeError(
-            "{option} takes a number, not {type}", option=Option(name), type=type(value).__name__
-        )
-    if not least <= float(value) <= most:
-        raise UsageError(
-            "{option} takes {least:g} to {most} percent, not {value:g}",
-            option=Option(name),
-            least=least,
-            most=most,
-            value=float(value),
-        )
 
 
 def top_of(path: str) -> str:

@@ -45,7 +45,7 @@ class RotCheck:
         self._state = state
         self._manifest = state.manifest
         self._old = state.manifest.tree
-        self._context = Context(context.threads)
+        self._context = Context.quiet(context.threads)
         self._reader = snapshot.reader()
         self._namesakes = snapshot.namesakes_in(self._old)
         self._shift = zone_shift((self._old.times[o], self._new.times[n]) for n, o in self._pairs())

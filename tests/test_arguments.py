@@ -1,0 +1,59 @@
+"""Every function checks its arguments in the same way, and names the one at fault."""
+
+from fractions import Fraction
+
+import pytest
+
+import fountain
+from support.command import chunks, make_file
+
+
+@pytest.mark.parametrize(
+    ("call", "named"),
+    [
+        (lambda: fountain.protect(None), "path"),
+        (lambda: fountain.protect("x", 5), "output"),
+        (lambda: fountain.protect("x", keep=3.0), "keep"),
+        (lambda: fountain.protect("x", accept=[5], update=True), "accept"),
+        (lambda: fountain.encode(5), "source"),
+        (lambda: fountain.encode("x", [5]), "dest"),
+        (lambda: fountain.encode("x", k=3.0), "k"),
+        (lambda: fountain.encode("x", redundancy="30"), "redundancy"),
+        (lambda: fountain.scrub("x", share="10"), "share"),
+        (lambda: fountain.simulate(k=3.0), "k"),
+    ],
+)
+def test_a_wrong_type_is_named(call, named, here):
+    make_file("x", 100)
+    with pytest.raises(TypeError, match=f"^{named} takes "):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("call", "nearest"),
+    [
+        (lambda: fountain.protect("x", keep=5000), "keep=1000"),
+        (lambda: fountain.verify("x", threads=999), "threads=256"),
+        (lambda: fountain.scrub("x", share=101), "share=100"),
+        (lambda: fountain.encode("x", k=0), "k=1"),
+    ],
+)
+def test_a_value_past_a_limit_comes_with_the_nearest_that_works(call, nearest, here):
+    with pytest.raises(fountain.UsageError, match=f"the nearest is {nearest}$"):
+        call()
+
+
+def test_any_real_number_is_taken(here):
+    make_file("x", 100)
+    assert fountain.encode("x", redundancy=Fraction(50)).m == 5
+
+
+def test_a_warning_goes_to_the_warnings_module_unless_it_is_taken(here, recwarn):
+    make_file("x", 100)
+    fountain.encode("x")
+    chunks()[0].write_bytes(b"")
+    heard = []
+    fountain.info("chunks", warn=heard.append)
+    assert not recwarn
+    fountain.info("chunks")
+    assert [str(warning.message) for warning in recwarn] == heard != []
