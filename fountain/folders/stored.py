@@ -1,10 +1,10 @@
 """Looks members up in a stored folder, by its index."""
 
 import os
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from itertools import chain
+from unicodedata import normalize
 
 from fountain.context import Context
 from fountain.errors import UsageError
@@ -14,6 +14,7 @@ from fountain.messages import Command
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.range_reader import RangeReader
+from fountain.storage.typed_path import TypedPaths
 from fountain.text import show
 
 
@@ -41,16 +42,22 @@ def clean_path(typed: str) -> bytes:
 def resolve(index: Index, typed: str) -> bytes:
     """Return the stored path that a typed one means, or raise UsageError.
 
-    The top folder's name may be left out, and either Unicode form may be used.
+    A stored folder is nowhere on disk, so it counts as lying at `/NAME`.
     """
-    path = clean_path(typed)
-    text = os.fsdecode(path)
-    spellings = [path, *(os.fsencode(unicodedata.normalize(form, text)) for form in ("NFC", "NFD"))]
-    below_top = [index.top + b"/" + spelling if spelling else index.top for spelling in spellings]
-    for candidate in dict.fromkeys(spellings + below_top):
-        first = next(index.members(candidate), None)
-        if typed and first is not None and first.path == candidate:
-            return candidate
+
+    def find(relative: str) -> str | None:
+        for spelling in (relative, *(normalize(form, relative) for form in ("NFC", "NFD"))):
+            first = next(index.members(stored(spelling)), None)
+            if first is not None and first.path == stored(spelling):
+                return spelling
+        return None
+
+    def stored(relative: str) -> bytes:
+        return index.top + b"/" + os.fsencode(relative) if relative else index.top
+
+    found = TypedPaths("only", "/" + os.fsdecode(index.top)).resolve(typed, find)
+    if found is not None:
+        return stored(found)
     raise UsageError(
         "{folder} has no member '{path}'; {command} lists them",
         folder=show(index.top),

@@ -9,13 +9,12 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.errors import FountainError
 from fountain.sets.executor import Executor, Task
-from fountain.sets.finding.folder_listing import folded
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.stored_sets import PacketSet, RepairFileSet
 from fountain.sets.reading.output import Destination
 from fountain.sets.selection import ambiguous, load_all_metadata
 from fountain.storage.name_probe import first_spellings
-from fountain.storage.names import fit_name
+from fountain.storage.names import fit_name, folded_key
 from fountain.text import show
 
 Alternatives = list[tuple[PacketSet, SetMetadata]]
@@ -97,7 +96,7 @@ def _respellings(
     With `force`, every name is tried, since file systems differ in what they ignore. Names that
     look alike and cannot be tried then count as one.
     """
-    alike = {name: folded(os.fsdecode(name)).rstrip(". ") for name in names}
+    alike = {name: folded_key(name) for name in names}
     counts = Counter(alike.values())
     to_try = [name for name in alike if destination.force or counts[alike[name]] > 1]
     if len(to_try) < 2 or destination.folder is None:
@@ -108,7 +107,7 @@ def _respellings(
     respelled: dict[bytes, bytes] = tried
     if destination.force:
         in_doubt = {alike[name] for name in to_try if name not in respelled}
-        first: dict[str, bytes] = {}
+        first: dict[bytes, bytes] = {}
         for name in to_try:
             if alike[name] in in_doubt:
                 respelled[name] = first.setdefault(alike[name], name)

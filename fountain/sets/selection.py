@@ -2,7 +2,6 @@
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import partial
@@ -21,6 +20,7 @@ from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, RepairFileSet, StoredSet
 from fountain.sets.naming import stem, stem_of
 from fountain.sets.reading.stream_parts import join_streams
+from fountain.storage.names import unicode_key
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import home_of
 from fountain.storage.sources import Source
@@ -62,10 +62,10 @@ class Selector(NamedTuple):
 
     def has_name(self, name: str) -> bool:
         """Return True if a set with this name is wanted, in either Unicode form."""
-        name = unicodedata.normalize("NFC", name)
+        name = unicode_key(name)
         if self.match is not None:
-            return fnmatchcase(name, unicodedata.normalize("NFC", self.match))
-        return self.name is not None and name == unicodedata.normalize("NFC", self.name)
+            return fnmatchcase(name, unicode_key(self.match))
+        return self.name is not None and name == unicode_key(self.name)
 
 
 class Selection(NamedTuple):

@@ -2,29 +2,33 @@
 
 import os
 import unicodedata
+from typing import AnyStr
 
 import xxhash
 
 NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
 _LONGEST_CHARACTER = 4
+_UTF8 = ("utf-8", "surrogateescape")
 
 
-def unicode_key(name: bytes) -> bytes:
+def unicode_key(name: AnyStr) -> AnyStr:
     """Return a key that is equal for the composed and the decomposed spelling of a name."""
     if name.isascii():
         return name
-    text = unicodedata.normalize("NFC", name.decode("utf-8", "surrogateescape"))
-    return text.encode("utf-8", "surrogateescape")
+    if isinstance(name, bytes):
+        return unicode_key(name.decode(*_UTF8)).encode(*_UTF8)
+    return unicodedata.normalize("NFC", name)
 
 
-def folded_key(name: bytes) -> bytes:
+def folded_key(name: AnyStr) -> AnyStr:
     """Return a key that is equal for names that some file system takes for one name.
 
     Case is ignored, and so are the trailing dots and spaces that FAT and SMB drop.
     """
-    text = unicode_key(name).decode("utf-8", "surrogateescape")
-    return text.casefold().rstrip(". ").encode("utf-8", "surrogateescape")
+    if isinstance(name, bytes):
+        return folded_key(name.decode(*_UTF8)).encode(*_UTF8)
+    return unicode_key(name).casefold().rstrip(". ")
 
 
 def fit_name(stem: str, suffix: str = "", *, limit: int = NAME_MAX) -> str:

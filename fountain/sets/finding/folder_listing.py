@@ -9,21 +9,13 @@ from fountain.errors import StorageError
 from fountain.format.packet import HEAD
 from fountain.sets.naming import stem, stem_of
 from fountain.storage.drafts import DRAFT_SUFFIX
+from fountain.storage.names import folded_key
 from fountain.storage.places import Place, home_of
 from fountain.storage.sources import with_prefetch
 from fountain.text import reason, show
 
 _MARKER = r"\.[0-9a-f]{16}\.[a-z]+" + re.escape(DRAFT_SUFFIX)
 """The name of a file that marks work on a set as unfinished, such as `.ID.committing`."""
-
-
-def folded(name: str) -> str:
-    """Return a name as a file system that ignores case and Unicode form would compare it."""
-    if name.isascii():
-        return name.lower()
-    import unicodedata  # for start-up time
-
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 class FolderListing:
@@ -53,7 +45,7 @@ class FolderListing:
             if re.fullmatch(_MARKER, name):
                 self.markers.append(name)
         elif (its_stem := stem_of(name)) is not None:
-            self.chunk_files[folded(its_stem)].append(name)
+            self.chunk_files[folded_key(its_stem)].append(name)
         else:
             self.other_files.append(name)
 
@@ -65,7 +57,7 @@ class FolderListing:
 
     def named_like(self, stored_name: bytes) -> list[str]:
         """Return the files named as chunks of a set with this name, in any case or Unicode form."""
-        return self.chunk_files.get(folded(stem(stored_name)), [])
+        return self.chunk_files.get(folded_key(stem(stored_name)), [])
 
     def heads(self, names: Sequence[str]) -> Iterator[tuple[str, int, bytes]]:
         """Yield the file name, set id and stored name of each file that starts as a chunk does."""

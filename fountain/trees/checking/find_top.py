@@ -10,7 +10,7 @@ from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Manifest
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
-from fountain.storage.names import unicode_key
+from fountain.storage.names import folded_key, unicode_key
 from fountain.text import show
 
 _ENTRIES_SAMPLED = 1000
@@ -114,7 +114,7 @@ def _is_same_path(path: str, other: str) -> bool:
     """Return True for two spellings of one name, as where case is ignored."""
     if path == other:
         return True
-    if path.casefold() != other.casefold() or not os.path.lexists(other):
+    if folded_key(path) != folded_key(other) or not os.path.lexists(other):
         return False
     try:
         names = os.listdir(os.path.dirname(path) or ".")

@@ -1,15 +1,16 @@
-"""Turns the paths to which a verb is limited into entries."""
+"""Finds the entries of a tree that paths name."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from functools import partial
 
 from fountain.errors import UsageError
 from fountain.format.repair_file.tree import ABSENT, Tree
 from fountain.messages import Option
 from fountain.storage.names import unicode_key
-from fountain.text import quote
+from fountain.storage.typed_path import TypedPaths
 
 
 def select_entries(tree: Tree, top: str, only: Sequence[str]) -> Sequence[int]:
@@ -17,7 +18,7 @@ def select_entries(tree: Tree, top: str, only: Sequence[str]) -> Sequence[int]:
     if not only:
         return range(len(tree))
     selected: set[int] = set()
-    pending = [_entry_named(tree, top, path) for path in only]
+    pending = entries_named(tree, top, only, "only")
     while pending:
         entry = pending.pop()
         if entry not in selected:
@@ -26,37 +27,31 @@ def select_entries(tree: Tree, top: str, only: Sequence[str]) -> Sequence[int]:
     return sorted(selected)
 
 
-def _entry_named(tree: Tree, top: str, path: str) -> int:
-    """`path` may be from the tree's top, as reports give it, or from the current folder."""
-    folder, name = os.path.split(os.path.abspath(path))
-    real = os.path.join(os.path.realpath(folder), name)
-    spellings = (
-        os.path.normpath(path),
-        os.path.relpath(real, os.path.realpath(top)),
-        os.path.relpath(os.path.normpath(path), os.fsdecode(tree.names[0])),
-    )
-    entries = {_find(tree, spelling) for spelling in spellings} - {ABSENT} if path else set()
-    if not entries:
-        raise UsageError(
-            "{option} names nothing that is protected; give a path as ls prints it",
-            option=Option("only", path),
-        )
-    if len(entries) > 1:
-        meanings = (quote(os.path.abspath(tree.path(top, entry))) for entry in sorted(entries))
-        raise UsageError(
-            "{option} is ambiguous; give {meanings}",
-            option=Option("only", path),
-            meanings=" or ".join(meanings),
-        )
-    return entries.pop()
+def entries_named(tree: Tree, top: str, typed: Sequence[str], option: str) -> list[int]:
+    """Return the entry that each typed path means. Raises UsageError for none, or for two."""
+    paths = TypedPaths(option, top, os.fsdecode(tree.names[0]))
+    entries = []
+    for path in typed:
+        relative = paths.resolve(path, partial(stored_path, tree))
+        if relative is None:
+            raise UsageError(
+                "{option} names nothing that is protected; give a path as ls prints it",
+                option=Option(option, path),
+            )
+        entries.append(entry_at(tree, relative))
+    return entries
 
 
-def _find(tree: Tree, relative: str) -> int:
+def stored_path(tree: Tree, relative: str) -> str | None:
+    """Return a path from the top as the tree spells it, or None if it is not in the tree."""
+    entry = entry_at(tree, relative)
+    return None if entry == ABSENT else tree.relative(entry)
+
+
+def entry_at(tree: Tree, relative: str) -> int:
     """Return the entry at a path from the top, in either Unicode form, or ABSENT."""
     entry = 0
-    if relative == ".":
-        return entry
-    for name in os.fsencode(relative).split(b"/"):
+    for name in os.fsencode(relative).split(b"/") if relative else ():
         children = tree.children(entry)
         entry = tree.find(children, name)
         if entry == ABSENT and not name.isascii():

@@ -22,6 +22,7 @@ from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
 from fountain.storage.exclusions import exclusion_patterns
 from fountain.text import amount, counted, show
+from fountain.trees.checking.only import entry_at
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, cause_of
 from fountain.trees.disk.walk import Walk
 from fountain.trees.protecting.commit import Destination, free_space, readers_of
@@ -29,7 +30,6 @@ from fountain.trees.protecting.last_file import LastFile, open_last
 from fountain.trees.protecting.new_state import Settings, estimated_size
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
-    entry_at,
     output_exists,
     output_for,
     paths_from_top,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fountain.arguments import number, optional, whole_number
@@ -12,11 +12,12 @@ from fountain.errors import OutputExistsError, UsageError
 from fountain.format.repair_file.catalog import MAX_KEEP
 from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BLOCK, PERCENT
 from fountain.format.repair_file.packets import SUFFIX
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree
+from fountain.format.repair_file.tree import FILE, FOLDER
 from fountain.messages import Command, Option
 from fountain.storage.drafts import cannot_write, writing
-from fountain.storage.names import fit_name, unicode_key
+from fountain.storage.names import fit_name
 from fountain.storage.sources import reading
+from fountain.storage.typed_path import TypedPaths
 from fountain.text import counted, show
 from fountain.trees.stored.repair_set import is_repair_file
 
@@ -143,31 +144,16 @@ def output_exists(output: str, top: str, may_replace: bool) -> bool:
     return True
 
 
-def paths_from_top(paths: Sequence[str], top: str, option: str) -> list[str]:
-    """Return the paths as seen from the top, which itself is the empty path.
+def paths_from_top(typed: Sequence[str], top: str, option: str) -> list[str]:
+    """Return the paths as seen from the top, which itself is the empty path."""
 
-    Relative paths are all from the top, or all from the current folder: whichever finds more.
-    """
-    if any("\0" in path for path in paths):
-        raise UsageError("{option} has a path with a zero byte", option=Option(option))
-    real_folders: dict[str, str] = {}
+    def on_disk(relative: str) -> str | None:
+        return (
+            relative if os.path.lexists(os.path.join(top, relative) if relative else top) else None
+        )
 
-    def from_current_folder(path: str) -> str:
-        folder, name = os.path.split(os.path.abspath(path))
-        if folder not in real_folders:
-            real_folders[folder] = os.path.realpath(folder)
-        return os.path.relpath(os.path.join(real_folders[folder], name), top)
-
-    def from_top(path: str) -> str:
-        return from_current_folder(path) if os.path.isabs(path) else os.path.normpath(path)
-
-    def existing(reading_of: Callable[[str], str]) -> int:
-        sample = (reading_of(path) for path in paths[:1000])
-        return sum(_is_inside(p) and os.path.lexists(_joined(top, p)) for p in sample)
-
-    chosen = max((from_top, from_current_folder), key=existing)
-    relative = [chosen(path) for path in paths]
-    outside = [path for path, seen in zip(paths, relative, strict=True) if not _is_inside(seen)]
+    paths = TypedPaths(option, top)
+    outside = [path for path in typed if not paths.readings(path)]
     if outside:
         raise UsageError(
             "{option} names {count} outside {top}, such as {path}",
@@ -176,26 +162,5 @@ def paths_from_top(paths: Sequence[str], top: str, option: str) -> list[str]:
             top=show(top),
             path=show(outside[0]),
         )
-    return ["" if path == "." else path for path in relative]
-
-
-def _is_inside(relative: str) -> bool:
-    return relative != ".." and not relative.startswith("../")
-
-
-def _joined(top: str, relative: str) -> str:
-    return top if relative == "." else os.path.join(top, relative)
-
-
-def entry_at(tree: Tree, relative: str) -> int:
-    """Return the entry at a path from the top, in either Unicode form, or ABSENT."""
-    entry = 0
-    for name in os.fsencode(relative).split(b"/") if relative else ():
-        children = tree.children(entry)
-        entry = tree.find(children, name)
-        if entry == ABSENT and not name.isascii():
-            respelled = (c for c in children if unicode_key(tree.names[c]) == unicode_key(name))
-            entry = next(respelled, ABSENT)
-        if entry == ABSENT:
-            break
-    return entry
+    found = ((path, paths.resolve(path, on_disk)) for path in typed)
+    return [paths.readings(path)[0] if member is None else member for path, member in found]

@@ -15,10 +15,10 @@ from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import ABSENT, FILE, Tree
 from fountain.messages import Command, Message, Option
 from fountain.text import counted, moment, show
+from fountain.trees.checking.only import entry_at
 from fountain.trees.protecting.changes import Changes, Matcher, all_added
 from fountain.trees.protecting.first_pass import FileChecks
 from fountain.trees.protecting.last_file import LastFile
-from fountain.trees.protecting.protect_options import entry_at
 from fountain.trees.protecting.rot_check import RotCheck
 from fountain.trees.protecting.snapshot import LeaveOut, Snapshot
 from fountain.trees.set_aside import is_kept_name
