@@ -1,6 +1,5 @@
 """Shared keys. With one, each datagram ends in a truncated HMAC-SHA-256 of the rest."""
 
-import codecs
 import hmac
 import os
 
@@ -35,12 +34,13 @@ class Key:
 def load_key(source: KeySource | None) -> Key | None:
     """Return the key in a file or in bytes, or None for no source.
 
-    White space around it and a byte order mark are left out, since editors add them to a copy.
+    The key is any bytes, less what editors add to UTF-8 text: a byte order mark and white space.
     """
     if source is None:
         return None
     content = source if isinstance(source, bytes) else _read(os.fspath(source))
-    secret = content.removeprefix(codecs.BOM_UTF8).strip()
+    text = content.decode("utf-8-sig", "surrogateescape")
+    secret = text.encode("utf-8", "surrogateescape").strip()
     if len(secret) < _SHORTEST_KEY or len(content) > _LONGEST_KEY:
         raise UsageError(
             "a key has {least} to {most:,} bytes, which should be random",
