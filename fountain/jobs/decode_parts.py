@@ -12,7 +12,6 @@ from fountain.errors import FountainError, NotEnoughDataError, UsageError
 from fountain.folders import tar
 from fountain.folders.index import Index
 from fountain.folders.restoring import restore_members
-from fountain.folders.stored import clean_path, find_index, members_under, outermost, resolve
 from fountain.format.record import Label
 from fountain.jobs.decode_folder import folder_output, require_all_members, with_members
 from fountain.jobs.open import only_set
@@ -24,6 +23,13 @@ from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.output_plan import Claim, group_by_output
 from fountain.sets.reading.output import Destination, open_file_target
 from fountain.sets.reading.range_reader import RangeReader
+from fountain.sets.reading.stored_folder import (
+    clean_path,
+    find_index,
+    members_under,
+    outermost,
+    resolve,
+)
 from fountain.sets.selection import Selection, Selector, ambiguous, load_all_metadata
 from fountain.storage.pipes import Pipe
 from fountain.storage.targets import ExistingTarget, PipeTarget, Target

@@ -49,6 +49,6 @@ def _exclusion_test(patterns: Sequence[str] | None) -> Callable[[bytes, bool], b
 
 def _has_same_members(folder: FolderInput, context: Context, stored: "PacketSet") -> bool:
     """Return True if a stored folder's index is the one that the folder would get now."""
-    from fountain.folders.stored import stored_index_digest  # start-up time
+    from fountain.sets.reading.stored_folder import stored_index_digest  # start-up time
 
     return stored_index_digest(stored, context) == folder.index_digest()

@@ -11,7 +11,6 @@ from fountain.arguments import Paths
 from fountain.context import Context, Warn
 from fountain.errors import NotEnoughDataError
 from fountain.folders import tar
-from fountain.folders.stored import find_index, members_under, resolve
 from fountain.jobs.open import find_without_scanning
 from fountain.jobs.repair_files import (
     checked_tree_options,
@@ -26,6 +25,7 @@ from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.overview import describe_set
 from fountain.sets.reading.range_reader import RangeReader
+from fountain.sets.reading.stored_folder import find_index, members_under, resolve
 from fountain.sets.selection import Selector
 from fountain.text import show
 from fountain.trees.report import ListedEntry
