@@ -36,8 +36,7 @@ HELP = {
 
 
 def _items(text: str) -> list[str]:
-    """Split a list at its semicolons, which leave commas for decimals, or else at its commas."""
-    return values.plain(text).strip("[]()").strip(",;").split(";" if ";" in text else ",")
+    return re.split("[,;]", text.strip("[]() \r\n").strip(",;"))
 
 
 def numbers(text: str, parse: Callable[[str], Number], step: Number) -> list[Number]:
@@ -66,12 +65,9 @@ def _parse_whole(text: str) -> int:
 
 
 def parse_shares(text: str) -> list[float]:
-    """Parse a list of shares. `0,05` is one share, since it cannot be a list."""
-    typed = values.plain(text)
-    if re.fullmatch(r"0,0\d+ ?%?", typed):
-        return [values.parse_share(text)]
-    if re.fullmatch(r"\d+,\d+ ?%?", typed):
-        raise ValueError(f"'{text}' is ambiguous; write {typed.replace(',', '.')}, or 0%,5%")
+    """Parse a list of shares. `0,05` and `0,5%` could each be one share, and are refused."""
+    if re.search(r"(?<![\d.e/-])\d+,\d+ ?%?(?![\d.e/])", text):
+        raise ValueError(f"'{text}' is ambiguous; write a decimal point, or a list like 0%,5%")
     return numbers(text, values.parse_share, 0.01)
 
 

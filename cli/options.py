@@ -66,10 +66,10 @@ def _parse_output(text: str) -> str:
 
 
 COUNT = Parsed("n", values.parse_count)
-SIZE = Parsed("size", values.parse_size, mistakes.in_size)
+SIZE = Parsed("size", values.parse_size)
 RATE = Parsed("rate", values.parse_rate, mistakes.in_rate)
 PERCENT = Parsed("percent", values.parse_percent)
-PERCENT_OR_SIZE = Parsed("percent|size", values.parse_percent_or_size, mistakes.in_percent_or_size)
+PERCENT_OR_SIZE = Parsed("percent|size", values.parse_percent_or_size)
 SHARE = Parsed("p", values.parse_share, mistakes.in_share)
 TARGET = Parsed("p", values.parse_share, mistakes.in_target, urgent=True)
 DURATION = Parsed("time", values.parse_duration)

@@ -1,20 +1,20 @@
 """Parses the values that people type: counts, sizes, rates, shares, durations, ranges and paths.
 
-There is one parser for each kind of value. A parser raises ValueError with a message for the user
-if the text is malformed or ambiguous. `mistakes.py` has the warnings about values that do parse.
+Numbers are plain ASCII, with a decimal point. A parser raises ValueError with a message for the
+user if the text is malformed or ambiguous. `mistakes.py` has the warnings about values that parse.
 """
 
 import os
 import re
 from typing import NamedTuple
 
-_LARGEST = 1 << 62
-_NUMBER = r"[+-]?[.,]?\d(?:[\d.,_']| (?=\d))*(?:[eE][+-]?\d{1,3})?"
-"""Loosely, a number in any locale. `_number` decides what its separators mean."""
+from fountain.arguments import Percent
 
+_LARGEST = 1 << 62
+_NUMBER = r"\+?(?:\d[\d_]{0,40}(?:\.\d*)?|\.\d+)(?:e[+-]?\d{1,3})?"
 _SIZE = (
     rf"(?P<number>{_NUMBER}) ?(?:(?P<prefix>[kmgtp])(?P<binary>i)?)?"
-    r"(?P<unit>bits?|bytes?|b)?(?P<per_second>/s|/sec|ps)?"
+    r"(?P<unit>bits?|bytes?|b)?(?P<per_second>/s|/sec|(?<=[bts])ps)?"
 )
 _SECONDS_IN = {
     **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 0.001),
@@ -24,7 +24,6 @@ _SECONDS_IN = {
     **dict.fromkeys(("d", "day", "days"), 86400),
     **dict.fromkeys(("w", "week", "weeks"), 7 * 86400),
 }
-_PERCENT_SIGN = r" ?(%|percent)?"
 
 
 class PercentOrSize(NamedTuple):
@@ -41,208 +40,114 @@ class ByteRange(NamedTuple):
     end: int | None
 
 
-def plain(text: str) -> str:
-    """Return the text with ASCII digits, dashes and single spaces in place of typographic ones."""
-    if not text.isascii():
-        import unicodedata
-
-        text = re.sub("[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079]+", r"^\g<0>", text)
-        text = unicodedata.normalize("NFKC", text)
-        text = re.sub("[\u2010-\u2015\u2212]", "-", text).replace("\u2019", "'")
-    return " ".join(text.split())
+def _match(pattern: str, text: str, expected: str) -> re.Match[str]:
+    if match := re.fullmatch(pattern, text.strip(), re.ASCII | re.IGNORECASE):
+        return match
+    advice = ", with no comma" if "," in text else "" if text.isascii() else ", in ASCII"
+    raise ValueError(f"'{text}' is not {expected}{advice}")
 
 
-def _number(text: str, whole: bool = False) -> float:
-    """Return the value of a number that may have a decimal comma or grouped digits.
-
-    `1,000` may mean one or a thousand. It is a thousand if the number must be `whole`, and is
-    refused otherwise. `1.000` is one, and is refused if the number must be whole.
-    """
-    digits, _, exponent = text.lower().partition("e")
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", digits) and not exponent:
-        grouped = re.sub("[.,]", "", digits)
-        if whole and "," in digits:
-            return float(grouped)
-        if whole or "," in digits:
-            decimal = float(digits.replace(",", "."))
-            raise ValueError(f"'{text}' is ambiguous; write {grouped} or {decimal:g}")
-    ungrouped = re.fullmatch(r"([+-]?[\d_]*)(?:[.,](\d*))?", digits)
-    grouped_in_threes = re.fullmatch(
-        r"(?P<whole>[+-]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}(?:(?P=mark)\d{3})*)"
-        r"(?:(?!(?P=mark))[.,](?P<fraction>\d+))?",
-        digits,
-    )
-    if ungrouped:
-        integer, fraction = ungrouped.groups()
-    elif grouped_in_threes:
-        integer, fraction = grouped_in_threes.group("whole", "fraction")
-    else:
-        raise ValueError(f"'{text}' is not a number")
-    integer = re.sub("[., '_]", "", integer)
-    value = float(f"{integer}.{fraction or 0}e{exponent or 0}")
-    if abs(value) >= 4 * _LARGEST:
-        raise ValueError(f"'{text}' is too large")
-    return value
-
-
-def _amount(text: str, whole: bool = False) -> float:
-    """Return the value of a number that cannot be negative."""
-    value = _number(text, whole)
-    if value < 0:
-        raise ValueError(f"'{text}' is negative")
-    return abs(value)
+def _value(number: str, unit: float = 1, whole: bool = False) -> float:
+    """Return a matched number times its unit. `1.000` is refused if it must be `whole`."""
+    if whole and re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", number):
+        raise ValueError(f"'{number}' is ambiguous; write {number.replace('.', '')}")
+    value = float(number.replace("_", "")) * unit
+    if value >= _LARGEST:
+        raise ValueError(f"'{number}' is too large")
+    return value if value.is_integer() else float(f"{value:.15g}")
 
 
 def parse_number(text: str) -> float:
-    """Parse a number that is not negative, such as `4`, `2.5` or `2,5`."""
-    if not re.fullmatch(_NUMBER, plain(text)):
-        raise ValueError(f"'{text}' is not a number; write it like 4 or 2.5")
-    return _amount(plain(text))
+    """Parse a number that is not negative."""
+    return _value(_match(_NUMBER, text, "a number; write it like 4 or 2.5")[0])
 
 
 def parse_count(text: str) -> int:
-    """Parse a whole number, such as `1000`, `1,000` or `1e3`. Its user checks the bounds."""
-    typed = plain(text)
-    if re.fullmatch(r"[+-]?\d{1,40}", typed):
-        return int(typed)  # exact, which a float is not for a 64-bit seed
-    if re.fullmatch(_NUMBER, typed):
-        value = _number(typed, whole=True)
-        if value >= 1 << 53:
-            raise ValueError(f"'{text}' is too large")
-        if value.is_integer():
-            return int(value)
-    raise ValueError(f"'{text}' is not a whole number")
+    """Parse a whole number, such as `1000` or `1e3`. Its user checks the bounds."""
+    number = _match(rf"(-?\d{{1,40}})|{_NUMBER}", text, "a whole number; write it like 1000")
+    if number[1]:
+        return int(number[1])  # exact, which a float is not for a 64-bit seed
+    if (value := _value(number[0], whole=True)) % 1:
+        raise ValueError(f"'{text}' is not a whole number")
+    return int(value)
 
 
 def parse_counts(text: str) -> tuple[int, ...]:
     """Parse a list such as `11,73,140` or `(11, 73, 140)`."""
-    words = re.sub("[,;]", " ", plain(text).strip("()[]")).split()
-    if not words or not all(word.isdecimal() for word in words):
+    if not re.fullmatch(r"[(\[ ]*\d[\d,; ]*[)\]]?", text.strip(), re.ASCII):
         raise ValueError(f"'{text}' is not a list of numbers like 11,73,140")
-    return tuple(map(parse_count, words))
+    return tuple(map(parse_count, re.findall(r"\d+", text)))
 
 
-def match_size(text: str) -> re.Match[str] | None:
-    """Split a size or a rate into its number, prefix and unit. Return None if it is neither."""
-    return re.fullmatch(_SIZE, plain(text), re.IGNORECASE)
-
-
-def exact_bytes(size: re.Match[str]) -> float:
-    """Return the bytes that a matched size stands for, before rounding."""
-    unit = size["unit"] or ""
-    is_bps = unit == "b" and (size["per_second"] or "").lower() == "ps"
-    in_bits = is_bps or unit.lower().startswith("bit")
-    base = 1000 if in_bits and not size["binary"] else 1024
-    power = " kmgtp".index((size["prefix"] or " ").lower())
-    value: float = _amount(size["number"], whole=not power) * base**power
-    return value / 8 if in_bits else value
-
-
-def _bytes(text: str, expected: str) -> int:
-    size = match_size(text)
-    if size is None or (size["per_second"] and not (size["unit"] or "/" in size["per_second"])):
-        raise ValueError(f"'{text}' is not {expected}")
-    value = exact_bytes(size)
-    if value >= _LARGEST:
-        raise ValueError(f"'{text}' is too large")
+def parse_size(text: str, expected: str = "a size; write it like 4096, 64K or 4.7GB") -> int:
+    """Parse bytes. `64K` and `64KiB` are in powers of 1,024, and `64kB` in powers of 1,000."""
+    size = _match(_SIZE, text, expected)
+    unit, power = size["unit"] or "", " kmgtp".index((size["prefix"] or " ").lower())
+    in_bits = unit.lower().startswith("bit") or f"{unit}{size['per_second']}" == "bps"
+    if unit == "b" and power and not in_bits and (size["prefix"].isupper() or size["per_second"]):
+        stem = text.strip()[: size.start("unit")]
+        raise ValueError(f"'{text}' is ambiguous; write {stem}B for bytes, or {stem}bit")
+    scale = (1000 if unit and not size["binary"] else 1024) ** power
+    value = _value(size["number"], scale / 8 if in_bits else scale, whole=not power)
+    if abs(value - round(value)) > value / 100:
+        raise ValueError(f"'{text}' is not a whole number of bytes; is a unit such as M missing?")
     return round(value)
-
-
-def parse_size(text: str) -> int:
-    """Parse bytes: `4096`, `64K`, `64KiB` or `1.5 MB`, in powers of 1,024."""
-    return _bytes(text, "a size; write it like 4096, 64K or 1.5M")
 
 
 def parse_rate(text: str) -> int:
     """Parse bytes a second: a size, or bits in powers of 1,000, as in `900Mbit` or `1 Gbps`."""
-    return _bytes(text, "a rate; write it like 10M for MiB a second, or 900Mbit")
+    return parse_size(text, "a rate; write it like 10M for MiB a second, or 900Mbit")
 
 
-def _number_and_sign(text: str, example: str) -> tuple[float, bool]:
-    """Return a number, and whether a percent sign follows it."""
-    match = re.fullmatch(f"({_NUMBER}){_PERCENT_SIGN}", plain(text), re.IGNORECASE)
-    if match is None:
-        raise ValueError(f"'{text}' is not a share; write it like {example}")
-    return _amount(match[1]), bool(match[2])
+def _percent(text: str, example: str) -> tuple[float, bool]:
+    """Return the percentage in `5%` or `1/20` and True, or a bare number and False."""
+    pattern = f"({_NUMBER}) ?(?:(%)|/ ?({_NUMBER}))?"
+    number, sign, divisor = _match(pattern, text, f"a share; write it like {example}").groups()
+    if divisor and not _value(divisor, whole=True):
+        raise ValueError(f"'{text}' divides by zero")
+    return _value(number, 100 / _value(divisor) if divisor else 1), bool(sign or divisor)
 
 
-def _fraction(text: str) -> float | None:
-    """Return the value of `1/8`, `1 in 1,000`, `10^-9` or `2x10^-9`, or None for other text."""
-    typed = plain(text).lower()
-    if ratio := re.fullmatch(f"({_NUMBER}) ?(?:/|in) ?({_NUMBER})", typed):
-        divisor = _amount(ratio[2], whole=True)
-        if not divisor:
-            raise ValueError(f"'{text}' divides by zero")
-        return _amount(ratio[1]) / divisor
-    if power := re.fullmatch(rf"(?:({_NUMBER}) ?[x*\u00d7] ?)?10(?:\^|\*\*)-(\d{{1,3}})", typed):
-        return _amount(power[1] or "1") * float(f"1e-{power[2]}")
-    return None
-
-
-def parse_percent(text: str) -> float:
-    """Parse a percentage: `30`, `30%` and `3/10` are 30.
-
-    A bare number below 1 could be a percentage or a fraction, and is refused.
-    """
-    fraction = _fraction(text)
-    if fraction is not None:
-        return float(f"{100 * fraction:.15g}")
-    value, signed = _number_and_sign(text, "30 or 30%")
-    if 0 < value < 1 and not signed:
+def parse_percent(text: str, example: str = "30 or 30%") -> Percent:
+    """Parse a percentage: `30`, `30%` and `3/10` are 30. `0.3` is ambiguous, and is refused."""
+    value, is_marked = _percent(text, example)
+    if 0 < value < 1 and not is_marked:
         raise ValueError(f"'{text}' is ambiguous; write {value * 100:g}% or {value:g}%")
-    return value
+    return Percent(value)
 
 
 def parse_share(text: str) -> float:
-    """Parse a share of a whole, or a chance: `0.05`, `5%`, `1/20` and `1 in 20` are 0.05."""
-    share = _fraction(text)
-    if share is None:
-        value, signed = _number_and_sign(text, "0.05 or 5%")
-        if 1 < value <= 100 and not signed:
-            raise ValueError(f"'{text}' is more than all; did you mean {value:g}%?")
-        share = float(f"{value / 100:.15g}") if signed else value
-    if share > 1:
-        raise ValueError(f"'{text}' is more than all")
-    return share
+    """Parse a share of a whole, or a chance: `0.05`, `5%` and `1/20` are 0.05."""
+    value, is_marked = _percent(text, "0.05, 5% or 1e-6")
+    if value > (100 if is_marked else 1):
+        advice = f"; did you mean {value:g}%?" if value <= 100 else ""
+        raise ValueError(f"'{text}' is more than all{advice}")
+    return float(f"{value / 100:.15g}") if is_marked else value
 
 
 def parse_percent_or_size(text: str) -> PercentOrSize:
     """Parse a percentage, as in `10` or `10%`, or a size, which must have a unit, as in `2G`."""
-    size = match_size(text)
-    if size and (size["prefix"] or size["unit"]):
+    if re.search(r"\d ?[kmgtpb]", text, re.IGNORECASE):
         return PercentOrSize(size=parse_size(text))
-    if _fraction(text) is None:
-        _number_and_sign(text, "10 or 10%, or a size like 2G")
-    return PercentOrSize(percent=parse_percent(text))
+    return PercentOrSize(percent=parse_percent(text, "10 or 10%, or a size like 2G"))
 
 
 def parse_duration(text: str) -> float:
     """Parse seconds: `90`, `0.2`, `200ms`, `30min`, `2h`, `1h30m` or `1:30:00`."""
-    typed = plain(text)
-    if re.fullmatch(_NUMBER, typed):
-        return _amount(typed)
-    if clock := re.fullmatch(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d))?", typed):
+    if clock := re.fullmatch(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d))?", text.strip(), re.ASCII):
         first, second, third = clock.groups()
         if third is None:
             raise ValueError(f"'{text}' is ambiguous; write {first}h{second}m or {first}m{second}s")
         return 3600.0 * int(first) + 60 * int(second) + int(third)
-    term = f"({_NUMBER}) ?([A-Za-z]+) ?"
-    terms = re.findall(term, typed) if len(typed) <= 100 else []
-    units_are_known = all(unit.lower() in _SECONDS_IN for _, unit in terms)
-    if not terms or re.sub(term, "", typed) or not units_are_known:
-        raise ValueError(f"'{text}' is not a duration; write it like 90, 0.2, 200ms, 30min or 2h")
-    seconds = sum(_amount(number) * _SECONDS_IN[unit.lower()] for number, unit in terms)
-    return float(f"{seconds:.15g}")
-
-
-def range_ends(text: str) -> list[str]:
-    """Split a byte range at its dash, colon or two dots."""
-    return [end.strip() for end in re.split(r"(?<![eE])-|:|\.\.", plain(text))]
+    term = f"({_NUMBER}) ?({'|'.join(_SECONDS_IN)})(?![a-z]) ?"
+    _match(f"{_NUMBER}|(?:{term})+", text, "a duration; write it like 90, 0.2, 200ms, 30min or 2h")
+    terms = re.findall(term, text.lower()) or [(text, "s")]
+    return sum(_value(number, _SECONDS_IN[unit]) for number, unit in terms)
 
 
 def parse_byte_range(text: str) -> ByteRange:
     """Parse `START-END`, which excludes END. Each is a size, and either may be left out."""
-    ends = range_ends(text)
+    ends = re.split(r"(?<![eE])-|:|\.\.", text.strip())
     if len(ends) != 2:
         raise ValueError(f"'{text}' is not a range; write START-END, like 0-4096, 1G-2G or 1G-")
     start = parse_size(ends[0]) if ends[0] else 0
@@ -254,14 +159,13 @@ def parse_byte_range(text: str) -> ByteRange:
 
 def parse_set_id(text: str) -> int:
     """Parse up to 16 hexadecimal digits."""
-    if not re.fullmatch(r"(0x)?[0-9a-f]{1,16}", plain(text).lower()):
-        raise ValueError(f"'{text}' is not a set id, which has up to 16 hexadecimal digits")
-    return int(plain(text), 16)
+    expected = "a set id, which has up to 16 hexadecimal digits"
+    return int(_match(r"(0x)?[0-9a-f]{1,16}", text, expected)[0], 16)
 
 
 def parse_name(text: str, kind: str, names: tuple[str, ...]) -> str:
     """Return the one of `names` that the text spells, whatever its case and word separators."""
-    name = re.sub("[ _]", "-", plain(text).lower())
+    name = re.sub("[ _]", "-", text.strip().lower())
     if name not in names:
         raise ValueError(f"there is no {kind} '{text}'; choose from {', '.join(names)}")
     return name

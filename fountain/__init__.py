@@ -19,6 +19,7 @@ from fountain.errors import (
 )
 
 if TYPE_CHECKING:
+    from fountain.arguments import Percent
     from fountain.jobs.decode import decode
     from fountain.jobs.encode import encode
     from fountain.jobs.extend import extend
@@ -57,6 +58,7 @@ __all__ = [
     "LimitError",
     "NotEnoughDataError",
     "OutputExistsError",
+    "Percent",
     "Protected",
     "Received",
     "Removed",
@@ -86,6 +88,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "arguments": ("Percent",),
     "jobs.packets": ("Decoder", "Encoder"),
     "jobs.shares": ("join", "split"),
     "links.reports": ("Received", "Sent"),

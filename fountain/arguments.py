@@ -72,6 +72,24 @@ def number(value: object, argument: str, least: float = 0, most: float = math.in
     return plain
 
 
+class Percent(float):
+    """A number that is surely in percent: `Percent(0.5)` is 0.5%, where a bare 0.5 is refused."""
+
+
+def percentage(value: object, argument: str, least: float = 0, most: float = math.inf) -> Percent:
+    """Return a number in percent. One below 1 could be a fraction, so it must be a Percent."""
+    percent = number(value, argument, least, most)
+    if 0 < percent < 1 and not isinstance(value, Percent):
+        raise UsageError(
+            "{given} is ambiguous; write {hundredfold:g} for {hundredfold:g}%, "
+            "or fountain.Percent({percent:g}) for {percent:g}%",
+            given=Option(argument, percent),
+            hundredfold=100 * percent,
+            percent=percent,
+        )
+    return Percent(percent)
+
+
 def check_range(value: float | None, argument: str, least: float, most: float) -> None:
     """Raise UsageError, with the nearest value that works, for a number outside a range."""
     if value is None or least <= value <= most:

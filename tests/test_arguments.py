@@ -1,6 +1,9 @@
 """Every function checks its arguments in the same way, and names the one at fault."""
 
+import io
+import warnings
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 
@@ -57,3 +60,21 @@ def test_a_warning_goes_to_the_warnings_module_unless_it_is_taken(here, recwarn)
     assert not recwarn
     fountain.info("chunks")
     assert [str(warning.message) for warning in recwarn] == heard != []
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda amount: fountain.encode("data", "chunks", redundancy=amount),
+        lambda amount: fountain.protect("data", redundancy=amount),
+        lambda amount: fountain.send(io.BytesIO(), "data", redundancy=amount),
+        lambda amount: fountain.Encoder(b"data", redundancy=amount),
+    ],
+)
+def test_a_redundancy_below_one_must_say_that_it_is_in_percent(call, here):
+    Path("data").write_bytes(bytes(5000))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        call(fountain.Percent(0.3))
+    with pytest.raises(fountain.UsageError, match=r"redundancy=0.3 is ambiguous; write 30 for"):
+        call(0.3)

@@ -27,6 +27,8 @@ def arguments(function):
 def members(value):
     if value is fountain.ArchiveReport:  # only ever returned, so its arguments are private
         return list(fountain.info(ROOT / "fixtures/good/repair-file")[0].as_json())
+    if value is fountain.Percent:
+        return [value.__base__.__name__]
     if inspect.isfunction(value):
         return arguments(value)
     if issubclass(value, Exception):

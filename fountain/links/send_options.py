@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 
-from fountain.arguments import number, optional, refuse, whole_number
+from fountain.arguments import number, optional, percentage, refuse, whole_number
 from fountain.codes import registry
 from fountain.codes.base import MAX_K, Code
 from fountain.engine.stripe_sizes import StripeSizer
@@ -53,7 +53,7 @@ class SendOptions:
 
     def __post_init__(self) -> None:
         optional(number, self.rate, "rate", 1, MAX_RATE)
-        optional(number, self.redundancy, "redundancy", 0, 1000)
+        optional(percentage, self.redundancy, "redundancy", 0, 1000)
         optional(number, self.loss, "loss", 0, 0.9)
         optional(whole_number, self.burst, "burst", 0, 1000)
         optional(whole_number, self.packet_size, "packet_size", MIN_PACKET, _LARGEST_DATAGRAM)

@@ -12,22 +12,24 @@ from fountain.cli import options, values
 from fountain.cli.grouped import GroupedCommand
 
 SPELLINGS = [
-    (options.COUNT, 1000, ["1000", "1,000", "1 000", "1_000", "1'000", "1e3", "+1000", " 1000\r"]),
+    (options.COUNT, 1000, ["1000", "1_000", "1e3", "+1000", " 1000\r"]),
     (options.COUNT, 2**64 - 1, [str(2**64 - 1)]),
-    (options.COUNT, 1000000, ["1.000.000", "1,000,000", "1\u202f000\u202f000"]),
-    (options.SIZE, 4096, ["4096", "4,096", "4k", "4K", "4 KiB", "4kb", "4KB", "4096 bytes"]),
-    (options.SIZE, 3 << 19, ["1.5M", "1,5M", "1.5\u00a0MiB", "1536K", "1.500M", "\uff11.\uff15M"]),
+    (options.SIZE, 4096, ["4096", "4k", "4K", "4 KiB", "4096 bytes", "4.096kB"]),
+    (options.SIZE, 3 << 19, ["1.5M", "1.5 MiB", "1536K", "1.500M"]),
+    (options.SIZE, 4_700_000_000, ["4.7GB", "4.7 gb", "4700MB", "4700000KB", "4.7 Gbytes"]),
+    (options.SIZE, 2**53 - 1, [str(2**53 - 1)]),
     (options.RATE, 112500000, ["900Mbit", "900 Mbit/s", "900Mbps", "0.9gbit", "900000 kbits"]),
-    (options.RATE, 2 << 20, ["2M", "2MB/s", "2MiB/s", "2MBps", "16Mibit", "2M/s"]),
-    (options.PERCENT, 12.5, ["12.5", "12,5", "12.5%", "12,5\u202f%", "1/8", "12.5 percent"]),
-    (options.SHARE, 0.05, ["0.05", "0,05", ".05", "5%", "5 %", "1/20", "1 in 20", "5e-2"]),
-    (options.TARGET, 1e-6, ["1e-6", "1E-06", "10^-6", "10\u207b\u2076", "1 in 1,000,000"]),
-    (options.TARGET, 1e-6, ["0.0001%", "1e\u22126", "1x10^-6", "10**-6"]),
+    (options.RATE, 2 << 20, ["2M", "2MiB/s", "16Mibit", "2M/s"]),
+    (options.RATE, 2_000_000, ["2MB", "2MB/s", "2MBps"]),
+    (options.PERCENT, 12.5, ["12.5", "12.5%", "12.5 %", "1/8"]),
+    (options.PERCENT, 0.5, ["0.5%", "1/200"]),
+    (options.SHARE, 0.05, ["0.05", ".05", "5%", "5 %", "1/20", "5e-2"]),
+    (options.TARGET, 1e-6, ["1e-6", "1E-06", "0.0001%", "1/1000000"]),
     (options.PERCENT_OR_SIZE, (10, None), ["10", "10%", "1/10"]),
     (options.PERCENT_OR_SIZE, (None, 2 << 30), ["2G", "2 GiB", "2048m", "2147483648B"]),
-    (options.DURATION, 5400, ["5400", "90min", "90m", "1.5h", "1,5 hours", "1h 30m", "1:30:00"]),
-    (options.DURATION, 0.2, ["0.2", ".2", "0,2", "200ms", "0.2 s", "2e-1"]),
-    (options.BYTE_RANGE, (1024, 2048), ["1024-2048", "1K-2K", "1k \u2013 2k", "1K:2K", "1K..2K"]),
+    (options.DURATION, 5400, ["5400", "90min", "90m", "1.5h", "1.5 Hours", "1h 30m", "1:30:00"]),
+    (options.DURATION, 0.2, ["0.2", ".2", "200ms", "0.2 s", "2e-1"]),
+    (options.BYTE_RANGE, (1024, 2048), ["1024-2048", "1K-2K", "1k - 2k", "1K:2K", "1K..2K"]),
     (options.BYTE_RANGE, (0, 4096), ["-4096", "0-4K"]),
     (options.BYTE_RANGE, (1 << 30, None), ["1G-"]),
     (options.CODE, "equal-weight", ["Equal_Weight", "equal weight"]),
@@ -56,15 +58,19 @@ def test_ordinary_spellings_give_one_value_and_no_warning(kind, value, texts):
 @pytest.mark.parametrize(
     ("kind", "text", "cause"),
     [
-        (options.COUNT, "1.000", "ambiguous; write 1000 or 1"),
+        (options.COUNT, "1.000", "ambiguous; write 1000"),
         (options.COUNT, "2.5", "not a whole number"),
-        (options.COUNT, "10,20", "not a whole number"),
-        (options.SIZE, "4.096", "ambiguous; write 4096 or 4.096"),
-        (options.SIZE, "1,500M", "ambiguous; write 1500 or 1.5"),
-        (options.SIZE, "-4K", "negative"),
+        (options.COUNT, "1,000", "like 1000, with no comma"),
+        (options.COUNT, "\uff11", "in ASCII"),
+        (options.SIZE, "4.096", "ambiguous; write 4096"),
+        (options.SIZE, "1,5M", "with no comma"),
+        (options.SIZE, "-4K", "not a size"),
+        (options.SIZE, "1.5", "is a unit such as M missing"),
+        (options.SIZE, "2Mb", "write 2MB for bytes, or 2Mbit"),
+        (options.RATE, "2mb/s", "or 2mbit"),
+        (options.SHARE, "0,05", "with no comma"),
         (options.SIZE, "1e999", "too large"),
         (options.SIZE, "5000P", "too large"),
-        (options.SIZE, "1,00,0", "not a number"),
         (options.SIZE, "10%", "not a size"),
         (options.RATE, "100pps", "not a rate"),
         (options.PERCENT, "0.1", "write 10% or 0.1%"),
@@ -90,17 +96,7 @@ def test_a_refusal_names_the_cause(kind, text, cause):
 @pytest.mark.parametrize(
     ("kind", "text", "value", "warning"),
     [
-        (
-            options.RATE,
-            "2Mb",
-            2 << 20,
-            "--value 2Mb is read as 2MiB, in bytes; for bits write 2Mbit",
-        ),
-        (options.RATE, "2mb/s", 2 << 20, "for bits write 2Mbit"),
         (options.RATE, "900", 900, "900 bytes a second"),
-        (options.SIZE, "2Mb", 2 << 20, "for bits write 2Mbit"),
-        (options.SIZE, "1.5", 2, "rounded to 2 bytes"),
-        (options.PERCENT_OR_SIZE, "2Gb", (None, 2 << 30), "for bits write 2Gbit"),
         (options.SHARE, "1", 1, "write 1%"),
         (options.TARGET, "99.9%", 0.999, "for that chance of success write 0.1%"),
         (options.BYTE_RANGE, "1-2G", (1, 2 << 30), "did you mean 1G-2G"),
@@ -116,7 +112,7 @@ def test_a_likely_mistake_is_obeyed_with_a_warning(kind, text, value, warning):
 
 
 def test_quiet_silences_warnings_except_for_a_target_that_protects_nothing():
-    assert parse(options.RATE, "2Mb", "-q")[1] == ""
+    assert parse(options.RATE, "900", "-q")[1] == ""
     assert "accepts failure 99.9% of the time" in parse(options.TARGET, "99.9%", "-q")[1]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from fountain import messages
-from fountain.arguments import number, optional, string, whole_number, whole_numbers
+from fountain.arguments import number, optional, percentage, string, whole_number, whole_numbers
 from fountain.codes import registry
 from fountain.codes.base import MAX_K
 from fountain.errors import UsageError
@@ -30,7 +30,6 @@ _WHOLE_NUMBERS = {
     "weight": (),
 }
 _NUMBERS = {
-    "redundancy": (0, 100_000),
     "rate": (1, 1 << 50),
     "flush": (0, 1 << 20),
     "loss": (0, 1),
@@ -99,6 +98,7 @@ class EncodeOptions(NamedTuple):
         for check, ranges in (
             (whole_number, {**_WHOLE_NUMBERS, "m": (0, most_repairs)}),
             (number, _NUMBERS),
+            (percentage, {"redundancy": (0, 100_000)}),
             (string, {"code": (), "inner_code": ()}),
             (whole_numbers, {"derivatives": ()}),
         ):

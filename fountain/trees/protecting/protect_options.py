@@ -7,7 +7,7 @@ import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fountain.arguments import number, optional, whole_number
+from fountain.arguments import number, optional, percentage, whole_number
 from fountain.errors import OutputExistsError, UsageError
 from fountain.format.repair_file.catalog import MAX_KEEP
 from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BLOCK, PERCENT
@@ -44,7 +44,7 @@ class ProtectOptions:
     with_reader: bool = False
 
     def __post_init__(self) -> None:
-        optional(number, self.redundancy, "redundancy", 1 / PERCENT, MAX_REDUNDANCY // PERCENT)
+        optional(percentage, self.redundancy, "redundancy", 1 / PERCENT, MAX_REDUNDANCY // PERCENT)
         optional(number, self.max_change, "max_change", 0, 100)
         ranges = {"keep": (1, MAX_KEEP), "repair_size": (1, 1 << 60), "set_id": (0, (1 << 64) - 1)}
         for name, (least, most) in ranges.items():
