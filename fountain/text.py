@@ -11,6 +11,15 @@ def show(name: "str | bytes | os.PathLike[str]") -> str:
     return "".join(char if char.isprintable() else _escape(char) for char in text)
 
 
+def decode_text(data: bytes) -> str:
+    """Return a UTF-8 file's text, or raise a ValueError that names the line that is not text."""
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
 def public(text: str) -> str:
     """Return the text without any URL's password, or a web address's user and query."""
     if "://" not in text:

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from fountain.context import Context
 from fountain.errors import FountainError, InputChangedError, LimitError, StorageError, UsageError
@@ -25,6 +26,9 @@ from fountain.storage.sources import reading
 from fountain.storage.spool import Spool
 from fountain.text import reason, show
 
+if TYPE_CHECKING:
+    from fountain.storage.exclusions import Selection
+
 _OPEN_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
 _ATTEMPTS = 3
 """How often a small file is read before it counts as busy."""
@@ -38,8 +42,7 @@ _CHANGED = "it changed while it was read"
 class PackOptions:
     """Which files of a folder are packed."""
 
-    excluded: Callable[[bytes, bool], bool] | None = None
-    """Given a path below the top and whether it is a folder, returns True to leave it out."""
+    selection: "Selection | None" = None
     keep_going: bool = False
     """Whether a file that is unreadable or busy is skipped, instead of being an error."""
     outputs: Sequence[str | int] = ()
@@ -202,6 +205,9 @@ class _Packer:
                 top = os.fstat(cursor.fd)
                 yield self._header_only(self._name, tar.FOLDER, top)
                 yield from self._entries(cursor)
+        if self._options.selection:
+            for warning in self._options.selection.warnings(self._top):
+                self._warn(warning)
         size, self.index_digest = self._index.finish()
         member = Member(tar.INDEX_NAME, tar.FILE, 0o600, top.st_mtime_ns, size, b"", self.position)
         header = tar.pack_header(member, self._set_id, tar.INDEX, (top.st_uid, top.st_gid))
@@ -328,8 +334,8 @@ class _Packer:
         return header
 
     def _is_excluded(self, path: bytes, is_folder: bool) -> bool:
-        excluded = self._options.excluded
-        return excluded is not None and excluded(path[len(self._name) + 1 :], is_folder)
+        selection = self._options.selection
+        return selection is not None and not selection.takes(path[len(self._name) + 1 :], is_folder)
 
     def _is_output(self, path: bytes, status: os.stat_result) -> bool:
         if identity(status) not in self._outputs:

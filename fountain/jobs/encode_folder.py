@@ -1,6 +1,6 @@
 """Opens a folder as the input of `encode`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from fountain.storage.pipes import Pipe
 
 if TYPE_CHECKING:
     from fountain.sets.finding.stored_sets import PacketSet
+    from fountain.storage.exclusions import Selection
 
 
 def open_folder(
@@ -28,7 +29,7 @@ def open_folder(
         outputs = [] if dest.fd is None else [dest.fd]
     else:
         outputs = [listing.place.path for listing in dest if not listing.place.remote]
-    packing = PackOptions(_exclusion_test(options.exclude), options.keep_going, outputs)
+    packing = PackOptions(_selection(options.exclude), options.keep_going, outputs)
     folder = FolderInput(path, name, request.set_id, packing, context)
     if options.target is not None or options.chunk_size is not None:
         request = request._replace(size=folder.measure())
@@ -37,14 +38,13 @@ def open_folder(
     return folder, request
 
 
-def _exclusion_test(patterns: Sequence[str] | None) -> Callable[[bytes, bool], bool] | None:
+def _selection(patterns: Sequence[str] | None) -> "Selection | None":
     if not patterns:
         return None
     from fountain.format.repair_file.manifest import Rules  # start-up time
     from fountain.storage.exclusions import Selection
 
-    selection = Selection(Rules(tuple(patterns)))
-    return lambda path, is_folder: not selection.takes(path, is_folder)
+    return Selection(Rules(tuple(patterns)))
 
 
 def _has_same_members(folder: FolderInput, context: Context, stored: "PacketSet") -> bool:

@@ -13,7 +13,9 @@ import fountain
 from fountain import InputChangedError, LimitError, StorageError, UsageError
 from fountain.folders import tar
 from fountain.folders.index import Index
+from fountain.format.repair_file.manifest import Rules
 from fountain.standalone import read_fountain
+from fountain.storage.exclusions import Selection
 from support.command import sample
 from support.trees import SET_ID, describe, make_tree, open_folder, pack, read_all, restore
 
@@ -109,9 +111,7 @@ def test_what_is_excluded_or_special_or_the_output_is_left_out():
     data = pack(
         top,
         warn=warnings.append,
-        excluded=lambda path, is_folder: (
-            (path, is_folder) in [(b"2024", True), (b"nothing", False)]
-        ),
+        selection=Selection(Rules(("/2024/", "/nothing"))),
         outputs=["photos/locked"],
     )
     kept = {path.split("/")[1] for path in paths(index_of(data).members())[1:]}

@@ -12,7 +12,6 @@ import fountain as library
 from fountain.errors import StorageError
 from fountain.format.packet import Header
 from fountain.format.repair_file import layout
-from fountain.storage.exclusions import split_list
 from fountain.trees.stored.repair_set import RepairSet
 from support.archives import fountain, make_tree, noise, packets, report, rot, snapshot, statuses
 
@@ -30,7 +29,7 @@ def protect(**options):
 
 def test_exclusions_follow_gitignore_and_are_remembered():
     make_tree("photos")
-    Path("patterns").write_bytes("# notes\r\n*.txt\r\n\r\n!01.txt\r\n".encode("utf-16"))
+    Path("patterns").write_bytes("# notes\r\n*.txt\r\n\r\n!01.txt\r\n".encode("utf-8-sig"))
     fountain(
         "protect",
         "photos",
@@ -49,20 +48,6 @@ def test_exclusions_follow_gitignore_and_are_remembered():
     assert protect(update=True).added == ("2024/inner.bin",)
     assert "no longer apply" in fountain("protect", "photos", "--update", "--exclude", "").err
     assert len(listed()) == 28
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        b"a b\nc/\xc3\xa9\n",
-        b"a b\r\n\r\nc/\xc3\xa9",
-        b"\xef\xbb\xbfa b\nc/\xc3\xa9\n",
-        b"a b\0c/\xc3\xa9\0",
-        *("a b\r\nc/é\r\n".encode(name) for name in ("utf-16", "utf-16-le", "utf-16-be", "utf-32")),
-    ],
-)
-def test_a_list_is_read_as_people_save_it(data):
-    assert split_list(data) == ["a b", "c/é"]
 
 
 @pytest.mark.parametrize("prefix", ["", "./", "photos/", "{cwd}/photos/"])

@@ -61,7 +61,7 @@ class Walk:
         """When each entry's inode last changed, in seconds. A rename changes it, too."""
         self._top = top
         self._trouble = trouble
-        self._selection = Selection(rules)
+        self.selection = Selection(rules)
         self._kept_aside = kept_aside
         self._own_folder, self._own_name = os.path.split(os.fsencode(os.path.realpath(repair_file)))
         self._first_names: dict[tuple[int, int], int] = {}
@@ -85,7 +85,7 @@ class Walk:
             raise LimitError(
                 f"{show(self._top)} has more than {MAX_ENTRIES:,} files; take its folders singly"
             )
-        for name in names if self._kept_aside else _without_kept_aside(names):
+        for name in names if self._kept_aside else _without_kept_aside(path, names):
             if len(prefix) + len(name) > MAX_PATH:
                 raise LimitError(f"{show(self._top)} has a path of more than {MAX_PATH:,} bytes")
             try:
@@ -93,14 +93,14 @@ class Walk:
             except FileNotFoundError:
                 continue
             except OSError as error:
-                if self._selection.takes(prefix + name, is_folder=False):
+                if self.selection.takes(prefix + name, is_folder=False):
                     self._trouble(os.fsdecode(os.path.join(path, name)), error)
 
     def _visit(self, folder: int, folder_path: bytes, name: bytes, relative: bytes) -> None:
         path = folder_path + b"/" + name
         status = os.lstat(path)
         kind = stat.S_IFMT(status.st_mode)
-        if self._selection and not self._selection.takes(relative, kind == FOLDER):
+        if self.selection and not self.selection.takes(relative, kind == FOLDER):
             return
         if kind not in KIND_NAMES:
             self.special.append(os.fsdecode(path))
@@ -134,10 +134,14 @@ def is_kept_aside(tree: Tree, entry: int) -> bool:
     return is_kept_name(tree.names[entry])
 
 
-def _without_kept_aside(names: list[bytes]) -> list[bytes]:
-    """Return the names without each NAME.damaged that lies beside NAME."""
+def _without_kept_aside(folder: bytes, names: list[bytes]) -> list[bytes]:
+    """Return the names without each file NAME.damaged that lies beside NAME."""
     present = set(names)
-    return [name for name in names if not _has_original(name, present)]
+    return [
+        name
+        for name in names
+        if not _has_original(name, present) or os.path.isdir(os.path.join(folder, name))
+    ]
 
 
 def _has_original(name: bytes, present: set[bytes]) -> bool:

@@ -191,6 +191,8 @@ def _list_tree(
         walk = Walk(top, output, troubles.__setitem__, rules=rules, kept_aside=False)
     except OSError as error:
         raise StorageError(f"cannot read {show(top)}: {cause_of(error)}") from error
+    for warning in walk.selection.warnings(top):
+        context.warn(warning)
     skipped = {}
     for path, error_there in troubles.items():
         relative = os.path.relpath(path, top)
