@@ -27,6 +27,7 @@ _CHUNKS = (
     {"k": 2, "m": 3, "code": "lt", "systematic": False},
     {"k": 3, "m": 2, "code": "hybrid"},
     {"k": 4, "m": 4, "code": "equal-weight"},
+    {"k": 4, "m": 6, "code": "column"},
     {"k": 1, "m": 0, "inner": 1, "symbol_size": 64, "packet_size": 400},
 )
 _STREAMS = ({"k": 2, "m": 2}, {"code": "lt"}, {"k": 2, "m": 1, "code": "derivative"})

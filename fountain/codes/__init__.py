@@ -10,6 +10,7 @@ REGISTERED = {
     3: ("lt", "lt.Luby"),
     4: ("hybrid", "hybrid.Hybrid"),
     5: ("equal-weight", "equal_weight.EqualWeight"),
+    6: ("column", "column.Column"),
 }
 """For each code number in a packet header: the code's name, and its module and class."""
 

@@ -45,7 +45,7 @@ from operator import mul, xor
 from typing import NamedTuple
 
 # A copy beside the data is replaced only by one with a higher number. Raise it with every change.
-READ_FOUNTAIN_REVISION = 1
+READ_FOUNTAIN_REVISION = 2
 
 if sys.version_info < (3, 10):  # noqa: UP036
     sys.exit("read-fountain: this needs Python 3.10 or later")
@@ -278,7 +278,7 @@ def digest(data: bytes) -> bytes:
 # Codes: a packet is the XOR of some symbols. Its row lists them.
 # ==================================================================================================
 
-DERIVATIVE, BARDIS, LT, HYBRID, EQUAL_WEIGHT = CODES = range(1, 6)
+DERIVATIVE, BARDIS, LT, HYBRID, EQUAL_WEIGHT, COLUMN = CODES = range(1, 7)
 LISTED = 259  # the derivative code's parameter when each repair's tag spells out its rows
 MODULI = {2: 0x7, 3: 0xB, 4: 0x13, 5: 0x25, 6: 0x43, 7: 0x83, 8: 0x11D, 9: 0x211, 10: 0x409}
 MODULI |= {11: 0x805, 12: 0x1053, 13: 0x201B, 14: 0x4443, 15: 0x8003, 16: 0x1100B}
@@ -509,6 +509,25 @@ def hybrid_data_rows(k: int, seed: int) -> list[Row]:
     return kept[:k]
 
 
+@lru_cache(maxsize=8)
+def column_checks(k: int, m: int, seed: int, weight: int) -> list[Row]:
+    """Return the rows of packets, data and repair, whose XOR is zero."""
+    checks: list[Row] = [[] for _ in range(m)]
+    for j in range(k if m else 0):
+        for check in Generator(seed, 48, j).subset(m, weight):
+            checks[check].append(j)
+    generator, order = Generator(seed, 49, 0), list(range(m))
+    for place in range(m):
+        other = place + generator.below(m - place)
+        order[place], order[other] = order[other], order[place]
+    for place, repair in enumerate(order):
+        reach = min(64, m - 1 - place)
+        later = Generator(seed, 50, place).subset(reach, min(weight - 1, reach))
+        for check in [repair, *(order[place + 1 + x] for x in later)]:
+            checks[check].append(k + repair)
+    return checks
+
+
 class Code(NamedTuple):
     """A code, by the numbers that a packet's header gives."""
 
@@ -532,6 +551,8 @@ class Code(NamedTuple):
 
     @property
     def symbols(self) -> int:
+        if self.number == COLUMN:
+            return self.k + self.m
         return hybrid_symbols(self.k) if self.is_precoded else self.k * self.w
 
     def is_data(self, index: int) -> bool:
@@ -555,12 +576,16 @@ class Code(NamedTuple):
         if code == EQUAL_WEIGHT:
             is_odd = parameter % 2 == 1 and parameter <= k
             return is_odd and m <= 1024 and k * m <= 2**22 and index < k + m
+        if code == COLUMN:
+            return 1 <= parameter <= min(max(m, 1), 31) and m <= 2**14 and index < k + m
         if code == LT:
             return parameter < 4 and tag <= k and index < 2**31
         return code == HYBRID and parameter == 0 and index < 2**31
 
     def checks(self) -> list[Row]:
         """Return the rows whose XOR is zero."""
+        if self.number == COLUMN:
+            return column_checks(*self[1:])
         return hybrid_checks(self.k, self.seed) if self.is_precoded else []
 
     def data_row(self, component: int) -> Row:
@@ -604,6 +629,8 @@ class Code(NamedTuple):
             return [bardis_rows(k, m, parameter)[repair]]
         if code == EQUAL_WEIGHT:
             return [distinct(seed, k, parameter, m)[repair]]
+        if code == COLUMN:
+            return [[index]]
         if self.is_precoded:
             return [hybrid_row(k, seed, 18, index)]
         generator, mask = Generator(seed, 19, index), 2**k - 1 if repair == 0 else 0

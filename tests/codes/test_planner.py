@@ -19,6 +19,7 @@ CODES = [
     ("lt", 40, 20, {}),
     ("lt", 40, 30, {"systematic": False}),
     ("equal-weight", 12, 6, {}),
+    ("column", 12, 9, {}),
     ("hybrid", 20, 10, {}),
     ("hybrid", 150, 60, {}),
 ]

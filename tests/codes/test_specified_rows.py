@@ -24,6 +24,7 @@ DESIGNS = [
     ("derivative", 255, 2, {}),
     *(("equal-weight", k, m, {"seed": 7}) for k, m in [(1, 3), (4, 9), (16, 2), (64, 8)]),
     ("equal-weight", 20, 4, {"weight": 3}),
+    *(("column", k, m, {"seed": 3}) for k, m in [(1, 0), (1, 1), (9, 4), (5, 70), (900, 200)]),
     *(("lt", k, m, {"seed": 5}) for k, m in [(1, 2), (10, 4), (40, 8), (900, 90), (1500, 300)]),
     *(("lt", 30, 20, {"degree": form}) for form in FORMS),
     ("lt", 30, 20, {"systematic": False, "seed": 2**32 - 1}),
@@ -40,6 +41,7 @@ def test_rows_and_tags_are_as_specified(name, k, m, options):
     assert [
         sorted(row) for row in unpack_rows(registry.from_header(*header).rows(keys))
     ] == expected
+    assert unpack_rows(code.constraints()) == [sorted(check) for check in specified.checks()]
     if name == "lt":
         assert [key >> 32 for key in keys] == spec.lt_tags(*header[1:], code.table.decode(), k + m)
 
@@ -84,6 +86,9 @@ def check_values():
         "bardis 6+8, parameter 0: the repairs": repairs(registry.from_header(2, 6, 8, 0, 0)),
         "equal-weight 8+3, seed 1, weight 5: the repairs": repairs(
             registry.from_header(5, 8, 3, 1, 5)
+        ),
+        "column 5+6, seed 1, weight 3: the packets of each check": sets(
+            unpack_rows(registry.from_header(6, 5, 6, 1, 3).constraints())
         ),
         "lt 10+4, seed 1, no table: the repairs": repairs(registry.from_header(3, 10, 4, 1, 0)),
         "`robust:0.1,0.5`, k = 100: weights of 1, 2, 3": words(robust.weights[:3]),

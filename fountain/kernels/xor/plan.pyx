@@ -30,6 +30,8 @@ cdef extern from "xor_plan.h" nogil:
     size_t xor_scratch_size(const xor_plan *plan, size_t size)
     void xor_run(const xor_plan *plan, int kernel, size_t size, xor_blocks inputs,
                  xor_blocks outputs, uint8_t *scratch)
+    void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t **targets,
+                     uint8_t **later, size_t count)
     uint8_t *xor_scratch_allocate(size_t size)
 
 
@@ -59,6 +61,12 @@ cdef int chosen_kernel() except -1:
             f"this CPU can run; unset it, or choose from {', '.join(kernel_names())}"
         )
     return kernel - 1
+
+
+cdef void scatter(
+    int kernel, size_t size, const uint8_t *source, uint8_t **targets, uint8_t **later, size_t count
+) noexcept nogil:
+    xor_scatter(kernel, size, source, targets, later, count)
 
 
 cdef class Blocks:

@@ -142,6 +142,28 @@ static TARGET void KERNEL(run_bands)(const struct matrix_job *job, size_t size) 
     }
 }
 
+/* ---- Scattering ---- */
+
+/* XORs a block into `count` others. Those lie anywhere in far more memory than the cache holds, so
+ * each line that is used is matched by a prefetch from `later`, the next block's targets. */
+static TARGET void KERNEL(scatter)(size_t size, const uint8_t *source, uint8_t *const *targets,
+                                   uint8_t *const *later, size_t count) {
+    size_t at = 0;
+    for (; at + sizeof(tile) <= size; at += sizeof(tile)) {
+        tile data;
+        EACH(v) data.part[v] = AT(source + at + v * WIDTH);
+        for (size_t i = 0; i < count; i++) {
+            uint8_t *target = targets[i] + at;
+            for (size_t line = 0; line < sizeof(tile); line += CACHE_LINE)
+                prefetch(later[i] + at + line, FETCH_TO_L2);
+            EACH(v) AT(target + v * WIDTH) ^= data.part[v];
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        for (size_t rest = at; rest < size; rest++)
+            targets[i][rest] ^= source[rest];
+}
+
 /* ---- Field form ---- */
 
 /* As run_bands, with one group for a tile. The factors are first turned into a program, in which

@@ -97,6 +97,11 @@ size_t xor_scratch_size(const struct xor_plan *plan, size_t size);
 void xor_run(const struct xor_plan *plan, int kernel, size_t size, struct xor_blocks inputs,
              struct xor_blocks outputs, uint8_t *scratch);
 
+/* XORs the `size` bytes at `source` into `count` targets, none of which overlaps it. `later` is as
+ * many addresses to fetch into the cache meanwhile. They need not be valid. */
+void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t *const *targets,
+                 uint8_t *const *later, size_t count);
+
 /* Memory fit to be scratch, in huge pages where that helps. Release it with free. */
 uint8_t *xor_scratch_allocate(size_t size);
 

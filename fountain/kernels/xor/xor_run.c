@@ -102,11 +102,13 @@ struct kernel {
     void (*run_list)(const struct xor_list *, uint8_t *const *, size_t, enum fetch);
     void (*run_bands)(const struct matrix_job *, size_t);
     void (*run_field)(const struct matrix_job *, size_t);
+    void (*scatter)(size_t, const uint8_t *, uint8_t *const *, uint8_t *const *, size_t);
     void (*run_squares)(const struct matrix_job *, size_t); /* or NULL */
 };
 
 #define LOOPS(name) \
-    sizeof(vector_##name), sizeof(tile_##name), run_list_##name, run_bands_##name, run_field_##name
+    sizeof(vector_##name), sizeof(tile_##name), run_list_##name, run_bands_##name, \
+        run_field_##name, scatter_##name
 
 static const struct kernel kernels[] = {
     {"portable", LOOPS(portable), NULL},
@@ -288,6 +290,11 @@ void xor_run(const struct xor_plan *plan, int kernel, size_t size, struct xor_bl
              struct xor_blocks outputs, uint8_t *scratch) {
     (plan->is_matrix ? run_matrix : run_list)(plan, &kernels[kernel], size, inputs, outputs,
                                               scratch);
+}
+
+void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t *const *targets,
+                 uint8_t *const *later, size_t count) {
+    kernels[kernel].scatter(size, source, targets, later, count);
 }
 
 uint8_t *xor_scratch_allocate(size_t size) {
