@@ -95,7 +95,7 @@ _GROUPS = {
 @click.option(
     "--code",
     type=CODE,
-    help="derivative, bardis, lt, hybrid or equal-weight.  "
+    help="derivative, bardis, lt, hybrid, equal-weight or column.  "
     "[default: derivative; hybrid for streams and where derivative has too few chunks]",
 )
 @click.option("--packet-size", type=SIZE, help="Bytes in a packet, header included.  [streams: 4K]")
