@@ -12,7 +12,7 @@ from typing import Any
 from fountain.errors import UnsupportedFormatError
 from fountain.format.packet import Buffer
 from fountain.format.repair_file.manifest import INSIDE, IS_TREE
-from fountain.format.repair_file.tree import LINK, Tree
+from fountain.format.repair_file.tree import LINK, NO_OWNER, Tree
 
 
 class FieldReader:
@@ -73,6 +73,9 @@ def read_tree_columns(reader: FieldReader, entries: int) -> Tree:
     tree.modes = reader.column("H", entries)
     tree.sizes = reader.column("Q", entries)
     tree.times = reader.column("q", entries)
+    tree.stamps = array("Q", [0]) * entries
+    tree.owners = array("I", [NO_OWNER]) * entries
+    tree.groups = tree.owners[:]
     return tree
 
 

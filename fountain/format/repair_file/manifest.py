@@ -62,7 +62,13 @@ class Manifest:
         flags: int,
         redundancy: int,
         rules: Rules,
+        max_change: int | None = None,
+        home: bytes = b"",
     ) -> None:
+        self.max_change = max_change
+        """The share of the tree that may go unasked, in thousandths of a percent, if it was set."""
+        self.home = home
+        """The tree's absolute path, unless the repair file lies beside it or inside it."""
         self.tree = tree
         self.digests = digests
         self.segments = segments

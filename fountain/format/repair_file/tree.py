@@ -21,6 +21,10 @@ PERMISSIONS = 0o1777
 MAX_ENTRIES = 1 << 24
 MAX_PATH = 4095
 ABSENT = -1
+NO_OWNER = 0xFFFF_FFFF
+"""The owner and the group of an entry in versions 1 and 2, which did not record them."""
+HELD_CAUSES = ("rot", "suspect", "busy", "unreadable", "gone", "rewritten", "unmounted")
+"""Why an entry may be held. The format stores a cause's position here, plus 1."""
 
 _KIND_BITS = 0o170000
 _MAX_TIME = (1 << 63) - 1
@@ -34,6 +38,14 @@ class Tree:
         self.modes = array("H")
         self.sizes = array("Q")
         self.times = array("q")
+        self.stamps = array("Q")
+        """What `stamp_of` gave for each file when its content was last read, or 0."""
+        self.owners = array("I")
+        self.groups = array("I")
+        self.mounts: set[int] = set()
+        """The folders that were mount points."""
+        self.held: dict[int, str] = {}
+        """The entries that keep what an earlier state recorded, each with one of HELD_CAUSES."""
         self.names: list[bytes] = []
         self.targets: dict[int, bytes] = {}
         self.hard_links: dict[int, int] = {}
@@ -52,12 +64,22 @@ class Tree:
         self.modes.append(kind | (0o777 if kind == LINK else status.st_mode & kept))
         self.sizes.append(status.st_size if kind == FILE else 0)
         self.times.append(stored_time(status))
+        self.stamps.append(stamp_of(status))
+        self.owners.append(status.st_uid & NO_OWNER)
+        self.groups.append(status.st_gid & NO_OWNER)
         self.names.append(name)
 
     def add_copy(self, parent: int, other: Tree, entry: int) -> None:
         """Add an entry of another tree."""
         if entry in other.targets:
             self.targets[len(self.names)] = other.targets[entry]
+        if entry in other.mounts:
+            self.mounts.add(len(self.names))
+        if entry in other.held:
+            self.held[len(self.names)] = other.held[entry]
+        self.stamps.append(other.stamps[entry])
+        self.owners.append(other.owners[entry])
+        self.groups.append(other.groups[entry])
         self.parents.append(parent)
         self.modes.append(other.modes[entry])
         self.sizes.append(other.sizes[entry])
@@ -162,6 +184,13 @@ def is_plain_name(name: bytes) -> bool:
 def stored_time(status: os.stat_result) -> int:
     """Return the modification time in nanoseconds, held within 64 bits."""
     return max(-_MAX_TIME, min(status.st_mtime_ns, _MAX_TIME))
+
+
+def stamp_of(status: os.stat_result) -> int:
+    """Return a number that changes when a program writes to a file or replaces it; 0 for others."""
+    if status.st_mode & _KIND_BITS != FILE:
+        return 0
+    return (status.st_ctime_ns ^ status.st_ino * 0x9E3779B97F4A7C15) % (1 << 64)
 
 
 def same_time(stored: int, found: int) -> bool:

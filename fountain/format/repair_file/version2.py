@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import struct
 from array import array
@@ -59,13 +60,18 @@ def pack_manifest(manifest: Manifest) -> bytes:
     fields.append(_pack_pairs("I", sorted(tree.hard_links.items())))
     patterns = map(os.fsencode, rules.excludes)
     fields.append(pack_strings(chain(tree.names[1:], tree.targets.values(), patterns, rules.only)))
-    return b"".join(fields)
+    more = [list(tree.stamps), list(tree.owners), list(tree.groups), sorted(tree.mounts)]
+    rest = [sorted(tree.held.items()), manifest.max_change, os.fsdecode(manifest.home)]
+    return b"".join([*fields, json.dumps([*more, *rest]).encode()])
 
 
 def read_manifest(data: Buffer, repair_parts: Mapping[int, Part]) -> Manifest:
     """Parse an untrusted manifest. `repair_parts` has the repair data of its segments, by tag."""
     with parsing("manifest"):
-        reader = FieldReader(data)
+        data, zero, trailer = bytes(data).rpartition(b"\0")
+        if not trailer.startswith(b"[["):
+            zero, trailer = zero + trailer, b""
+        reader = FieldReader(data + zero)
         redundancy, entries, segment_count, jump_count, *rest = reader.unpack(_HEAD)
         link_count, exclude_count, only_count, flags, name_length = rest
         require_known_flags(flags)
@@ -85,6 +91,11 @@ def read_manifest(data: Buffer, repair_parts: Mapping[int, Part]) -> Manifest:
         manifest = Manifest(
             tree, digests, segments, jumps, flags=flags, redundancy=redundancy, rules=rules
         )
+        if trailer:
+            stamps, owners, groups, mounts, held, manifest.max_change, home = json.loads(trailer)
+            tree.stamps, tree.owners = array("Q", stamps), array("I", owners)
+            tree.groups, tree.mounts, tree.held = array("I", groups), set(mounts), dict(held)
+            manifest.home = os.fsencode(home)
         manifest.validate()
     return manifest
 

@@ -43,6 +43,8 @@ class Settings(NamedTuple):
     keep: int
     rules: Rules
     flags: int
+    max_change: int | None = None
+    home: bytes = b""
 
 
 class NewSegment(NamedTuple):
@@ -119,6 +121,8 @@ class StateBuilder:
             flags=settings.flags,
             redundancy=settings.redundancy,
             rules=settings.rules,
+            max_change=settings.max_change,
+            home=settings.home,
         )
 
     def manifest_part(self, data: bytes) -> Part:

@@ -74,6 +74,8 @@ class Run:
 
     def attempt(self, snapshot: Snapshot, skipped: Sequence[Skipped]) -> Protected:
         """Record the snapshot. Raises FilesFailed or LeaveOut if it must lose some files."""
+        if self.options.set_id is not None:
+            snapshot.tree.stamps = array("Q", [0]) * len(snapshot.tree)
         comparison = self._compare(snapshot)
         if self.last is not None and skipped:
             comparison = _without_skipped(comparison, self.last.manifest, skipped)

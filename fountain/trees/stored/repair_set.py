@@ -17,7 +17,13 @@ from fountain.text import counted, show
 from fountain.trees.stored.opened_file import OpenedFile
 from fountain.trees.stored.packet_store import PacketStore
 from fountain.trees.stored.state import State
-from fountain.trees.stored.versions import Contents, StateInfo, open_by_scan, open_directly
+from fountain.trees.stored.versions import (
+    Contents,
+    StateInfo,
+    Version2,
+    open_by_scan,
+    open_directly,
+)
 
 __all__ = ["RepairSet", "StateInfo", "is_repair_file"]
 
@@ -66,6 +72,8 @@ class RepairSet:
         self.file = OpenedFile(self._store, contents)
         self.set_id = self._store.set_id
         self.version = contents.version
+        self.catalog = contents.catalog if isinstance(contents, Version2) else None
+        """None in version 1."""
         self.history: list[StateInfo] = contents.history
         """The kept states, newest first."""
 

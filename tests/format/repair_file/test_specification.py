@@ -54,7 +54,7 @@ def test_the_anchor_leads_to_a_catalog_that_describes_every_part(found):
 
 
 def test_the_manifest_places_every_file_and_the_stripes_add_up(found, tmp_path):
-    data = read_pages(found, 21)
+    data = read_pages(found, 21).rpartition(b"\0")[0] + b"\0"
     redundancy, n, *counts, flags, length = struct.unpack_from("<7I2H", data)
     assert (redundancy, counts, flags, data[32 : 32 + length]) == (
         10_000,
