@@ -23,9 +23,9 @@ from fountain.trees.checking.compare import Comparison, compare_all, compare_som
 from fountain.trees.checking.copies import CopyGroup, open_archive
 from fountain.trees.checking.find_top import kind_at, likeness
 from fountain.trees.checking.only import select_entries
+from fountain.trees.checking.pairing import pair_files
 from fountain.trees.disk.file_reader import FileReader
 from fountain.trees.options import TreeOptions
-from fountain.trees.pairing import pair_files
 from fountain.trees.report import CREATED, LINKED, PARTIAL, REBUILT, TOUCHED, ArchiveReport
 from fountain.trees.restoring.heal_copies import check_repair_file
 from fountain.trees.restoring.outcomes import EntryResults

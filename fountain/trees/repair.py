@@ -15,8 +15,8 @@ from fountain.trees.checking.block_map import BlockReader
 from fountain.trees.checking.compare import Comparison, compare_all
 from fountain.trees.checking.copies import CopyGroup, open_archive
 from fountain.trees.checking.only import select_entries
+from fountain.trees.checking.pairing import pair_files
 from fountain.trees.options import TreeOptions
-from fountain.trees.pairing import pair_files
 from fountain.trees.report import PATCHED, ArchiveReport, Finding
 from fountain.trees.restoring.alerts import alert_undone_changes, alert_widened_modes
 from fountain.trees.restoring.apply import apply_plan

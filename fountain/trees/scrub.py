@@ -29,10 +29,10 @@ from fountain.trees.checking.compare import (
 )
 from fountain.trees.checking.copies import Archive, CopyGroup, group_copies, open_archive
 from fountain.trees.checking.homes import Homes
+from fountain.trees.checking.pairing import pair_files
 from fountain.trees.checking.scan import ScanResult, Slice, scan_files
-from fountain.trees.mend_rot import mend_rot
+from fountain.trees.checking.scrub_round import KnownRot, NextSlices, Position, Round, entry_at
 from fountain.trees.options import TreeOptions
-from fountain.trees.pairing import pair_files
 from fountain.trees.report import DAMAGED, UNREADABLE, Finding
 from fountain.trees.restoring.alerts import alert_costly_changes, alert_mended_rot
 from fountain.trees.restoring.heal_copies import (
@@ -41,8 +41,8 @@ from fountain.trees.restoring.heal_copies import (
     further_copies,
     heal,
 )
+from fountain.trees.restoring.mend_rot import mend_rot
 from fountain.trees.scrub_report import ScrubbedArchive
-from fountain.trees.scrub_round import KnownRot, NextSlices, Position, Round, entry_at
 from fountain.trees.set_aside import is_kept_name
 from fountain.trees.stored.state import OpenReader, State, StripeId
 from fountain.trees.verdict import Outcome, describe_check, outcome_of, read_error, with_status

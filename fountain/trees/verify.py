@@ -12,9 +12,9 @@ from fountain.trees.checking.compare import Comparison, compare, compare_all, co
 from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import select_entries
+from fountain.trees.checking.pairing import pair_files
 from fountain.trees.checking.parts import Splitter, check_in_parts
 from fountain.trees.options import TreeOptions
-from fountain.trees.pairing import pair_files
 from fountain.trees.report import ArchiveReport, Finding
 from fountain.trees.restoring.heal_copies import RepairFileCheck, check_repair_file, further_copies
 from fountain.trees.verdict import Outcome, describe_check, outcome_of, read_error, with_status

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from fountain.trees import scrub_round
+from fountain.trees.checking import scrub_round
 from support.archives import (
     BLOCK,
     bytes_read,
