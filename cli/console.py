@@ -3,28 +3,21 @@
 import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
 from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError, StorageError, UsageError
 from fountain.messages import Alert
+from fountain.reports import Report
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.text import reason, show
 
 from .hints import worded
 
-
-class Reportable(Protocol):
-    @property
-    def exit_code(self) -> int: ...
-
-    def as_json(self) -> dict[str, Any]: ...
-
-
-Report = TypeVar("Report", bound=Reportable)
-Lines = Callable[[Any], Iterable[str]]
+Result = TypeVar("Result", bound=Report)
+Lines = Callable[[Result], Iterable[str]]
 """Returns the text of a report."""
 
 
@@ -121,7 +114,7 @@ class Console:
         """Print the document of a command that failed, with the sets that it finished."""
         self.print_json({"sets": self._json_sets, "error": message}, one_line=True)
 
-    def report(self, outcomes: Iterable[Report | FountainError], lines: Lines) -> int:
+    def report(self, outcomes: Iterable[Result | FountainError], lines: Lines[Result]) -> int:
         """Print each set's report or error as it comes, and return the worst exit code."""
         worst = 0
         failures: list[str] = []
@@ -130,7 +123,7 @@ class Console:
             worst = max(worst, outcome.exit_code)
             if isinstance(outcome, FountainError):
                 for report in outcome.results:
-                    self._print_report(report, lines)
+                    self._print_report(cast(Result, report), lines)
                 self._write(f"fountain: {worded(outcome)}", to_stderr=True)
                 failures.append(worded(outcome))
                 continue
@@ -144,14 +137,14 @@ class Console:
             self.print_json({"sets": self._json_sets, **error})
         return worst
 
-    def _print_report(self, report: Any, lines: Lines) -> None:
+    def _print_report(self, report: Result, lines: Lines[Result]) -> None:
         if self.as_json:
             self._json_sets.append(report.as_json())
         elif not self.quiet:
             for line in lines(report):
                 self.print(line)
 
-    def _print_despite_quiet(self, report: Reportable, lines: Lines) -> None:
+    def _print_despite_quiet(self, report: Result, lines: Lines[Result]) -> None:
         """Print all of a loss, and the first line of lesser trouble, so that cron sends mail."""
         text = [worded(line) for line in lines(report)]
         if report.exit_code < NotEnoughDataError.exit_code:

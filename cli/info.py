@@ -8,6 +8,7 @@ import click
 from fountain.jobs.info import info_each
 from fountain.reports import SetInfo
 from fountain.text import show
+from fountain.trees.report import ArchiveReport
 
 from . import options, set_options, wording
 from .console import Console
@@ -31,7 +32,7 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
         return console.report(outcomes, lambda report: _lines(report, console.verbose))
 
 
-def _lines(report: Any, verbose: bool) -> Iterator[str]:
+def _lines(report: SetInfo | ArchiveReport, verbose: bool) -> Iterator[str]:
     if not isinstance(report, SetInfo):
         yield from wording.tree_lines(report, "info", verbose)
         return

@@ -18,7 +18,7 @@ from fountain.storage.pipes import Pipe
 from fountain.text import reason
 
 from . import options
-from .console import Console, Report
+from .console import Console, Result
 from .hints import worded
 
 key = click.option(
@@ -139,7 +139,7 @@ def print_address(console: Console, asked: str, address: str | None) -> None:
 
 
 def print_outcome(
-    console: Console, outcome: Report | FountainError, describe: Callable[[Report], str]
+    console: Console, outcome: Result | FountainError, describe: Callable[[Result], str]
 ) -> None:
     """Print one line for a report at once. A loss or an error is printed even with -q."""
     if isinstance(outcome, FountainError):

@@ -6,9 +6,10 @@ from typing import Any
 
 import click
 
-from fountain.jobs.ls import ListedSet, ls_each
+from fountain.jobs.ls import ls_each
+from fountain.reports import ListedEntry, ListedSet
 from fountain.text import moment, show
-from fountain.trees.report import ListedEntry
+from fountain.trees.listing import ListedArchive
 
 from . import options, set_options
 from .console import Console
@@ -43,7 +44,7 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
         return console.report(outcomes, partial(_lines, console.verbose))
 
 
-def _lines(verbose: bool, report: Any) -> Iterator[str]:
+def _lines(verbose: bool, report: ListedSet | ListedArchive) -> Iterator[str]:
     """Yield the entries. Those of a tree start with its name, as a stored folder's do."""
     is_tree = not isinstance(report, ListedSet) and report.kind == "tree"
     prefix = f"{report.name}/" if is_tree else ""

@@ -8,6 +8,7 @@ import click
 
 from fountain.jobs.repair import repair_each
 from fountain.reports import Verified
+from fountain.trees.report import ArchiveReport
 
 from . import options, set_options, wording
 from .console import Console
@@ -68,7 +69,9 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
         )
 
 
-def _lines(text: VerdictText, dry_run: bool, verbose: bool, report: Any) -> Iterator[str]:
+def _lines(
+    text: VerdictText, dry_run: bool, verbose: bool, report: Verified | ArchiveReport
+) -> Iterator[str]:
     yield from text.lines(report)
     if isinstance(report, Verified):
         yield from wording.items("to write" if dry_run else "wrote", report.written, verbose)

@@ -8,8 +8,10 @@ from typing import Any
 import click
 
 from fountain.jobs.scrub import scrub_each
+from fountain.reports import Verified
 from fountain.sets.scrubbing import ScrubbedSet
 from fountain.text import counted
+from fountain.trees.report import ArchiveReport
 
 from . import options, set_options, tree_report, wording
 from .console import Console
@@ -71,7 +73,7 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
 
 
 def _lines(
-    text: VerdictText, checked: list[ScrubbedSet], verbose: bool, report: Any
+    text: VerdictText, checked: list[ScrubbedSet], verbose: bool, report: Verified | ArchiveReport
 ) -> Iterator[str]:
     """Yield a report's lines, and leave the last report on a set in `checked`."""
     yield from text.lines(report)

@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from fountain.reports import Verified
 from fountain.text import counted, show
+from fountain.trees.report import ArchiveReport
 
 from .wording import details, folders, heading, items, places_spared, tree_lines
 
@@ -21,7 +21,7 @@ class VerdictText:
         self._survive = survive
         self._id_by_name: dict[str | None, str] = {}
 
-    def lines(self, report: Any) -> Iterator[str]:
+    def lines(self, report: Verified | ArchiveReport) -> Iterator[str]:
         """Yield the lines of a report on a chunk set, a stream or a repair file."""
         if not isinstance(report, Verified):
             yield from tree_lines(report, self._verb, self._verbose)

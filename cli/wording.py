@@ -2,10 +2,10 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from fountain.reports import SetInfo
 from fountain.text import amount, counted, moment, show
+from fountain.trees.report import ArchiveReport
 
 _LISTED = 20
 
@@ -55,7 +55,7 @@ def places_spared(spare: int, places: int) -> str:
     return f"any {spare} of the {places} places may be lost"
 
 
-def tree_lines(report: Any, verb: str, verbose: bool) -> Iterable[str]:
+def tree_lines(report: ArchiveReport, verb: str, verbose: bool) -> Iterable[str]:
     """Return the text of a report on a repair file."""
     from .tree_report import lines  # for start-up time
 

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from fountain.jobs.simulate import simulate
     from fountain.jobs.verify import verify
     from fountain.links.reports import Received, Sent
-    from fountain.reports import Added, Decoded, Encoded, Removed, SetInfo, Verified
+    from fountain.reports import Added, Decoded, Encoded, Removed, Report, SetInfo, Verified
     from fountain.trees.protecting.protect_report import Protected
     from fountain.trees.report import ArchiveReport
 
@@ -62,6 +62,7 @@ __all__ = [
     "Protected",
     "Received",
     "Removed",
+    "Report",
     "Sent",
     "SetInfo",
     "StorageError",
@@ -92,7 +93,7 @@ _MODULES = {
     "jobs.packets": ("Decoder", "Encoder"),
     "jobs.shares": ("join", "split"),
     "links.reports": ("Received", "Sent"),
-    "reports": ("Added", "Decoded", "Encoded", "Removed", "SetInfo", "Verified"),
+    "reports": ("Added", "Decoded", "Encoded", "Removed", "Report", "SetInfo", "Verified"),
     "trees.protecting.protect_report": ("Protected",),
     "trees.report": ("ArchiveReport",),
 }

@@ -1,8 +1,12 @@
 """The errors that the library raises. Each carries the exit code that the command gives it."""
 
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from fountain.messages import Message, Option
+
+if TYPE_CHECKING:
+    from fountain.reports import Report
 
 BUG = 70
 """The exit code for an error that was not raised on purpose."""
@@ -15,7 +19,7 @@ class FountainError(Exception):
     """
 
     exit_code = 4
-    results: Sequence[object] = ()
+    results: "Sequence[Report]" = ()
     """What a call over several sets finished for the other sets."""
 
     def __init__(self, template: str = "", /, *more: object, **fields: object) -> None:

@@ -1,17 +1,24 @@
-"""A caller that uses reports without a test for their type. `.ci/lint` has mypy check it."""
+"""Callers that `.ci/lint` has mypy check."""
 
 import fountain
 
 
+def worst(place: str) -> int:
+    return max(report.exit_code for report in fountain.verify(place))
+
+
 def spare_places(place: str) -> int:
-    spare: int | None = fountain.verify(place)[0].spare_places
-    return spare or 0
-
-
-def written(place: str) -> list[str]:
-    return list(fountain.repair(place)[0].written)
+    report = fountain.verify(place)[0]
+    return report.spare_places or 0 if isinstance(report, fountain.Verified) else 0
 
 
 def output(place: str) -> str:
-    path: str | None = fountain.decode(place)[0].output
-    return path or ""
+    return fountain.decode(place)[0].output or ""
+
+
+def paths(place: str) -> list[str]:
+    return [entry["path"] for report in fountain.ls(place) for entry in report.entries]
+
+
+def finished(error: fountain.FountainError) -> list[dict[str, object]]:
+    return [report.as_json() for report in error.results]

@@ -65,6 +65,9 @@ class ClusterExecutor(Executor):
     def parallelism(self) -> int:
         return self._scheduler.worker_threads()
 
+    def in_client(self) -> Executor:
+        return _InClient(self._paths, self.context)
+
     def path(self, path: str | Pipe) -> str:
         if isinstance(path, Pipe) or is_pipe(path) or path.startswith(_OWN_DESCRIPTORS):
             raise UsageError(
@@ -123,6 +126,15 @@ class ClusterExecutor(Executor):
                 again = partial(_from_fresh_listing, function, stored, self._sources, destinations)
             tasks.append(Task(metadata.display_name, partial(function, stored, its_places), again))
         return self.map(tasks)
+
+
+class _InClient(Executor):
+    def __init__(self, paths: PathMapper, context: Context) -> None:
+        super().__init__(context)
+        self._paths = paths
+
+    def path(self, path: str) -> str:
+        return self._paths.absolute(path)
 
 
 def _batches(sources: Iterable[Source]) -> Iterator[list[Source]]:

@@ -10,7 +10,7 @@ from fountain.errors import FountainError, StorageError
 from fountain.folders import tar
 from fountain.folders.detecting import FileOrFolderTarget
 from fountain.messages import Option
-from fountain.reports import Decoded
+from fountain.reports import Decoded, Report
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.reading.output import Destination
 from fountain.storage.targets import Target
@@ -59,7 +59,7 @@ def folder_output(path: str, destination: Destination) -> "FolderOutput":
     return FolderOutput(path, Existing.REPLACE if destination.force else Existing.MERGE)
 
 
-def _publish_part(folder: "FolderTarget", report: object, context: Context) -> object:
+def _publish_part(folder: "FolderTarget", report: Report, context: Context) -> Report:
     """Publish the whole members of a set that has holes, and return its report."""
     if not isinstance(report, Decoded) or (0, report.size) in report.holes:
         return report  # The digest is wrong, so no member can be trusted.

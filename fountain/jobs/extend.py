@@ -8,19 +8,20 @@ from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.format.description import Description
 from fountain.format.limits import MAX_EXTENSIONS
+from fountain.jobs.dispatch import Verb, dispatch
 from fountain.jobs.verb import collected
 from fountain.messages import Command, Message, Option
 from fountain.reports import Added
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor
 from fountain.sets.finding.replaceable import single_chunk_files
-from fountain.sets.finding.source_args import Sources, normalize_sources
+from fountain.sets.finding.source_args import Sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.faults import warn_about_damage
 from fountain.sets.reading.file_reader import ReadResult, load_metadata
 from fountain.sets.reading.set_reader import SetReader
-from fountain.sets.selection import Selector, find_sets
+from fountain.sets.selection import Selection, Selector
 from fountain.sets.writing import regenerate
 from fountain.sets.writing.chunk_placer import ChunkPlacer
 
@@ -38,20 +39,24 @@ def extend_each(
     warn: Warn | None = None,
 ) -> Iterator[Added | FountainError]:
     """Add `m` repair chunks to each set, in `dest` or in the source folder that holds fewest."""
-    more = whole_number(m, "m", least=1)
-    places = path_list(dest, "dest")
-    given = normalize_sources(sources)
-    executor = Executor(Context(threads, sync, progress, warn))
-    found = find_sets(given, Selector.of(set, match), "extend", executor, destinations=places)
-    diagnosis.warn_about_unnamed_chunks(found.sets, given, executor.context)
-    yield from executor.map_sets(
-        partial(_extend_set, more, places), found.packet_sets, found.places
-    )
-    for stored in found.repair_files:
-        yield diagnosis.not_chunks(stored, "extend")
+    verb = _Extend(whole_number(m, "m", least=1), path_list(dest, "dest"))
+    return dispatch(verb, sources, Selector.of(set, match), Context(threads, sync, progress, warn))
 
 
 extend = collected(extend_each)
+
+
+class _Extend(Verb[Added]):
+    name = "extend"
+    counts_chunks = True
+
+    def __init__(self, more: int, destinations: Sequence[str]) -> None:
+        self.more = more
+        self.destinations = destinations
+
+    def on_sets(self, found: Selection, executor: Executor) -> Iterator[Added | FountainError]:
+        extend_one = partial(_extend_set, self.more, self.destinations)
+        return executor.map_sets(extend_one, found.packet_sets, found.places)
 
 
 def _extend_set(

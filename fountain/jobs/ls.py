@@ -3,40 +3,26 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from fountain.arguments import Paths
 from fountain.context import Context, Warn
-from fountain.errors import NotEnoughDataError
+from fountain.errors import FountainError, NotEnoughDataError
 from fountain.folders import tar
-from fountain.jobs.open import find_without_scanning
-from fountain.jobs.repair_files import (
-    checked_tree_options,
-    map_repair_files,
-    warn_without_repair_files,
-)
+from fountain.jobs.dispatch import Verb, checked_tree_options, dispatch, map_trees
 from fountain.jobs.verb import collected
-from fountain.reports import SetInfo
+from fountain.reports import ListedEntry, ListedSet, SetInfo
 from fountain.sets.executor import Executor
-from fountain.sets.finding.source_args import Sources, normalize_sources
+from fountain.sets.finding.source_args import Sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.overview import describe_set
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.stored_folder import find_index, members_under, resolve
-from fountain.sets.selection import Selector
+from fountain.sets.selection import Selection, Selector
 from fountain.text import show
-from fountain.trees.report import ListedEntry
-
-
-@dataclass(frozen=True, kw_only=True)
-class ListedSet(SetInfo):
-    """What `ls` says of a chunk set or a stream."""
-
-    entries: Sequence[ListedEntry] = ()
-    """The set's one file, or the members of a folder."""
+from fountain.trees.listing import ListedArchive, list_copies
+from fountain.trees.options import TreeOptions
 
 
 def ls_each(
@@ -47,25 +33,34 @@ def ls_each(
     only: Paths = (),
     ago: int = 0,
     warn: Warn | None = None,
-) -> Iterator[Any]:
+) -> Iterator[ListedSet | ListedArchive | FountainError]:
     """List the `entries` of each set: its one file, a folder's members or a repair file's files.
 
     `only` limits a folder or a repair file to some paths. `ago` is for repair files.
     """
-    executor = Executor(Context(warn=warn))
-    options = checked_tree_options(only=only, ago=ago)
-    selector = Selector.of(set, match)
-    found = find_without_scanning(normalize_sources(sources), selector, "ls", executor)
-    warn_without_repair_files(found, executor.context, ago=ago)
-    yield from executor.map_sets(partial(_list_set, options.only), found.packet_sets, found.places)
-    if found.repair_files:
-        from fountain.trees import verbs  # for start-up time
-
-        yield from map_repair_files(verbs.ls, found._replace(without_sets=()), options, executor)
-    yield from found.errors
+    verb = _List(checked_tree_options(only=only, ago=ago))
+    return dispatch(verb, sources, Selector.of(set, match), Context(warn=warn))
 
 
 ls = collected(ls_each)
+
+
+class _List(Verb[ListedSet | ListedArchive]):
+    name = "ls"
+    skims = trusts_names = True
+    shared_options = ("only",)
+
+    def __init__(self, tree_options: TreeOptions) -> None:
+        self.tree_options = tree_options
+
+    def on_sets(self, found: Selection, executor: Executor) -> Iterator[ListedSet | FountainError]:
+        list_one = partial(_list_set, self.tree_options.only)
+        return executor.map_sets(list_one, found.packet_sets, found.places)
+
+    def on_repair_files(
+        self, found: Selection, executor: Executor
+    ) -> Iterator[ListedArchive | FountainError]:
+        return map_trees(list_copies, found._replace(without_sets=()), self.tree_options, executor)
 
 
 def _list_set(
@@ -76,25 +71,31 @@ def _list_set(
     try:
         entries = _members(only, stored, places, context)
     except NotEnoughDataError:
-        context.warn(
-            f"{show(name)}: its end is lost, so if it is a folder, its files are not listed"
-        )
-        entries = None
+        problem = "{name}: its end is lost, so if it is a folder, its files cannot be listed"
+        error = NotEnoughDataError(problem, name=show(name))
+        error.results = [_listed(info, [_whole_file(info)])]
+        raise error from None
     if entries is None:
         if only:
             context.warn(f"{show(name)} is one file, and is listed whole")
-        entries = [
-            ListedEntry(
-                path=name,
-                kind="file",
-                size=info.size,
-                xxh128=info.xxh128,
-                mtime_ns=info.mtime_ns,
-                mode=info.mode,
-                target=None,
-            )
-        ]
-    return ListedSet(**info.as_json(), entries=entries)  # type: ignore[arg-type]
+        entries = [_whole_file(info)]
+    return _listed(info, entries)
+
+
+def _listed(info: SetInfo, entries: Sequence[ListedEntry]) -> ListedSet:
+    return ListedSet(**vars(info), entries=entries)
+
+
+def _whole_file(info: SetInfo) -> ListedEntry:
+    return ListedEntry(
+        path=info.name or info.id,
+        kind="file",
+        size=info.size,
+        xxh128=info.xxh128,
+        mtime_ns=info.mtime_ns,
+        mode=info.mode,
+        target=None,
+    )
 
 
 def _members(

@@ -10,7 +10,7 @@ from fountain.context import Context, Warn
 from fountain.errors import UsageError
 from fountain.messages import Command
 from fountain.sets.executor import Executor
-from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
+from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.finding.stream_layout import predict_stream
 from fountain.sets.reading.range_reader import RangeReader
@@ -25,16 +25,10 @@ def open(sources: Sources, *, set: str | None = None, warn: Warn | None = None) 
     """
     executor = Executor(Context(warn=warn))
     selector = Selector.of(set, None)
-    selection = find_without_scanning(normalize_sources(sources), selector, "open", executor)
+    given = normalize_sources(sources)
+    selection = find_sets(given, selector, "open", executor, trust_names=True, skim=predict_stream)
     reader = RangeReader(only_set(selection, executor), selection.places, executor.context)
     return io.BufferedReader(_StoredFile(reader))
-
-
-def find_without_scanning(
-    sources: SourceArgs, selector: Selector, verb: str, executor: Executor
-) -> Selection:
-    """Return the wanted sets, having read only the ends of the files that are undisturbed."""
-    return find_sets(sources, selector, verb, executor, trust_names=True, skim=predict_stream)
 
 
 def only_set(selection: Selection, executor: Executor) -> PacketSet:

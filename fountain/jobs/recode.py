@@ -1,6 +1,7 @@
 """recode: make new chunks from whatever packets are held, or relay a stream and top it up."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
@@ -8,6 +9,7 @@ from fountain.arguments import PathArg, path_of, refuse, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
 from fountain.format.limits import MAX_CHUNKS
+from fountain.jobs.dispatch import Verb, dispatch
 from fountain.jobs.relay import relay
 from fountain.jobs.verb import collected
 from fountain.messages import Option
@@ -17,7 +19,7 @@ from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
-from fountain.sets.selection import Selector, find_sets
+from fountain.sets.selection import Selection, Selector
 from fountain.sets.writing.recoding import recode_chunk_set
 from fountain.storage.pipes import Pipe
 
@@ -79,29 +81,31 @@ def recode_each(
         return
     if not n:
         raise UsageError("{option} says how many chunks to make: 1 or more", option=Option("n"))
-    recode_one = partial(_recode_set, whole_number(n, "n", 1, MAX_CHUNKS), where, seed)
-    found = find_sets(given, selector, "recode", executor)
-    yield from executor.map_sets(recode_one, found.packet_sets, found.places)
-    for stored in found.repair_files:
-        yield diagnosis.not_chunks(stored, "recode")
+    verb = _Recode(whole_number(n, "n", 1, MAX_CHUNKS), where, seed)
+    yield from dispatch(verb, given, selector, context)
 
 
 recode = collected(recode_each)
+
+
+@dataclass
+class _Recode(Verb[Added]):
+    name = "recode"
+    count: int
+    dest: str
+    seed: int | None
+
+    def on_sets(self, found: Selection, executor: Executor) -> Iterator[Added | FountainError]:
+        return executor.map_sets(self._recode, found.packet_sets, found.places)
+
+    def _recode(self, stored: PacketSet, places: SourcePlaces, context: Context) -> Added:
+        chunks = diagnosis.require_chunks(stored, self.name)
+        return recode_chunk_set(
+            chunks, places, context, count=self.count, dest=[self.dest], seed=self.seed
+        )
 
 
 def _destination(dest: Any) -> str | Pipe:
     if isinstance(dest, Pipe):
         return dest
     return Pipe(dest, argument="dest") if hasattr(dest, "write") else path_of(dest, "dest")
-
-
-def _recode_set(
-    count: int,
-    dest: str,
-    seed: int | None,
-    stored: PacketSet,
-    places: SourcePlaces,
-    context: Context,
-) -> Added:
-    chunks = diagnosis.require_chunks(stored, "recode")
-    return recode_chunk_set(chunks, places, context, count=count, dest=[dest], seed=seed)

@@ -50,7 +50,7 @@ def _choose_stream(
     """Return the set to forward, and the runs that a pipe has yet to bring."""
     if len(sources) == 1 and isinstance(sources[0], Pipe):
         scanner = PipeScanner(sources[0], selector, context)
-        return scanner.choose("recode")[0], _rest_of(scanner)
+        return scanner.choose()[0], _rest_of(scanner)
     executor = Executor(context)
     found = find_sets(sources, selector, "recode", executor)
     if len(found.sets) > 1:

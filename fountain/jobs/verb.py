@@ -5,25 +5,27 @@ they come. The public function is the same generator, collected into a list.
 """
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 from fountain.context import Context
 from fountain.errors import FountainError
+from fountain.reports import Report
 from fountain.sets.executor import Executor
 
 Arguments = ParamSpec("Arguments")
-Report = TypeVar("Report")
+Result = TypeVar("Result", bound=Report)
+Value = TypeVar("Value")
 
 
 def collected(
-    generator: Callable[Arguments, Iterator[Report | FountainError]],
-) -> Callable[Arguments, list[Report]]:
+    generator: Callable[Arguments, Iterator[Result | FountainError]],
+) -> Callable[Arguments, list[Result]]:
     """Return the public function for a generator named `VERB_each`."""
 
     @wraps(generator)
-    def function(*args: Arguments.args, **kwargs: Arguments.kwargs) -> list[Report]:
+    def function(*args: Arguments.args, **kwargs: Arguments.kwargs) -> list[Result]:
         return raise_worst(generator(*args, **kwargs))
 
     function.__name__ = function.__qualname__ = generator.__name__.removesuffix("_each")
@@ -32,14 +34,14 @@ def collected(
     return function
 
 
-def raise_worst(outcomes: Iterable[Report | FountainError]) -> list[Report]:
+def raise_worst(outcomes: Iterable[Result | FountainError]) -> list[Result]:
     """Return every report; or, once all are done, raise the worst error with them as `results`."""
-    reports: list[Any] = []
+    reports: list[Result] = []
     errors: list[FountainError] = []
     for outcome in outcomes:
         if isinstance(outcome, FountainError):
             errors.append(outcome)
-            reports.extend(outcome.results)
+            reports.extend(cast(Sequence[Result], outcome.results))
         else:
             reports.append(outcome)
     if errors:
@@ -49,7 +51,7 @@ def raise_worst(outcomes: Iterable[Report | FountainError]) -> list[Report]:
     return reports
 
 
-def execute(job: Callable[[Executor], Iterator[Report]], context: Context) -> Iterator[Report]:
+def execute(job: Callable[[Executor], Iterator[Value]], context: Context) -> Iterator[Value]:
     """Run a job in this process, or on the cluster that the context names."""
     if context.cluster is None:
         return job(Executor(context))

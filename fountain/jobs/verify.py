@@ -3,32 +3,29 @@
 import os
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 from fountain.arguments import PathArg, Paths, whole_number
 from fountain.context import Context, Progress, Warn
-from fountain.errors import FountainError
-from fountain.jobs.repair_files import (
+from fountain.errors import FountainError, UsageError
+from fountain.jobs.dispatch import (
+    Verb,
     checked_tree_options,
-    find_sets_or_search,
-    map_repair_files,
-    warn_without_repair_files,
-    warn_without_sets,
+    dispatch,
+    map_trees,
 )
-from fountain.jobs.verb import collected, execute
+from fountain.jobs.verb import collected
+from fountain.messages import Option
 from fountain.reports import Verified
-from fountain.sets import diagnosis
 from fountain.sets.executor import PARTS_PER_WORKER, Executor, Task
-from fountain.sets.finding.source_args import SourceArgs, Sources, normalize_sources
+from fountain.sets.finding.source_args import Sources
+from fountain.sets.finding.stored_sets import RepairFileSet
 from fountain.sets.selection import Selection, Selector
+from fountain.sets.verification import verify_sets
 from fountain.sets.verify_options import VerifyOptions
+from fountain.text import show
 from fountain.trees.options import TreeOptions
-
-Outcome: TypeAlias = "Verified | Any"
-"""A repair file's report is an ArchiveReport. `Any` spares callers a test for it."""
-
-
-_FOR_REPAIR_FILES = ("base", "strict", "only", "search", "ago")
+from fountain.trees.report import ArchiveReport
 
 
 def verify_each(
@@ -48,7 +45,7 @@ def verify_each(
     threads: int | None = None,
     progress: Progress | None = None,
     warn: Warn | None = None,
-) -> Iterator["Outcome | FountainError"]:
+) -> Iterator[Verified | ArchiveReport | FountainError]:
     """Report on each set. A lost set is a report with that `status`, not an error.
 
     Every stripe is solved and checked against its digest. `deep` also makes the spare packets
@@ -59,59 +56,58 @@ def verify_each(
     if survive is not None:
         whole_number(survive, "survive")
     tree_options = checked_tree_options(base, only, search, ago, strict=strict, deep=deep)
-    options = VerifyOptions(deep, survive, alone)
-    job = partial(
-        _verify, normalize_sources(sources), Selector.of(set, match), options, tree_options
-    )
-    return execute(job, Context(threads, True, progress, warn, cluster))
+    verb = _Verify(VerifyOptions(deep, survive, alone), tree_options)
+    context = Context(threads, True, progress, warn, cluster)
+    return dispatch(verb, sources, Selector.of(set, match), context)
 
 
 verify = collected(verify_each)
 
 
-def _verify(
-    sources: SourceArgs,
-    selector: Selector,
-    options: VerifyOptions,
-    tree_options: TreeOptions,
-    executor: Executor,
-) -> Iterator["Outcome | FountainError"]:
-    context = executor.context
-    sources = executor.sources(sources)
-    found = find_sets_or_search(
-        sources, selector, "verify", tree_options, executor, from_medium=True
-    )
-    for_trees = {name: getattr(tree_options, name) for name in _FOR_REPAIR_FILES}
-    warn_without_repair_files(found, context, **for_trees)
-    warn_without_sets(found, context, survive=options.survive, alone=options.alone)
-    if not options.alone:
-        diagnosis.warn_about_unnamed_chunks(found.sets, sources, context)
-    if found.packet_sets:
-        from fountain.sets.verification import verify_sets  # for start-up time
+class _Verify(Verb[Verified | ArchiveReport]):
+    name = "verify"
+    vouches = checks_all = True
+    shared_options = ("deep",)
 
-        yield from verify_sets(found.packet_sets, found.places, options, executor)
-    if found.repair_files or found.lost_repair_file:
-        for outcome in _verify_repair_files(found, tree_options, executor):
-            if found.places.unreadable and not isinstance(outcome, FountainError):
-                outcome.exit_code = outcome.exit_code or 1
-            yield outcome
-    yield from found.errors
+    def __init__(self, options: VerifyOptions, tree_options: TreeOptions) -> None:
+        self.options = options
+        self.tree_options = tree_options
+        self.set_options = {"survive": options.survive, "alone": options.alone}
+        self.counts_chunks = not options.alone
+
+    def on_sets(self, found: Selection, executor: Executor) -> Iterator[Verified | FountainError]:
+        return verify_sets(found.packet_sets, found.places, self.options, executor)
+
+    def on_repair_files(
+        self, found: Selection, executor: Executor
+    ) -> Iterator[ArchiveReport | FountainError]:
+        """Check each archive in one task; or in parts, if there are more workers than archives."""
+        from fountain.trees.checking.parts import Splitter  # for start-up time
+        from fountain.trees.verify import verify_group
+
+        for stored in found.repair_files:
+            if self.tree_options.base is None and _lies_among_other_data(stored):
+                found = found._replace(sets=[other for other in found.sets if other is not stored])
+                yield UsageError(
+                    "{path} holds a repair file among other data, which is not checked; unpack it, "
+                    "or say with {option} where the protected files are",
+                    path=show(stored.paths[0]),
+                    option=Option("base"),
+                )
+        workers = executor.parallelism()
+        is_here = all(os.path.exists(stored.paths[0]) for stored in found.repair_files)
+        if workers <= max(1, len(found.repair_files)) or not is_here:
+            yield from map_trees(verify_group, found, self.tree_options, executor)
+            return
+
+        def run_parts(check: Callable[..., Any], parts: list[Any]) -> Iterator[Any]:
+            return executor.map(Task("a part of an archive", partial(check, p)) for p in parts)
+
+        in_parts = partial(verify_group, splitter=Splitter(PARTS_PER_WORKER * workers, run_parts))
+        yield from map_trees(in_parts, found, self.tree_options, executor.in_client())
 
 
-def _verify_repair_files(
-    found: Selection, options: TreeOptions, executor: Executor
-) -> Iterator[Any]:
-    """Check each archive in one task; or in parts, if there are more workers than archives."""
-    from fountain.trees import verbs  # for start-up time
-    from fountain.trees.checking.parts import Splitter
-
-    workers = executor.parallelism()
-    is_here = all(os.path.exists(stored.paths[0]) for stored in found.repair_files)
-    if workers <= max(1, len(found.repair_files)) or not is_here:
-        return map_repair_files(verbs.verify, found, options, executor, vouches=True)
-
-    def run_parts(check: Callable[..., Any], parts: list[Any]) -> Iterator[Any]:
-        return executor.map(Task("a part of an archive", partial(check, part)) for part in parts)
-
-    in_parts = partial(verbs.verify, splitter=Splitter(PARTS_PER_WORKER * workers, run_parts))
-    return map_repair_files(in_parts, found, options, executor, vouches=True, in_client=True)
+def _lies_among_other_data(stored: RepairFileSet) -> bool:
+    """Return True for a repair file inside a tar or an image."""
+    names_and_starts = ((os.path.basename(s.path), start) for s, start in stored.sources.items())
+    return all(start > 0 and ".repair" not in name for name, start in names_and_starts)

@@ -14,8 +14,8 @@ from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_args import SourceArgs, paths_of
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, RepairFileSet, StoredSet
-from fountain.sets.naming import OUR_SUFFIXES, READER_NAME, stem, stem_of
-from fountain.storage.places import Folder, home_of, is_url, open_place
+from fountain.sets.naming import stem, stem_of
+from fountain.storage.places import OUR_SUFFIXES, READER_NAME, Folder, home_of, is_url, open_place
 from fountain.storage.sources import Source
 from fountain.text import amount, counted, moment, show
 
@@ -151,14 +151,10 @@ def nothing_found(
     catalog: Catalog,
     places: SourcePlaces,
     sources: SourceArgs,
-    verb: str,
     errors: Sequence[FountainError],
 ) -> FountainError:
     """Return the error for sources that hold no set, with the likely reason."""
     paths = paths_of(sources)
-    for path in paths:
-        if repair_file := _repair_file_beside(path):
-            return _use_repair_file(verb, path, repair_file)
     if errors:
         return max(errors, key=lambda error: error.exit_code)
     problem = f"no chunks were found in {', '.join(map(show, paths[:_SOURCES_NAMED]))}"
@@ -178,41 +174,6 @@ def _is_par2(source: Source) -> bool:
     with suppress(OSError), closing(source):
         return source.read(0, len(_PAR2_MAGIC)) == _PAR2_MAGIC
     return False
-
-
-def refuse_protected_tree(sources: SourceArgs, verb: str) -> None:
-    """Refuse at once a folder that has a repair file beside it, and no names of chunks in it.
-
-    Searching all its files for chunks would take long only to find none.
-    """
-    path = sources[0]
-    if len(sources) > 1 or not isinstance(path, str) or not os.path.isdir(path):
-        return
-    repair_file = _repair_file_beside(path)
-    if repair_file is None:
-        return
-    with suppress(OSError):
-        files = Folder(path).walk(lambda path, error: None)
-        if not any(source.path.endswith(OUR_SUFFIXES) for source in files):
-            raise _use_repair_file(verb, path, repair_file)
-
-
-def _repair_file_beside(path: str) -> str | None:
-    if is_url(path):
-        return None
-    tree = path.rstrip("/")
-    if os.path.basename(tree) in (".", ".."):
-        tree = os.path.abspath(path)
-    return f"{tree}.repair" if os.path.isfile(f"{tree}.repair") else None
-
-
-def _use_repair_file(verb: str, path: str, repair_file: str) -> UsageError:
-    options = {"output": "DIR"} if verb == "decode" else {}
-    return UsageError(
-        "{path} holds no chunks, but has a repair file. Run {command}",
-        path=show(path),
-        command=Command(verb, repair_file, **options),
-    )
 
 
 def folder_with_more_chunks(stored: PacketSet, sources: SourceArgs) -> str | None:

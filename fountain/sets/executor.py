@@ -46,6 +46,10 @@ class Executor:
         """Return how many tasks can run at once."""
         return 1
 
+    def in_client(self) -> Executor:
+        """Return an executor that takes paths as this one does, and runs tasks in this process."""
+        return self
+
     def path(self, path: str) -> str:
         """Return a path as the tasks must be given it."""
         return path

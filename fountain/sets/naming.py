@@ -8,10 +8,6 @@ from fountain.codes.base import INDEX_MASK
 from fountain.format.description import is_recoded
 from fountain.storage.names import NAME_MAX, fit_name
 
-OUR_SUFFIXES = (".chunk", ".stream", ".repair")
-READER_NAME = "read-fountain.py"
-"""The standalone reader, which may lie beside the chunks."""
-
 _LONGEST_STEM = NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")
 _CHUNK = r"(?s)(.*?)\.(?:r[0-9a-f]{8}-)?[0-9]{4,6}(?:\.[0-9a-f]{16})?\.chunk"
 

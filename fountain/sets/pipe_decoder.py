@@ -28,7 +28,7 @@ def decode_pipe(
 ) -> Decoded:
     """Restore the first set that the pipe brings, or the one that is named."""
     scanner = PipeScanner(pipe, selector, context)
-    stored, more_to_come = scanner.choose("decode")
+    stored, more_to_come = scanner.choose()
     if not more_to_come or not isinstance(stored, StreamSet):
         scanner.warn_about_others()
         metadata = load_metadata(stored, context)

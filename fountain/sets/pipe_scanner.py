@@ -51,7 +51,7 @@ class PipeScanner:
             self.spool.append(buffer[:count])
         return count
 
-    def choose(self, verb: str) -> tuple[PacketSet, bool]:
+    def choose(self) -> tuple[PacketSet, bool]:
         """Return the set to follow, and whether it is a stream with more to come in `batches`."""
         next_look = 0
         first_packet_time = None
@@ -78,13 +78,11 @@ class PipeScanner:
                 return stored, True
             if isinstance(stored, ChunkSet) and stored.copies:
                 next_look = 1 << 63  # chunks come one after another, so all of them are needed
-        return self._choose_at_end(verb), False
+        return self._choose_at_end(), False
 
-    def _choose_at_end(self, verb: str) -> PacketSet:
+    def _choose_at_end(self) -> PacketSet:
         executor = Executor(self._context)
-        sets = select(
-            self._catalog, SourcePlaces(), [self.pipe], self._selector, verb, executor
-        ).sets
+        sets = select(self._catalog, SourcePlaces(), [self.pipe], self._selector, executor).sets
         stored = next((other for other in sets if isinstance(other, PacketSet)), None)
         if stored is None:
             raise UsageError(REPAIR_FILE_IN_PIPE)

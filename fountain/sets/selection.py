@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import NamedTuple
@@ -72,6 +72,7 @@ class Selection(NamedTuple):
     """The sets that a command is to handle, and what else it has to know of its sources."""
 
     sets: list[StoredSet]
+    sources: SourceArgs
     places: SourcePlaces
     errors: Sequence[FountainError] = ()
     """For sets that only file names show. A check of everything must not pass over them."""
@@ -81,10 +82,16 @@ class Selection(NamedTuple):
     """False if remote files were passed over because they are not named like the set."""
     lost_repair_file: str | None = None
     """A repair file that was named and has no packet left, whose packets are to be searched for."""
+    parts: Mapping[str, Sequence[str]] = {}
+    """For each repair file that was named only by paths within its tree: those paths."""
 
     @property
     def repair_files(self) -> list[RepairFileSet]:
         return [stored for stored in self.sets if isinstance(stored, RepairFileSet)]
+
+    @property
+    def has_repair_files(self) -> bool:
+        return bool(self.repair_files or self.lost_repair_file)
 
     @property
     def packet_sets(self) -> list[PacketSet]:
@@ -105,11 +112,10 @@ def find_sets(
 ) -> Selection:
     """Scan the sources, and return the sets that are wanted. Raises if there are none.
 
-    `verb` goes into advice. Chunks that already lie in `destinations` count too. With
+    Chunks that already lie in `destinations` count too. With
     `trust_names`, remote files that are named like the wanted set are tried before all others.
     """
     context = executor.context
-    diagnosis.refuse_protected_tree(sources, verb)
     catalog = Catalog(from_medium=from_medium, skim=skim, keep_small=verb in _READING_VERBS)
     places = SourcePlaces()
     put_off: list[Source] = []
@@ -129,7 +135,7 @@ def find_sets(
         catalog.add(spool_pipe(pipe))
     places.scan([path for path in sources if isinstance(path, str)], add_sources, context)
     places.report_unreadable(len(sources), executor.unreadable_advice, context)
-    selection = select(catalog, places, sources, selector, verb, executor)
+    selection = select(catalog, places, sources, selector, executor)
     if destinations:
         for source, error in executor.add_sources(catalog, places.chunks_in(destinations)):
             places.note_if_withheld(source.path, error)
@@ -161,7 +167,6 @@ def select(
     places: SourcePlaces,
     sources: SourceArgs,
     selector: Selector,
-    verb: str,
     executor: Executor,
 ) -> Selection:
     """Return the wanted sets of a catalog: all that are top-level, or those that are named."""
@@ -176,15 +181,15 @@ def select(
             chosen = _matching(join_streams(catalog.sets()[1], context), selector, executor)
         if not chosen:
             raise _no_such_set(top_level, selector, places, executor)
-        return Selection(chosen, places, (), without_sets)
+        return Selection(chosen, sources, places, (), without_sets)
     chosen = _without_unasked_repair_files(top_level, sources, context)
     errors = diagnosis.sets_known_only_by_name(catalog, top_level, places, sources)
     if not chosen:
-        raise diagnosis.nothing_found(catalog, places, sources, verb, errors)
+        raise diagnosis.nothing_found(catalog, places, sources, errors)
     diagnosis.warn_about_unused(catalog, chosen, without_sets, context)
     if embedded:
         _warn_about_embedded(embedded, context)
-    return Selection(chosen, places, errors, without_sets)
+    return Selection(chosen, sources, places, errors, without_sets)
 
 
 def _without_unasked_repair_files(

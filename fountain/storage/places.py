@@ -19,6 +19,10 @@ from fountain.text import show
 
 Item = TypeVar("Item")
 
+OUR_SUFFIXES = (".chunk", ".stream", ".repair")
+READER_NAME = "read-fountain.py"
+"""The standalone reader, which may lie beside the chunks."""
+
 _MOUNT_FOLDERS = ("/mnt", "/media", "/Volumes")
 
 
@@ -89,7 +93,10 @@ class Folder(Place):
                 on_error(folder, error)
                 continue
             subfolders = []
+            names = {entry.name for entry in entries}
             for entry in entries:
+                if f"{entry.name}.repair" in names and not holds_only_packets(entry.path):
+                    continue  # a protected tree, for which its repair file stands
                 try:
                     if entry.is_dir(follow_symlinks=False):
                         subfolders.append(entry.path)
@@ -182,3 +189,22 @@ def for_all(action: Callable[[Item], object], items: Sequence[Item], remote: boo
     else:
         for item in items:
             action(item)
+
+
+def holds_only_packets(path: str) -> bool:
+    """Return True if a path is, or has nothing in it but, files named as chunks or streams."""
+    is_any = False
+    for name in file_names(path):
+        if name.endswith((".chunk", ".stream")):
+            is_any = True
+        elif name != READER_NAME and not name.startswith("."):
+            return False
+    return is_any
+
+
+def file_names(path: str) -> Iterator[str]:
+    """Yield the name of a file, or those of all the files below a folder."""
+    if os.path.isfile(path):
+        yield os.path.basename(path)
+    for _, _, names in os.walk(path):
+        yield from names

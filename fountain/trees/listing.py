@@ -1,28 +1,60 @@
-"""Lists the entries of a repair file. The fields are also the keys that `ls --json` prints."""
+"""Describes a repair file and lists its entries, without reading the protected data."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from fountain.context import Context
+from fountain.errors import FountainError
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import FILE, KIND_NAMES
-from fountain.trees.checking.copies import Archive
+from fountain.reports import ListedEntry
+from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
 from fountain.trees.checking.only import select_entries
 from fountain.trees.options import TreeOptions
-from fountain.trees.report import ArchiveReport, ListedEntry
+from fountain.trees.report import ArchiveReport
+from fountain.trees.stored.repair_set import RepairSet
 from fountain.trees.verdict import describe
 
 
-@dataclass(kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ListedArchive(ArchiveReport):
     """What `ls` says of a repair file."""
 
     entries: Sequence[ListedEntry] = ()
 
 
-def list_archive(archive: Archive, options: TreeOptions) -> ListedArchive:
+def describe_copies(
+    group: CopyGroup, options: TreeOptions, context: Context
+) -> Iterator[ArchiveReport]:
+    """Yield what each repair file says of itself, from its summary alone where that can be read."""
+    for path in group.paths:
+        try:
+            with RepairSet([path], options.set_id, scan=False) as repair_set:
+                yield describe(ArchiveReport, repair_set, options.ago)
+        except FountainError:
+            if not group.lenders:
+                raise
+            with open_archive(
+                path, group.lenders, options, context, scan=False, locating=False
+            ) as archive:
+                yield describe(ArchiveReport, archive.repair_set, options.ago)
+
+
+def list_copies(
+    group: CopyGroup, options: TreeOptions, context: Context
+) -> Iterator[ListedArchive]:
+    """Yield the entries of each repair file."""
+    for path in group.paths:
+        with open_archive(
+            path, group.lenders, options, context, scan=False, locating=False
+        ) as archive:
+            yield _list_archive(archive, options)
+
+
+def _list_archive(archive: Archive, options: TreeOptions) -> ListedArchive:
     """Return the report with the selected entries, in the order of their paths."""
     manifest = archive.state.manifest
     entries = select_entries(manifest.tree, archive.top, options.only)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TypedDict
 
+from fountain.reports import Report
+
 DAMAGED = "damaged"
 MODIFIED = "modified"
 MISSING = "missing"
@@ -72,8 +74,8 @@ class KeptState(TypedDict):
     size: int | None
 
 
-@dataclass(kw_only=True, repr=False)
-class ArchiveReport:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ArchiveReport(Report):
     """The state of a protected file or tree. `status` and `margin` are None after `info`."""
 
     id: str
@@ -120,20 +122,7 @@ class ArchiveReport:
         return f"<{type(self).__name__} {self.repair_file!r}: {self.status}, margin {self.margin}>"
 
     def as_json(self) -> dict[str, object]:
-        document = {field.name: getattr(self, field.name) for field in fields(self)}
+        document = super().as_json()
         del document["exit_code"]
         document["findings"] = [finding.as_json() for finding in self.findings]
         return document
-
-
-class ListedEntry(TypedDict):
-    """One file, folder or link, as `ls` lists it."""
-
-    path: str
-    kind: str
-    size: int | None
-    xxh128: str | None
-    mtime_ns: int | None
-    mode: int | None
-    target: str | None
-    """Where a link points."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fountain.trees.report import ArchiveReport
 
 
-@dataclass(kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ScrubbedArchive(ArchiveReport):
     """What `scrub` found in a protected file or tree. `findings` has only rot and read errors."""
 

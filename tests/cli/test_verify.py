@@ -1,6 +1,5 @@
 """`fountain verify`."""
 
-import os
 import shutil
 
 import pytest
@@ -101,13 +100,6 @@ def test_a_few_chunks_with_their_siblings_beside_them_point_to_the_folder():
     _, paths = make_set()
     assert "chunks/; name the folder" in run("verify", paths[0], code=3).err
     assert run("verify", *paths).err == ""
-
-
-def test_a_folder_whose_repair_file_lies_beside_it_points_to_that():
-    os.mkdir("photos")
-    make_set(dest="elsewhere")[1][0].rename("photos/a.jpg")
-    run("protect", "photos")
-    assert "`fountain verify photos.repair`" in run("verify", "photos/", code=2).err
 
 
 @pytest.mark.parametrize("verb", ["verify", "repair"])

@@ -12,9 +12,10 @@ import xxhash
 
 import fountain as library
 from fountain.context import Context
-from fountain.trees import verbs
+from fountain.trees.checking.copies import CopyGroup
 from fountain.trees.checking.parts import Splitter
 from fountain.trees.options import TreeOptions
+from fountain.trees.verify import verify_group
 from support.archives import BLOCK, bytes_read, fountain, noise, report, rot, snapshot, statuses
 
 
@@ -123,7 +124,9 @@ def test_a_check_in_parts_gives_the_same_report(photos, parts):
     def both():
         splitters = (None, Splitter(parts, run_elsewhere))
         return [
-            next(verbs.verify(["photos.repair"], TreeOptions(), Context(), splitter)).as_json()
+            next(
+                verify_group(CopyGroup(["photos.repair"]), TreeOptions(), Context(), splitter)
+            ).as_json()
             for splitter in splitters
         ]
 

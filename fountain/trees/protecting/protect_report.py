@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from fountain.reports import Report
 
 
 class Move(NamedTuple):
@@ -22,7 +24,7 @@ class Skipped(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Protected:
+class Protected(Report):
     """What `protect` did, or in a dry run would do.
 
     `action` is `created`, `updated` or `current`. There are `stripes` in all, and those of the
@@ -64,9 +66,9 @@ class Protected:
         return 1 if self.skipped else 0
 
     def as_json(self) -> dict[str, object]:
-        document = {item.name: getattr(self, item.name) for item in fields(self)}
+        document = super().as_json()
         for name in ("added", "changed", "dropped"):
-            document[name] = list(document[name])
+            document[name] = list(getattr(self, name))
         for name in ("moved", "skipped"):
-            document[name] = [item._asdict() for item in document[name]]
+            document[name] = [item._asdict() for item in getattr(self, name)]
         return document
