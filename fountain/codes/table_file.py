@@ -1,41 +1,50 @@
-"""Reads a text file of numbers as an editor or a spreadsheet saves it, and splits it into cells.
-
-Degree tables, matrices and loss traces are all read through this module.
-"""
+"""Reads a table of numbers as an editor or a spreadsheet saves it: degrees, a matrix or a trace."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, islice
 from typing import NamedTuple
 
 from fountain.errors import UsageError
 from fountain.messages import Option
-from fountain.text import reason, show
+from fountain.text import decode_text, reason, show
 
-_NUMBER = re.compile(r"[-+]?(\d{1,3}([ ']\d{3})+([.,]\d+)?|\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?%?")
-_COMMENT = re.compile(r"(?<!\S)(```|#(?![a-z/0]+[!?]|n/a)).*")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?\s?%?")
+_COMMENT = re.compile(r"(?<!\S)#(?![a-z/0]+[!?]|n/a).*")
 """A comment to the end of the line. A spreadsheet's error, such as #DIV/0!, is not one."""
-_RULE = re.compile(r"[-=_:+|,;\s\"\u2013\u2014]*|sep=.")
-"""A line with nothing in it but separators and dashes, or Excel's note of its separator."""
-_SAMPLE = 2000
-"""The lines that are enough to tell the separator from."""
+_EMPTY = re.compile(r"[-=_:+|,;\s\"]*")
+_NOT_A_ROW = re.compile(r"(table|fig(ure)?|(grand )?total|sum)\b")
+_SEPARATORS = "\t;|, "
+"""A line's separator is the first of these that it holds, and a table's is the commonest."""
+_SAMPLE = 1000
+"""The separator and the first row are looked for in this many lines."""
 
 
-class Line(NamedTuple):
-    """A line that holds something, and its number in the file."""
+class Row(NamedTuple):
+    """The cells of a line, and its number in the file."""
 
-    number: int
+    line: int
     cells: list[str]
 
+    def cell(self, column: int) -> str:
+        """Return a cell, which is empty past the end of the line."""
+        return self.cells[column] if column < len(self.cells) else ""
 
-def is_number(cell: str) -> bool:
-    """Return True if the cell is a number, in any locale's spelling."""
-    return _NUMBER.fullmatch(cell) is not None
+    def number(self, column: int, name: str) -> float:
+        """Return a cell's number, which may have a decimal comma or a percent sign."""
+        text = self.cell(column)
+        if not _NUMBER.fullmatch(text) or text.startswith("-"):
+            raise self.fault(f"the {name} {text[:20]!r} is not a number from 0 up")
+        return float(text.rstrip("%").replace(",", ".")) / (100 if "%" in text else 1)
+
+    def fault(self, cause: str) -> ValueError:
+        """Return the error for a fault in this line."""
+        return ValueError(f"line {self.line}: {cause}")
 
 
 @contextmanager
@@ -43,67 +52,50 @@ def blaming(option: str, path: str) -> Iterator[None]:
     """Turn an error in reading or parsing a file into a UsageError that names it and its option."""
     try:
         yield
-    except UsageError:
-        raise
     except (OSError, ValueError, csv.Error) as error:
-        raise UsageError(
-            "{option} {path}: {cause}",
-            option=Option(option),
-            path=show(path[:200]),
-            cause=reason(error),
-        ) from None
+        fields = {"option": Option(option), "path": show(path[:200]), "cause": reason(error)}
+        raise UsageError("{option} {path}: {cause}", **fields) from None
 
 
 def read_text(path: str, most_mib: int) -> str:
-    """Return the file's text in lower case, with ASCII digits and spaces."""
+    """Return a file's text in lower case, without comments, and with true and false as 1 and 0."""
     with open(path, "rb") as file:
         data = file.read((most_mib << 20) + 1)
     if len(data) > most_mib << 20:
         raise ValueError(f"it is larger than {most_mib} MiB")
-    if data.startswith(b"PK\x03\x04"):
-        raise ValueError("it is a workbook or a zip file; save it as CSV")
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only digits and separators matter, so titles in another encoding may be garbled.
-    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
-    text = unicodedata.normalize("NFKC", text).lower()
-    text = re.sub(r"(?<=\d)\ufffd(?=\d{3}|%)", " ", text)  # a no-break space in a code page
-    return text.replace("\x1a", "")
+    text = _COMMENT.sub("", re.sub("\r\n?", "\n", decode_text(data).lower()))
+    return text.replace("true", "1").replace("false", "0")
 
 
-def content_lines(text: str) -> list[tuple[int, str]]:
-    """Return the numbered lines without their comments, leaving out those with no content."""
-    numbered = enumerate(_COMMENT.sub("", "\n".join(text.splitlines())).split("\n"), 1)
-    return [(number, line) for number, line in numbered if not _RULE.fullmatch(line)]
+def split_table(text: str) -> tuple[list[str], Iterator[Row]]:
+    """Return the cells of the line above the first row, and the rows.
 
-
-def split_lines(text: str) -> tuple[list[Line], str]:
-    """Return the lines that hold something, split into cells, and the separator that was used."""
-    lines = content_lines(text)
-    sample = [line for _, line in lines[-_SAMPLE:]]
-    separator = max(("\t", ";", "|", " ", ","), key=lambda each: _rows_found(sample, each))
-    return [Line(number, _cells(line, separator)) for number, line in lines], separator
-
-
-def _rows_found(lines: list[str], separator: str) -> int:
-    """Count the lines that this separator splits into a row of numbers.
-
-    Spaces and commas also occur inside cells, so they must give two numbers. For the others one is
-    enough, which lets a row with a fault in it be reported as it was written.
+    Titles, empty lines, captions and totals are left out. A line just above the numbers that looks
+    like them is a row, so that a fault in it is reported.
     """
-    least = 2 if separator in " ," else 1
-    rows = (_cells(line, separator) for line in lines)
-    return sum(len(cells) > 1 and sum(map(is_number, cells)) >= least for cells in rows)
+    numbered = enumerate(text.translate(str.maketrans("", "", "[]")).split("\n"), 1)
+    lines = ((number, line) for number, line in numbered if not _EMPTY.fullmatch(line))
+    sample = list(islice(lines, _SAMPLE))
+    used = Counter(next((s for s in _SEPARATORS if s in line), "") for _, line in sample[::-1])
+    separator = max(filter(None, used), key=used.__getitem__, default=" ")
+    split = (Row(number, _cells(line, separator)) for number, line in chain(sample, lines))
+    rows = (row for row in split if not _NOT_A_ROW.match(next(filter(None, row.cells), "")))
+    top = list(islice(rows, _SAMPLE))
+    shares = [_share_of_numbers(row) for row in top]
+    first = next((i for least in (0.5, 0) for i, share in enumerate(shares) if share > least), None)
+    if first is None:
+        raise ValueError("it has no row of numbers")
+    while first and shares[first - 1] and len(top[first - 1].cells) == len(top[first].cells):
+        first -= 1
+    return top[first - 1].cells if first else [], chain(top[first:], rows)
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    line = line.replace(" %", "%")
-    if separator == " ":
-        # "1, 0.5" is a line with commas, and "1 0,5" one with spaces.
-        if re.search(r"\s,|,\s|,$", line):
-            return [line]
-        return [cell.strip('"') for cell in line.split()]
-    if '"' in line:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(separator)
-    return [cell.strip().lstrip("'") for cell in cells]
+    line = line.replace(" %", "%").strip(" ")
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _share_of_numbers(row: Row) -> float:
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row.cells if cell]
+    return sum(numbers) / (len(numbers) or 1)

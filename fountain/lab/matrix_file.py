@@ -1,4 +1,4 @@
-"""Reads a matrix of zeros and ones, with whatever titles and labels stand around it."""
+"""Reads a matrix of zeros and ones."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from fountain.arguments import usage_error
 from fountain.codes.base import MAX_K
-from fountain.codes.table_file import Line, blaming, read_text, split_lines
+from fountain.codes.table_file import Row, blaming, read_text, split_table
 from fountain.lab.matrices import MAX_CELLS, GivenCode
 from fountain.messages import Message, Option
 
@@ -20,8 +20,7 @@ _ANSWERS = {"yes": True, "1": True, "no": False, "0": False}
 def read_matrix(path: str, components: int | None, systematic: bool) -> GivenCode:
     """Return the code in a file. It may state its components, and if it is systematic."""
     with blaming("matrix", path):
-        text = "\n".join(read_text(path, MAX_MIB).splitlines())
-        text = text.replace("true", "1").replace("false", "0")
+        text = read_text(path, MAX_MIB)
         stated = dict(_SETTING.findall(text))
         if "components" in stated:
             if not stated["components"].isdecimal():
@@ -93,82 +92,31 @@ def _code(
 
 
 def _rows(text: str) -> list[tuple[int, str]]:
-    """Return each row's line number and digits, without titles, headers, labels and notes."""
-    text = re.sub(r"\] *, *\[", "\n", text)  # a nested list on one line
-    text = re.sub(r"[\[\]()]+[,;]?|\\\\", "", text).replace("&", "|")
-    lines = [_with_words_apart(line) for line in split_lines(text)[0]]
-    first = next((i for i in range(len(lines)) if _is_first_row(lines, i)), len(lines))
-    header, rows = lines[first - 1].cells if first else [], lines[first:]
-    while rows and not _is_row(rows[-1]) and _begins_with_word(rows[-1]):
-        rows.pop()
-    used = sorted({i for line in rows for i, cell in enumerate(line.cells) if cell})
-    if len(used) > 1 and len(header) == len(rows[0].cells):
-        for column, title in enumerate(header):
-            if title and column > used[0] and column not in used:
-                raise ValueError(f"column {column + 1} has a title and no entries")
-    used = [column for column in used if not _is_text(rows, column)]
-    if len(used) > 1 and _are_labels(rows, used[0], header):
+    """Return each row's line number and digits, without the labels of rows and of columns."""
+    header, lines = split_table(re.sub(r"\] *, *\[", "\n", text))  # a nested list on one line
+    rows = list(lines)
+    if len(rows) > 1 and _counts_up([cell for cell in rows[0].cells if cell]):
+        header = rows.pop(0).cells
+    used = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
+    if len(header) == len(rows[0].cells) > 1 and any(header[used[-1] + 1 :]):
+        raise ValueError(f"column {used[-1] + 2} has a title and no entries")
+    labels = [row.cell(used[0]) for row in rows]
+    if _counts_up(labels) or all(label[:1].isalpha() for label in labels):
         del used[0]
-    return [(line.number, _digits(line, used)) for line in rows]
-
-
-def _with_words_apart(line: Line) -> Line:
-    """Split cells at spaces too, which also separate a label from digits that run together."""
-    words = [word for cell in line.cells for word in re.split(r"[\s:=]+", cell.strip(":= "))]
-    return line._replace(cells=words)
-
-
-def _filled(line: Line) -> list[str]:
-    return [cell for cell in line.cells if cell]
-
-
-def _begins_with_word(line: Line) -> bool:
-    return "".join(line.cells)[:1].isalpha()
+    elif header[:1] == [""] and any(header[1:]) and used[0] == 0:
+        raise ValueError("its first column has no title; leave it out if it numbers the rows")
+    return [
+        (row.line, "".join(_digits(row, i) for i in used if i < len(row.cells))) for row in rows
+    ]
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+    """Return True for 0, 1, 2 and so on, or 1, 2 and so on, which cannot be bits."""
+    ranges = (range(first, max(first + len(cells), 3)) for first in (0, 1))
+    return any(cells == list(map(str, numbers)) for numbers in ranges)
 
 
-def _is_row(line: Line) -> bool:
-    """Return True if the line is mostly zeros and ones, so that a fault in it is to be reported."""
-    cells = _filled(line)
-    if not cells or re.match(r"tab|fig|total|sum", cells[0]):
-        return False
-    bits = [cell for cell in cells if _BITS.fullmatch(cell)]
-    if 2 * len(bits) == len(cells):
-        is_labelled_run = len(cells) == 2 and len(bits[0]) > 1
-        return is_labelled_run or not _begins_with_word(line)
-    return 2 * len(bits) > len(cells)
-
-
-def _is_first_row(lines: list[Line], index: int) -> bool:
-    """Return True for a row that is not a header of column numbers."""
-    line, cells = lines[index], _filled(lines[index])
-    has_corner = not line.cells[0] and any(below.cells[0] for below in lines[index + 1 :][:1])
-    return _is_row(line) and not (_counts_up(cells) and (len(cells) > 2 or has_corner))
-
-
-def _is_text(rows: list[Line], column: int) -> bool:
-    """Return True if this column holds a note in each of several rows."""
-    cells = ["".join(line.cells[column : column + 1]) for line in rows]
-    return len(cells) > 1 and all(re.match(r"(?!n/?a|inf)[^\W\d]", cell) for cell in cells)
-
-
-def _are_labels(rows: list[Line], column: int, header: list[str]) -> bool:
-    """Return True if this column names or numbers the rows."""
-    cells = ["".join(line.cells[column : column + 1]) for line in rows]
-    if all(re.match(r"[^\W\d]", cell) for cell in cells):
-        return True
-    has_corner = len(header) > 1 and not any(header[: column + 1]) and all(header[column + 1 :])
-    return _counts_up(cells) and (cells[-1] not in ("0", "1") or has_corner)
-
-
-def _digits(line: Line, columns: list[int]) -> str:
-    digits = []
-    for cell in (line.cells[column] for column in columns if column < len(line.cells)):
-        bits = _BITS.fullmatch(cell)
-        if bits is None:
-            raise ValueError(f"line {line.number}: {cell[:20]!r} is not 0 or 1")
-        digits.append(bits[1] or bits[2])
-    return "".join(digits)
+def _digits(row: Row, column: int) -> str:
+    if bits := _BITS.fullmatch(row.cells[column]):
+        return bits[1] or bits[2]
+    raise row.fault(f"{row.cells[column][:20]!r} is not 0 or 1")

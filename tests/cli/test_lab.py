@@ -198,7 +198,6 @@ def test_a_paper_is_also_data(run):
     [
         ("0.01:0.05:0.01", [0.01, 0.02, 0.03, 0.04, 0.05]),
         ("1%:2.2%:0.5%, 10%", [0.01, 0.015, 0.02, 0.1]),
-        ("0,05", [0.05]),
         ("0,0.5,0.5", [0, 0.5]),
     ],
 )
@@ -213,6 +212,7 @@ def test_rates_are_read_as_people_type_them(text, values):
         ("simulate -m 1,000", "not a whole number"),
         ("simulate --loss 5", "did you mean 5%"),
         ("simulate --loss 0,5%", "ambiguous"),
+        ("simulate --loss 0,05", "ambiguous"),
         ("simulate --loss 0.2:0.1", "going up"),
         ("simulate --loss 0:1:0", "going up"),
         ("simulate --loss 0:1:1e-9", "more than 10,000"),

@@ -112,13 +112,13 @@ def test_a_trace_is_read_as_people_save_it(saved):
 @pytest.mark.parametrize(
     ("saved", "cause"),
     [
-        ("", "no flags"),
+        ("", "no row of numbers"),
         ("0\n1\n?\n0\n", r"line 3: '\?'"),
         ("0\n1\n0\n7\n0\n0\n1\n", "line 4: 7 stands among flags"),
         ("lost\n3\n9\n", "line 2: 3 stands among flags"),
-        ("1,0\n2,1\n3,0\n", "title one of them"),
+        ("1,0\n2,1\n3,0\n", "title one 'lost'"),
         ("seq,lost\n1,0\n2,\n", "line 3: ''"),
-        ("seq,lost\n1,\n2,\n", "line 2 has fewer entries"),
+        ("seq,lost\n1,\n2,\n", "line 2: ''"),
         ("1\n99999999999\n", "span more than"),
     ],
 )

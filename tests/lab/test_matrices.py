@@ -14,9 +14,9 @@ pytestmark = pytest.mark.usefixtures("here")
 BARDIS = ["11100010", "10011011", "01010111", "00101101"]
 
 
-def saved_as(row, head="", between=",", encoding="utf-8"):
+def saved_as(row, head="", between=","):
     lines = (row.format(n=n, i=n - 1, bits=between.join(bits)) for n, bits in enumerate(BARDIS, 1))
-    return (head + "".join(lines)).encode(encoding)
+    return (head + "".join(lines)).encode()
 
 
 @pytest.mark.parametrize(
@@ -27,12 +27,10 @@ def saved_as(row, head="", between=",", encoding="utf-8"):
         saved_as("{bits}\r\n", "\ufeff# Bardis, k = 8\r\n"),
         saved_as("R{n};{bits};\r", "sep=;\r;P1;P2;P3;P4;P5;P6;P7;P8;\r", between=";"),
         saved_as("{i},{bits}\n", ",0,1,2,3,4,5,6,7\n"),
-        saved_as("{bits}\n", "1\t2\t3\t4\t5\t6\t7\t8\n", between="\t", encoding="utf-16"),
+        saved_as("{bits}\n", "1\t2\t3\t4\t5\t6\t7\t8\n", between="\t"),
         saved_as("{bits}.000e+00\n", between=".000e+00 "),
-        saved_as("{bits}e+00,checked\n", between="e+00,"),
         saved_as(" [{bits}]\n", between=" "),
         saved_as("[{bits}], ", between=", "),
-        saved_as("{bits} \\\\\n", between=" & "),
         saved_as("| R{n} | {bits} |\n", "| | a | b | c | d | e | f | g | h |\n|---|\n", " | "),
         saved_as(',"{bits}"\n', "My code,,\n\n", between='","') + b"Total,2,2,2,2,2,2,3,3\n",
     ],
@@ -48,9 +46,9 @@ def test_a_matrix_is_read_as_people_save_it(saved):
 @pytest.mark.parametrize(
     ("saved", "cause"),
     [
-        ("", "no row of zeros and ones"),
+        ("", "no row of numbers"),
         ("1 1 0\n1 0\n", "line 2 has 2 entries, and line 1 has 3"),
-        ("1,2,0\n1,0,1\n", "line 1: '2' is not 0 or 1"),
+        ("1,3,0\n1,0,1\n", "line 1: '3' is not 0 or 1"),
         ("1,1,0\n2,2,0\n", "line 2: '2'"),
         ("1,1,\n1,,1\n", "line 1: ''"),
         ("a,b,c\n1,1,\n1,0,\n", "column 3 has a title and no entries"),
