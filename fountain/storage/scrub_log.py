@@ -1,49 +1,49 @@
-"""Remembers between runs what `scrub` has checked, in a database in the user's state folder."""
+"""Remembers between runs what has been checked, in a database in the user's state folder."""
 
 from __future__ import annotations
 
 import json
 import os
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
+from fountain.storage.state import state_folder
 from fountain.text import reason, show
 
 _BUSY_SECONDS = 30
 
 
-def log_path() -> str:
-    """Return the database's path. A relative XDG_STATE_HOME is invalid, and is ignored."""
-    home = os.environ.get("XDG_STATE_HOME", "")
-    if not os.path.isabs(home):
-        home = os.path.expanduser("~/.local/state")
-    return os.path.join(home, "fountain", "scrub.sqlite")
-
-
 class ScrubLog:
-    """JSON values by key. No method raises: losing the log only restarts a round of checks.
+    """JSON values by key. No method raises: losing the log loses no data.
 
-    `warn` is told once if the log cannot be used. A corrupt database is replaced.
+    `warn` is told once if the log cannot be used. A corrupt database is replaced. Without
+    `create`, a log that does not exist is empty, and stays so.
     """
 
-    def __init__(self, warn: Callable[[str], object]) -> None:
-        self._path = log_path()
+    def __init__(self, warn: Callable[[str], object], create: bool = True) -> None:
+        self._path = os.path.join(state_folder(), "scrub.sqlite")
         self._warn = warn
         self._database: sqlite3.Connection | None = None
         try:
-            self._database = self._open()
+            if create or os.path.exists(self._path):
+                self._database = self._open()
         except (OSError, sqlite3.Error) as error:
             self._give_up(error)
 
     def get(self, key: str) -> Any:
         """Return the value of a key, or None."""
-        row = self._execute("SELECT value FROM checks WHERE key = ?", os.fsencode(key))
-        try:
-            return json.loads(row[0]) if row else None
-        except (TypeError, ValueError):
-            return None
+        rows = self._execute("SELECT value FROM checks WHERE key = ?", os.fsencode(key))
+        return next(_parsed(rows), None)
+
+    def values(self, prefix: str) -> list[Any]:
+        """Return the values of the keys that start with some ASCII text, in the keys' order."""
+        statement = "SELECT value FROM checks WHERE key BETWEEN ? AND ? ORDER BY key"
+        return list(_parsed(self._execute(statement, prefix.encode(), prefix.encode() + b"\xff")))
+
+    def delete(self, key: str) -> None:
+        self._execute("DELETE FROM checks WHERE key = ?", os.fsencode(key))
 
     def put(self, key: str, value: object) -> None:
         self._execute("REPLACE INTO checks VALUES (?, ?)", os.fsencode(key), json.dumps(value))
@@ -73,21 +73,27 @@ class ScrubLog:
             raise
         return database
 
-    def _execute(self, statement: str, *values: object) -> Any:
+    def _execute(self, statement: str, *values: object) -> list[tuple[str]]:
         if self._database is None:
-            return None
+            return []
         try:
-            return self._database.execute(statement, values).fetchone()
+            return self._database.execute(statement, values).fetchall()
         except sqlite3.Error as error:
             self._give_up(error)
             if not isinstance(error, sqlite3.OperationalError):
                 with suppress(OSError):
                     os.unlink(self._path)
-            return None
+            return []
 
     def _give_up(self, error: Exception) -> None:
         self.close()
         self._warn(
-            f"cannot use {show(self._path)}: {reason(error)}; the next scrub will start from the"
-            " beginning again. XDG_STATE_HOME chooses another folder"
+            f"cannot use {show(self._path)}: {reason(error)}; `status` will not know of this run, and"
+            " the next scrub will start from the beginning again. XDG_STATE_HOME chooses another folder"
         )
+
+
+def _parsed(rows: list[tuple[str]]) -> Iterator[Any]:
+    for (text,) in rows:
+        with suppress(TypeError, ValueError):
+            yield json.loads(text)

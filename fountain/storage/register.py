@@ -1,0 +1,114 @@
+"""The register: every archive and set that this user has protected or scrubbed, for `status`."""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import xxhash
+
+from fountain.storage.scrub_log import ScrubLog
+from fountain.storage.urls import is_url, local_path
+from fountain.text import public
+
+
+class ArchiveRecord(NamedTuple):
+    """Where an archive is. What has been found in it is kept with its rounds of checks."""
+
+    repair_file: str
+    tree: str
+    since_ns: int
+    """When it was entered."""
+
+    @property
+    def key(self) -> str:
+        return f"ArchiveRecord {self.repair_file}"
+
+    @property
+    def places(self) -> list[str]:
+        return [self.repair_file, self.tree]
+
+
+class SetRecord(NamedTuple):
+    """A set in some folders, as `scrub` last saw it. A copy elsewhere has a record of its own."""
+
+    id: str
+    name: str | None
+    kind: str
+    places: list[str]
+    since_ns: int
+    """When it was entered."""
+    checked_ns: int | None = None
+    status: str | None = None
+    size: int | None = None
+    margin_bytes: int | None = None
+    spare_chunks: int | None = None
+    spare_places: int | None = None
+
+    @property
+    def key(self) -> str:
+        places = xxhash.xxh3_64_hexdigest(os.fsencode("\0".join(self.places)))
+        return f"SetRecord {self.id} {places}"
+
+
+Record = TypeVar("Record", ArchiveRecord, SetRecord)
+
+
+def place_name(path: str) -> str:
+    """Return the one spelling of a path or a URL that records have. It holds no password."""
+    path = local_path(path) or path
+    return public(path).rstrip("/") if is_url(path) else os.path.realpath(path)
+
+
+def lies_in(place: str, folder: str) -> bool:
+    """Return True if one result of `place_name` is another, or lies below it."""
+    return Path(place).is_relative_to(folder)
+
+
+def folders_of(paths: Iterable[str]) -> list[str]:
+    """Return the places of a set that lies in these files."""
+    return sorted(set(map(place_name, {os.path.dirname(public(path)) for path in paths})))
+
+
+def records(log: ScrubLog, kind: type[Record]) -> list[Record]:
+    """Return all the records of one kind."""
+    found = []
+    for value in log.values(f"{kind.__name__} "):
+        with suppress(TypeError):  # a later release wrote it
+            found.append(kind(*value))
+    return found
+
+
+def enter_archive(log: ScrubLog, repair_file: str, tree: str) -> None:
+    """Enter an archive, unless the register has it so already."""
+    record = ArchiveRecord(place_name(repair_file), place_name(tree), time.time_ns())
+    if (log.get(record.key) or [])[:2] != record.places:
+        log.put(record.key, record)
+
+
+def enter_sets(log: ScrubLog, seen: list[SetRecord]) -> list[SetRecord]:
+    """Return the record of each set that was seen, entering those that are new.
+
+    A set takes the place of any that had its name in one of its folders, and was not seen: that
+    one has been replaced, or has moved.
+    """
+    known = {record.key: record for record in records(log, SetRecord)}
+    keys = {record.key for record in seen}
+    taken = {(record.name, place) for record in seen for place in record.places}
+    for key, record in known.items():
+        if key not in keys and any((record.name, place) in taken for place in record.places):
+            log.delete(key)
+    for record in seen:
+        if record.key not in known:
+            log.put(record.key, record)
+    return [known.get(record.key, record) for record in seen]
+
+
+def forget_sets(log: ScrubLog, set_id: str, removed: Iterable[str]) -> None:
+    """Take a set out of the register, in the folders from which these files were removed."""
+    folders = set(folders_of(removed))
+    for value in log.values(f"SetRecord {set_id} "):
+        if not folders.isdisjoint((record := SetRecord(*value)).places):
+            log.delete(record.key)
