@@ -1,8 +1,10 @@
 """Lets a protected tree, or a path within one, stand for its repair file among the sources."""
 
+from fountain.context import Context
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,19 +36,21 @@ def with_repair_files(sources: SourceArgs, prefers_archive: bool) -> ArchiveSour
     kept: list[str | Pipe] = []
     replaced: list[str] = []
     parts: dict[str, list[str]] = {}
+    entered = cache(_entered_archives)
     for source in sources:
         if isinstance(source, Pipe) or is_url(source) or source.endswith(OUR_SUFFIXES):
             kept.append(source)
             continue
-        repair_file = _beside(source)
-        if repair_file and (prefers_archive or not _has_packets(source)):
-            kept += [source, repair_file] if holds_only_packets(source) else [repair_file]
-        elif (repair_file := _above(source)) and not _has_packets(source):
-            parts.setdefault(repair_file, []).append(os.path.abspath(source))
-        else:
+        is_chunks = holds_only_packets(source)
+        repair_file, is_top = (_beside(source), True) if is_chunks else _nearest(source, entered)
+        if repair_file is None or (_has_packets(source) and not (is_top and prefers_archive)):
             kept.append(source)
             continue
         replaced.append(source)
+        if is_top:
+            kept += [source, repair_file] if is_chunks else [repair_file]
+        else:
+            parts.setdefault(repair_file, []).append(os.path.abspath(source))
     whole = {os.path.abspath(source) for source in kept if isinstance(source, str)}
     parts = {path: only for path, only in parts.items() if os.path.abspath(path) not in whole}
     return ArchiveSources(list(dict.fromkeys([*kept, *parts])), replaced, parts)
@@ -60,10 +64,24 @@ def _beside(path: str) -> str | None:
     return f"{tree}.repair" if os.path.isfile(f"{tree}.repair") else None
 
 
-def _above(path: str) -> str | None:
-    """Return the repair file of the nearest protected folder above a path, if there is one."""
-    folders = [*Path(os.path.normpath(path)).parents[:-1], *Path(os.path.abspath(path)).parents]
-    return next(filter(None, (_beside(str(folder)) for folder in folders)), None)
+def _nearest(path: str, entered: Callable[[], Mapping[str, str]]) -> tuple[str | None, bool]:
+    """Return the repair file of the nearest tree at or above a path, and whether it is the top."""
+    as_typed, in_full = Path(os.path.normpath(path)), Path(os.path.abspath(path))
+    relative = [folder for folder in as_typed.parents if folder.name not in ("", "..")]
+    for tree in (as_typed, *relative, *in_full.parents):
+        if repair_file := _beside(str(tree)) or entered().get(os.path.realpath(tree)):
+            return repair_file, tree is as_typed
+    return None, False
+
+
+def _entered_archives() -> dict[str, str]:
+    """Return the repair file of each tree in the register."""
+    from fountain.storage.register import ArchiveRecord, records  # for start-up time
+    from fountain.storage.scrub_log import ScrubLog
+
+    with closing(ScrubLog(Context.quiet().warn, create=False)) as log:
+        archives = sorted(records(log, ArchiveRecord), key=lambda record: record.since_ns)
+    return {record.tree: record.repair_file for record in archives}
 
 
 def _has_packets(path: str) -> bool:

@@ -88,8 +88,9 @@ class ScrubLog:
     def _give_up(self, error: Exception) -> None:
         self.close()
         self._warn(
-            f"cannot use {show(self._path)}: {reason(error)}; `status` will not know of this run, and"
-            " the next scrub will start from the beginning again. XDG_STATE_HOME chooses another folder"
+            f"cannot use {show(self._path)}: {reason(error)}; `status` will not know of this run,"
+            " and the next scrub will start from the beginning again. XDG_STATE_HOME chooses"
+            " another folder"
         )
 
 
