@@ -9,11 +9,14 @@ _FLAGS = {
     "m": "-m",
     "n": "-n",
     "redundancy": "-r",
+    "repair_size": "-r",
     "output": "-o",
     "dest": "-o",
     "duration": "--for",
 }
 """The options whose flag is not their Python name with dashes."""
+_UNITS = {"redundancy": "%", "repair_size": "B"}
+"""What follows a number, where its flag would take a bare one for something else."""
 
 
 def worded(message: str | FountainError) -> str:
@@ -38,4 +41,5 @@ def _flag(option: Option) -> str:
     if option.value is None or option.value is True:
         return flag
     values = option.value if isinstance(option.value, list | tuple) else [option.value]
-    return " ".join(f"{flag} {quote(str(value))}" for value in values)
+    unit = _UNITS.get(option.name, "") if isinstance(option.value, int | float) else ""
+    return " ".join(f"{flag} {quote(str(value))}{unit}" for value in values)

@@ -1,14 +1,17 @@
 """The library names options and commands as fields. Only the command spells flags."""
 
 import ast
+import inspect
 import io
 import pickle
 import re
 
+import click
 import pytest
 
 import fountain
 from fountain.cli.hints import worded
+from fountain.cli.main import COMMANDS, command
 from fountain.messages import Command, Message, Option
 from support.command import ROOT
 
@@ -90,3 +93,61 @@ def test_a_command_is_quoted_for_its_reader_and_survives_pickling():
 def test_an_argument_of_the_wrong_type_is_named(verb, arguments, named):
     with pytest.raises(TypeError, match=f"^{named} "):
         verb(**arguments)
+
+
+VERBS_OF = {
+    "lab/": ["simulate", "optimize"],
+    "links/": ["send", "receive", "recode"],
+    "trees/protecting/": ["protect"],
+    **{f"jobs/{verb}.py": [verb] for verb in COMMANDS},
+}
+"""The verbs that a module speaks for. Any other module may speak for all."""
+
+
+def flags_of(*verbs):
+    commands = (command.get_command(click.Context(command), verb) for verb in verbs)
+    return {flag for each in commands for p in each.params for flag in p.opts + p.secondary_opts}
+
+
+def flag(name):
+    return worded(Message("{option}", option=Option(name)))
+
+
+def options_named(tree, verbs):
+    """Yield each option that a module's messages name, with the verbs that it may be of."""
+    for call in ast.walk(tree):
+        if isinstance(call, ast.Call) and call.args and isinstance(call.args[0], ast.Constant):
+            function, first = ast.unparse(call.func), call.args[0].value
+            keywords = {keyword.arg for keyword in call.keywords} - {None}
+            if function == "Option":
+                yield first, verbs
+            elif function == "Command":
+                yield from ((name, [first]) for name in keywords)
+            elif function == "usage_error":
+                yield from ((name, verbs) for name in {*re.findall(r"{(\w+)", first)} - keywords)
+
+
+def test_every_option_in_a_message_is_a_flag_of_its_verb():
+    wrong, count = [], 0
+    for path in LIBRARY:
+        module = path.relative_to(ROOT / "fountain").as_posix()
+        own = next((verbs for at, verbs in VERBS_OF.items() if module.startswith(at)), COMMANDS)
+        for name, verbs in options_named(ast.parse(path.read_text()), own):
+            count += 1
+            if flag(name) not in flags_of(*verbs):
+                wrong.append((module, name))
+    assert count > 100
+    assert wrong == []
+
+
+@pytest.mark.parametrize("verb", COMMANDS)
+def test_every_keyword_that_a_check_can_name_is_a_flag_of_its_verb(verb):
+    parameters = inspect.signature(getattr(fountain, verb)).parameters.values()
+    keywords = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} - {"progress", "warn"}
+    flags = {each.replace("--no-", "--") for each in flags_of(verb)}
+    assert {name for name in keywords if flag(name) not in flags} == set()
+
+
+def test_an_advised_amount_of_repair_has_its_unit():
+    advice = Message("{a} {b}", a=Option("repair_size", 4096), b=Option("redundancy", 0.01))
+    assert worded(advice) == "-r 4096B -r 0.01%"
