@@ -3,7 +3,7 @@
 import csv
 import io
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from fountain.lab.papers.tables import Paper, Table
@@ -73,24 +73,30 @@ def _measures(record: Record) -> list[tuple[str, str]]:
     counts = ("patterns", "recovered") if "patterns" in record else ("trials",)
     cells = [(name, cell(record[name])) for name in counts]
     decimals = max(len(str(record["trials"])) - 3, 2)
-    cells += _estimate(record, "success", "success_rate", f".{decimals}%")
+    cells += _estimate(record, "success", "success_rate", f"{{:.{decimals}%}}".format)
     if "mean_extra" in record:
-        cells += _estimate(record, "mean extra", "mean_extra", ".2f")
+        cells += _estimate(record, "mean extra", "mean_extra", "{:.2f}".format)
         cells.append(("max extra", cell(record["max_extra"])))
     elif "residual_loss" in record:
-        cells += _estimate(record, "residual loss", "residual_loss", ".3g")
-        cells.append(("MDS failure", cell(record["mds_failure_rate"], 3)))
+        cells += _estimate(record, "residual loss", "residual_loss", _percent)
+        cells.append(("MDS failure", _percent(record["mds_failure_rate"])))
     if "xors_per_block" in record:
         cells.append(("XORs/block", cell(record["xors_per_block"], 3)))
     return cells
 
 
-def _estimate(record: Record, title: str, name: str, form: str) -> list[tuple[str, str]]:
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.3g}%"
+
+
+def _estimate(
+    record: Record, title: str, name: str, form: Callable[[float], str]
+) -> list[tuple[str, str]]:
     """Return an estimate's cell and, unless the run was exhaustive, its interval's."""
     value = interval = "-"
     if record[name] is not None:
-        value = format(record[name], form)
-        interval = f"{record[f'{name}_low']:{form}} to {record[f'{name}_high']:{form}}"
+        value = form(record[name])
+        interval = f"{form(record[f'{name}_low'])} to {form(record[f'{name}_high'])}"
     if "patterns" in record:
         return [(title, value)]
     return [(title, value), ("95% interval", interval)]

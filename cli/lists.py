@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import click
 
-from fountain.codes import degrees
+from fountain.arguments import Percent
+from fountain.codes import NAMES, degrees
 from fountain.errors import UsageError
 from fountain.lab import cascade, channels
 from fountain.lab.kernels import trials
@@ -71,6 +72,10 @@ def parse_shares(text: str) -> list[float]:
     return numbers(text, values.parse_share, 0.01)
 
 
+def _parse_percents(text: str) -> list[float]:
+    return [Percent(each) for each in numbers(text, values.parse_percent, 1.0)]
+
+
 def _mistake_in_shares(text: str, shares: list[float]) -> str | None:
     return mistakes.in_share(text, shares[0])
 
@@ -121,7 +126,9 @@ WHOLES = Parsed("list", partial(numbers, parse=_parse_whole, step=1))
 LENGTH = Parsed("length", values.parse_number)
 LENGTHS = Parsed("list", partial(numbers, parse=values.parse_number, step=1.0))
 SHARES = Parsed("list", parse_shares, _mistake_in_shares)
+PERCENTS = Parsed("list", _parse_percents)
 CODES = _names(parse_code)
+CODES_OR_ALL = _names(partial(values.parse_name, kind="code", names=(*NAMES, "all")))
 DECODER = Parsed("name", _parse_decoder)
 DECODERS = _names(_parse_decoder)
 RECODING = Parsed("name", _parse_recoding)

@@ -16,7 +16,7 @@ from .grouped import GroupedCommand
 
 _GROUPS = {
     "The code": [
-        *("--code", "-k", "-m", "--decoder", "--matrix", "--fixed-code", "--components"),
+        *("--code", "-k", "-m", "-r", "--decoder", "--matrix", "--fixed-code", "--components"),
         *("--derivatives", "--degree", "--systematic", "--weight", "--seed"),
     ],
     "Lost packets": [
@@ -45,9 +45,12 @@ _GROUPS = {
         "fountain simulate --paper bardis",
     ),
 )
-@lists.option("--code", type=lists.CODES, help="Codes to try.  [default: as encode chooses]")
+@lists.option(
+    "--code", type=lists.CODES_OR_ALL, help="Codes to try, or all.  [default: as encode chooses]"
+)
 @lists.option("-k", type=lists.WHOLES, help="Data packets.  [default: 10]")
 @lists.option("-m", type=lists.WHOLES, help="Repair packets.  [default: 4]")
+@lists.option("-r", "--redundancy", type=lists.PERCENTS, help="Repair as a percentage of k.")
 @lists.option(
     "--decoder",
     type=lists.DECODERS,
@@ -118,7 +121,7 @@ def command(show_rows: bool, as_csv: bool, degree: str | None, **given: Any) -> 
 
     The rows and the solver are those that files go through. A LIST is values with commas between
     them, or a range FIRST:LAST:STEP. --degree takes a list too, and ranges such as fixed:1:20.
-    Every combination is run.
+    Every combination is run. One that is impossible is named, and the exit code is 1.
     """
     with Console.take(given) as console:
         if as_csv and console.as_json:
@@ -127,7 +130,10 @@ def command(show_rows: bool, as_csv: bool, degree: str | None, **given: Any) -> 
         request = Request(**{name: given[name] for name in Request._fields})
         console.unit = " trials"
         if not show_rows:
-            _print(run(sweep, request, console.context()), as_csv, console)
+            outcome = run(sweep, request, console.context())
+            _print(outcome, as_csv, console)
+            if not outcome.is_complete:
+                raise click.exceptions.Exit(1)
         elif request != Request() or as_csv or console.as_json:
             raise UsageError("--show-rows prints text and runs nothing; give it only a code")
         else:

@@ -62,9 +62,13 @@ def optimize(
 ) -> list[dict[str, Any]]:
     """Find the LT degrees that leave least data missing or, with `target`, the smallest m.
 
-    `target` is the chance that a stripe may fail. With `m` and `symbol_loss` too, the smallest
-    `inner` is found instead. Return one flat record for each combination of the settings. The
-    arguments are the command's options, and the keys are those of its JSON: see docs/lab.md.
+    `target` is the chance, from 0 to 1, that a stripe may fail. With `m` and `symbol_loss` too, the
+    smallest `inner` is found instead. Return one flat record for each combination of the settings.
+
+    The other keywords are those of `simulate`. The code: `code`, `k`, `decoder`, `fixed_code`,
+    `components`, `derivatives`, `degree`, `systematic`, `weight` and `seed`. The channel: `loss`,
+    `good_loss` and `bad_loss` (from 0 to 1), `burst` (packets), `trace`, `hops`, `recode`,
+    `symbols` and `inner_code`. `trials` is the number for each candidate.
     """
     sweep = Sweep.of(locals())
     targets = several(number, target, "target")

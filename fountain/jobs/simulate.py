@@ -25,15 +25,15 @@ from fountain.lab.papers.tables import Paper
 from fountain.lab.plot import image_format, render
 from fountain.lab.records import Record
 from fountain.lab.simulation import MAX_TRIALS, Effort, counting
-from fountain.lab.sweep import Sweep
-from fountain.messages import Message, Option
+from fountain.lab.sweep import Impossible, Sweep
+from fountain.messages import Alert, Message, Option
 from fountain.text import show
 
 if TYPE_CHECKING:
     from fountain.storage.drafts import FileDraft
 
 _OF_THE_CODE = (
-    *("code", "matrix", "k", "m", "degree", "fixed_code"),
+    *("code", "matrix", "k", "m", "redundancy", "degree", "fixed_code"),
     *("components", "derivatives", "systematic", "weight", "seed"),
 )
 
@@ -55,6 +55,8 @@ class Outcome(NamedTuple):
     records: list[Record]
     paper: Paper | None = None
     assumptions: str | None = None
+    is_complete: bool = True
+    """False if some points could not be run."""
 
 
 def simulate(
@@ -62,6 +64,7 @@ def simulate(
     code: Several[str] = None,
     k: Several[int] = None,
     m: Several[int] = None,
+    redundancy: Several[float] = None,
     degree: Several[PathArg] = None,
     matrix: Several[PathArg] | Iterable[Iterable[int]] = None,
     decoder: Several[str] = None,
@@ -102,10 +105,22 @@ def simulate(
 ) -> list[dict[str, Any]]:
     """Send a stripe through a lossy channel many times, for every combination of the settings.
 
-    Return one flat record for each combination or, with `paper`, for each row of its tables.
-    The arguments are the command's options, and the keys are those of its JSON: see docs/lab.md.
-    Shares are from 0 to 1. `matrix` may also be rows of zeros and ones, and `trace` a flag for
-    each packet, true if it was lost. `progress` is told the trials done.
+    Return one flat record for each combination or, with `paper`, for each row of its tables. One
+    that is impossible is left out with a warning. docs/lab-reference.md has the details.
+
+    The code: `code` (names, or "all"), `k` and `m` (packets) or `redundancy` (percent), `degree`,
+    `components`, `derivatives`, `systematic`, `weight` and `seed` as for `encode`; `fixed_code`
+    for one draw of it; or `matrix`, a path or rows of zeros and ones. `decoder` is a name.
+
+    The channel: `loss`, `good_loss`, `bad_loss` and `symbol_loss` are from 0 to 1. `burst`, `lose`
+    and `received` count packets. `trace` is a path, or a flag for each packet, true if it was lost.
+    `hops` counts links, and `recode` names what relays do. `symbols` and `inner` count a packet's
+    data and parity symbols, for `inner_code`. `cascade` names a scheme, in which `damaged` packets
+    each have `lose_symbols` erased, in the `same_positions` or not.
+
+    The run: `trials` for each point, or `exhaustive`; `overhead` counts the packets needed; `full`
+    lengthens a `paper`. `plot` is a path to draw to, along `x_axis`, which `force` replaces.
+    `progress` is told the trials done.
     """
     sweep = Sweep.of(locals())
     request = Request(
@@ -152,6 +167,8 @@ def rows_of(sweep: Sweep, warn: Warn) -> list[str]:
     if sweep.points() > 1 or (sweep.matrix and sweep.code):
         raise usage_error("{show_rows} takes one code, of one size")
     (code,) = sweep._replace(fixed_code=True).codes(warn)
+    if isinstance(code, Impossible):
+        raise code.error
     return list(matrix_lines(code))
 
 
@@ -176,7 +193,13 @@ def _draft(path: str, force: bool) -> FileDraft:
 
 
 def _run_sweep(sweep: Sweep, request: Request, x_axis: str | None, context: Context) -> Outcome:
-    experiments = sweep.experiments(context.warn)
+    points = sweep.experiments(context.warn)
+    experiments = [each for each in points if not isinstance(each, Impossible)]
+    impossible = [each for each in points if isinstance(each, Impossible)]
+    if not experiments:
+        raise impossible[0].error
+    for code, cause in dict.fromkeys((each.code, each.error.message) for each in impossible):
+        context.warn(Alert("left out, for {code}: {cause}", code=code, cause=cause))
     if request.plot:
         figures.check_sweep([each.setting() for each in experiments], x_axis)
     total = sum(each.trial_count(request.trials) for each in experiments)
@@ -184,4 +207,6 @@ def _run_sweep(sweep: Sweep, request: Request, x_axis: str | None, context: Cont
     records = [
         each.record(each.run(request.trials, context.threads, advance)) for each in experiments
     ]
-    return Outcome(records, assumptions=cascade_scheme.ASSUMPTIONS if sweep.cascade else None)
+    return Outcome(
+        records, None, cascade_scheme.ASSUMPTIONS if sweep.cascade else None, not impossible
+    )

@@ -111,7 +111,7 @@ def _telling_apart(records: Sequence[Record], x: str) -> list[str]:
     along = {x}
     if x == "xors":  # it is a result, so the curves run along whatever was swept
         along = {_swept(records)}
-    if "k" in along and _follows(records, "m", "k"):
+    if ("k" in along and _follows(records, "m", "k")) or values_of(records, "redundancy"):
         along.add("m")
     if x == "degree":  # a curve for each family
         along = set()
@@ -122,7 +122,7 @@ def _telling_apart(records: Sequence[Record], x: str) -> list[str]:
 def _swept(records: Sequence[Record]) -> str:
     """Return the setting that takes the most values, or the code if no number varies."""
     counts = {name: len(values_of(records, name)) for name in NUMERIC_SETTINGS}
-    if counts["k"] > 1 and _follows(records, "m", "k"):
+    if counts["redundancy"] or (counts["k"] > 1 and _follows(records, "m", "k")):
         del counts["m"]
     families = {_family(degree) for degree in values_of(records, "degree")}
     counts["degree"] = len(values_of(records, "degree")) // max(len(families), 1)

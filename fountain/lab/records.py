@@ -16,6 +16,7 @@ NUMERIC_SETTINGS = {
     "symbol_loss": "share of symbols erased",
     "damaged": "damaged packets",
     "lose_symbols": "symbols erased in a damaged packet",
+    "redundancy": "repair, in percent of the data",
     "m": "repair packets, m",
     "k": "data packets, k",
     "burst": "mean length of a burst",
@@ -27,7 +28,8 @@ NUMERIC_SETTINGS = {
 }
 """The settings that are numbers, with their titles, in order of preference as an x axis."""
 SETTINGS = (
-    *("code", "cascade", "matrix", "k", "m", "packets", "degree", "systematic", "decoder"),
+    *("code", "cascade", "matrix", "k", "redundancy", "m", "packets", "degree"),
+    *("systematic", "decoder"),
     *("loss", "burst", "good_loss", "bad_loss", "lose", "received", "trace", "trace_loss"),
     *("hops", "recode", "symbols", "inner", "inner_code", "packet_size", "weight"),
     *("symbol_loss", "damaged", "lose_symbols", "same_positions"),
@@ -56,6 +58,8 @@ def setting_text(name: str, value: Any, longest: int = 32) -> str:
         return "yes" if value else "no"
     if name in SHARES:
         return f"{100 * value:g}%"
+    if name == "redundancy":
+        return f"{value:g}%"
     if isinstance(value, float):
         return f"{value:g}"
     text = show(str(value))

@@ -57,7 +57,10 @@ class Experiment:
         fixed: bool = False,
         exhaustive: bool = False,
         overhead: bool = False,
+        redundancy: float | None = None,
     ) -> None:
+        self._redundancy = redundancy
+        """The percentage that m came from, if it came from one."""
         self.code, self.decoder, self.seed = code, decoder, seed
         self.channel = channel.for_stripe(code.k + code.m)
         self.fixed = fixed or exhaustive or not code.seeded
@@ -233,7 +236,12 @@ class Experiment:
     def setting(self) -> Record:
         """Return the part of the record that is known before the trials."""
         code = self.code
-        record: Record = {"code": code.name, "k": code.k, "m": code.m}
+        record: Record = {
+            "code": code.name,
+            "k": code.k,
+            "m": code.m,
+            "redundancy": self._redundancy,
+        }
         record["degree"] = str(code.form) if isinstance(code, Luby) and code.table else None
         record["mean_degree"] = code.distribution.mean() if isinstance(code, Luby) else None
         record["matrix"] = code.path if isinstance(code, GivenCode) else None

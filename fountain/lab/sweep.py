@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
-from math import prod
+from math import ceil, prod
 from typing import Any, NamedTuple, TypeVar
 
 from fountain.arguments import (
     number,
     optional,
+    percentage,
     several,
     string,
     usage_error,
@@ -20,6 +23,7 @@ from fountain.arguments import (
 from fountain.codes import degrees, registry
 from fountain.codes.base import DEFAULT_K, DEFAULT_M, Code
 from fountain.context import Warn
+from fountain.errors import UsageError
 from fountain.lab import cascade
 from fountain.lab.cascade import CascadeExperiment, Erasures
 from fountain.lab.channels import Channel, Symbols, Trace
@@ -38,6 +42,7 @@ _LISTS: dict[str, Callable[[object, str], object]] = {
     **dict.fromkeys(("k", "m", "lose", "received", "hops", "inner", "symbols"), whole_number),
     **dict.fromkeys(("lose_symbols", "damaged"), whole_number),
     **dict.fromkeys(("loss", "burst", "good_loss", "bad_loss", "symbol_loss"), number),
+    "redundancy": partial(percentage, most=100_000),
 }
 """The settings that take one value or several, and what checks the type of each value."""
 _CASCADE_ONLY = ("lose_symbols", "damaged", "same_positions")
@@ -47,13 +52,28 @@ _FOR_CASCADE = (
 )
 
 
+class Impossible(NamedTuple):
+    """A point of a sweep that cannot be run."""
+
+    code: str
+    error: UsageError
+
+
+def _attempt(name: str, k: int, m: int, make: Callable[[], Value]) -> Value | Impossible:
+    try:
+        return make()
+    except UsageError as error:
+        return Impossible(f"{name} at {k:,}+{m:,}", error)
+
+
 class Sweep(NamedTuple):
     """The settings of `simulate`, named as its arguments are. An empty list is the default."""
 
     code: Sequence[str] = ()
-    matrix: Sequence[str | Iterable[Iterable[int]]] = ()
+    matrix: Sequence[str | Iterable[Iterable[int]] | GivenCode] = ()
     k: Sequence[int] = ()
     m: Sequence[int] = ()
+    redundancy: Sequence[float] = ()
     degree: Sequence[str] = ()
     decoder: Sequence[str] = ()
     loss: Sequence[float] = ()
@@ -88,6 +108,10 @@ class Sweep(NamedTuple):
         given = {name: arguments[name] for name in cls._fields if name in arguments}
         for name, convert in _LISTS.items():
             given[name] = several(convert, given.get(name), name)
+        if "all" in given["code"]:
+            given["code"] = registry.NAMES
+        if given["m"] and given["redundancy"]:
+            raise usage_error("{m} and {redundancy} each set the amount of repair; give one")
         for name in ("components", "weight"):
             given[name] = optional(whole_number, given.get(name), name)
         given["derivatives"] = optional(whole_numbers, given.get("derivatives"), "derivatives")
@@ -128,8 +152,8 @@ class Sweep(NamedTuple):
                 most=MAX_POINTS,
             )
 
-    def experiments(self, warn: Warn) -> Sequence[Experiment | CascadeExperiment]:
-        """Return all the experiments, so that a fault in the last is refused before any is run."""
+    def experiments(self, warn: Warn) -> Sequence[Experiment | CascadeExperiment | Impossible]:
+        """Return each point's experiment, or why it has none."""
         self.check_size()
         if self.cascade:
             return self._cascade_experiments(warn)
@@ -140,20 +164,40 @@ class Sweep(NamedTuple):
         if not (self.overhead or self.has_loss()):
             sweep = self._replace(loss=DEFAULT_LOSSES)
         channels = sweep.channels(warn)
-        return [
-            Experiment(
-                code,
-                channel,
-                decoder,
-                seed=self.seed,
-                fixed=self.fixed_code,
-                exhaustive=self.exhaustive,
-                overhead=self.overhead,
-            )
-            for code in self.codes(warn)
-            for decoder in self.decoder or ["gaussian"]
-            for channel in channels
-        ]
+        # A table or a matrix is read once, since it may come from a pipe.
+        sweep = sweep._replace(degree=tuple(str(degrees.read(text)) for text in self.degree))
+        sweep = sweep._replace(matrix=[self._matrix(source, warn) for source in self.matrix])
+        points: list[Experiment | Impossible] = []
+        for sized in [sweep._replace(redundancy=[each]) for each in self.redundancy] or [sweep]:
+            for code in sized.codes(warn):
+                if isinstance(code, Impossible):
+                    points.append(code)
+                    continue
+                for decoder, channel in product(self.decoder or ["gaussian"], channels):
+                    make = partial(sized._experiment, code, decoder, channel)
+                    points.append(_attempt(code.name, code.k, code.m, make))
+        return points
+
+    def _experiment(self, code: Code, decoder: str, channel: Channel) -> Experiment:
+        return Experiment(
+            code,
+            channel,
+            decoder,
+            seed=self._seed_at(code.k, code.m, channel),
+            fixed=self.fixed_code,
+            exhaustive=self.exhaustive,
+            overhead=self.overhead,
+            redundancy=float(self.redundancy[0]) if self.redundancy else None,
+        )
+
+    def _seed_at(self, k: int, m: int, channel: Channel, erasures: Erasures | None = None) -> int:
+        """Return the seed of a size and a rate of loss, which codes and decoders there share.
+
+        With one seed for all, the points of a curve would all err in the same direction.
+        """
+        lost = [channel.loss, channel.burst, channel.lose, channel.received, channel.hops]
+        lost += [channel.symbols and channel.symbols.loss, *(erasures or ())]
+        return zlib.crc32(repr([k, m, *(float(each or 0) for each in lost)]).encode(), self.seed)
 
     def has_loss(self) -> bool:
         """Return True if any kind of loss was given."""
@@ -201,7 +245,7 @@ class Sweep(NamedTuple):
         links += [Channel(trace=_loaded(trace, warn)) for trace in self.trace]
         return links or [Channel()]
 
-    def codes(self, warn: Warn) -> list[Code]:
+    def codes(self, warn: Warn) -> list[Code | Impossible]:
         """Return the given matrices, and each named code at each size and with each degree."""
         matrices = [self._matrix(source, warn) for source in self.matrix]
         if not matrices:
@@ -210,7 +254,7 @@ class Sweep(NamedTuple):
             first = matrices[0]
             others = self._replace(k=self.k or [first.k], m=self.m or [first.m])
             return [*matrices, *others._named_codes()]
-        for name in ("degree", "derivatives", "weight"):
+        for name in ("degree", "derivatives", "weight", "redundancy"):
             if name in self.given():
                 raise usage_error("{matrix} gives the rows; leave out {other}", other=Option(name))
         for code in matrices:
@@ -223,9 +267,11 @@ class Sweep(NamedTuple):
                 )
         return list(matrices)
 
-    def _matrix(self, source: str | Iterable[Iterable[int]], warn: Warn) -> GivenCode:
+    def _matrix(self, source: str | Iterable[Iterable[int]] | GivenCode, warn: Warn) -> GivenCode:
         from fountain.lab import matrix_file  # start-up time
 
+        if isinstance(source, GivenCode):
+            return source
         if isinstance(source, str):
             code = matrix_file.read_matrix(source, self.components, self.systematic)
         else:
@@ -234,8 +280,7 @@ class Sweep(NamedTuple):
             warn(mistake)
         return code
 
-    def _named_codes(self) -> Iterator[Code]:
-        # Each table is read once, since it may come from a pipe.
+    def _named_codes(self) -> Iterator[Code | Impossible]:
         forms = _or_none([str(degrees.read(text)) for text in self.degree])
         given = self.code_options() | {"degree": forms[0]}
         implied = registry.implied_by(given)
@@ -251,14 +296,17 @@ class Sweep(NamedTuple):
                 options = {o: v for o, v in (given | {"degree": form}).items() if o in own}
                 yield from self._sizes(name, options)
 
-    def _sizes(self, name: str | None, options: Mapping[str, Any]) -> Iterator[Code]:
+    def _sizes(self, name: str | None, options: Mapping[str, Any]) -> Iterator[Code | Impossible]:
         """Yield a code for each k and m. With no name, it is the one that `encode` would pick."""
         listed = options.get("derivatives")
         fixed = self.fixed_code or self.exhaustive
         for k, m in product(self.k or [2 if listed else DEFAULT_K], _or_none(self.m)):
-            if m is None:
+            if self.redundancy:
+                m = ceil(round(k * self.redundancy[0] / 100, 9))
+            elif m is None:
                 m = len(listed) if listed else self._default_m(name, k)
-            yield make_code(name or registry.default_code(k, m), k, m, self.seed, fixed, options)
+            own = name or registry.default_code(k, m)
+            yield _attempt(own, k, m, partial(make_code, own, k, m, self.seed, fixed, options))
 
     def _default_m(self, name: str | None, k: int) -> int:
         is_rateless = name is not None and registry.code_class(name).is_rateless
@@ -266,7 +314,7 @@ class Sweep(NamedTuple):
             return k
         return max(DEFAULT_M, max(self.received, default=0) - k)
 
-    def _cascade_experiments(self, warn: Warn) -> list[CascadeExperiment]:
+    def _cascade_experiments(self, warn: Warn) -> list[CascadeExperiment | Impossible]:
         reason = Message("{option} has its own codes and one hop", option=Option("cascade"))
         self.refuse_all_but(_FOR_CASCADE, reason)
         if self.symbol_loss and self.lose_symbols:
@@ -285,7 +333,22 @@ class Sweep(NamedTuple):
         inners = self.inner or [cascade.DEFAULT_INNER]
         links = self._links(warn)
         return [
-            CascadeExperiment(scheme, k, m, inner, self.weight, link, each, self.seed)
+            _attempt(
+                "the cascade",
+                k,
+                m,
+                partial(
+                    CascadeExperiment,
+                    scheme,
+                    k,
+                    m,
+                    inner,
+                    self.weight,
+                    link,
+                    each,
+                    self._seed_at(k, m, link, each),
+                ),
+            )
             for scheme, (k, m) in product(self.cascade, sizes)
             for inner in (inners[:1] if scheme == "network" else inners)
             for link, each in product(links, erasures)

@@ -13,7 +13,7 @@ from pytest import approx
 import fountain as library
 from fountain.cli import lists
 from fountain.cli.main import _run
-from fountain.codes import registry
+from fountain.codes import NAMES, registry
 from fountain.errors import NotEnoughDataError
 from fountain.lab import papers
 from fountain.lab.kernels.trials import Source, Trials
@@ -310,3 +310,27 @@ def test_a_repeated_option_adds_to_its_list():
     ]
     results = json.loads(fountain(*words).out)["results"]
     assert [(r["code"], r["trials"]) for r in results] == [("lt", 100), ("bardis", 100)]
+
+
+def test_an_impossible_point_is_named_and_the_others_are_run():
+    words = "simulate -q --code derivative,bardis -k 10,20 --lose 2,15 --trials 10 --csv"
+    done = fountain(*words.split(), code=1)
+    assert [line.split(",")[:2] for line in done.out.split()[1:]] == [
+        *(["derivative", "10"], ["derivative", "20"], ["derivative", "20"], ["bardis", "10"]),
+    ]
+    assert "left out, for bardis at 20+4: " in done.err
+    assert "left out, for derivative at 10+4: --lose takes 0 to 14" in done.err
+
+
+def test_all_codes_run_at_each_redundancy(run):
+    found = results(run, "--code all -k 10,15 -r 40%:60%:20 --loss 10% --trials 10")
+    assert {each["code"] for each in found} == set(NAMES)
+    sizes = {(each["k"], each["redundancy"], each["m"]) for each in found}
+    assert sizes == {(10, 40, 4), (10, 60, 6), (15, 40, 6), (15, 60, 9)}
+
+
+def test_the_points_of_a_curve_err_on_both_sides_of_the_truth(run):
+    found = results(run, "--loss 20%:21%:0.05% --trials 2000")
+    above = sum(1 - each["success_rate"] < each["mds_failure_rate"] for each in found)
+    assert 4 <= above <= len(found) - 4
+    assert results(run, "--loss 21% --trials 2000") == found[-1:]
