@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from fountain.jobs.ls import ls
     from fountain.jobs.open import open as open
     from fountain.jobs.optimize import optimize
-    from fountain.jobs.packets import Decoder, Encoder
+    from fountain.jobs.packets import Decoder, Encoder, packet_set_id
     from fountain.jobs.protect import protect
     from fountain.jobs.receive import receive
     from fountain.jobs.recode import recode
@@ -76,6 +76,7 @@ __all__ = [
     "join",
     "ls",
     "optimize",
+    "packet_set_id",
     "protect",
     "receive",
     "recode",
@@ -90,7 +91,7 @@ __all__ = [
 
 _MODULES = {
     "arguments": ("Percent",),
-    "jobs.packets": ("Decoder", "Encoder"),
+    "jobs.packets": ("Decoder", "Encoder", "packet_set_id"),
     "jobs.shares": ("join", "split"),
     "links.reports": ("Received", "Sent"),
     "reports": ("Added", "Decoded", "Encoded", "Removed", "Report", "SetInfo", "Verified"),

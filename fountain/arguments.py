@@ -9,7 +9,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from string import Formatter
-from typing import SupportsFloat, SupportsIndex, TypeAlias, TypeVar
+from typing import Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypeVar
 
 from fountain.errors import ArgumentTypeError, UsageError
 from fountain.messages import Option
@@ -19,6 +19,21 @@ Several: TypeAlias = Value | Iterable[Value] | None
 """One value, several, or None for the default."""
 PathArg: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathArg | Iterable[PathArg]
+
+
+class _Buffer(Protocol):
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+
+
+class _Array(Protocol):
+    """NumPy declares `__buffer__` only from Python 3.12 on."""
+
+    @property
+    def __array_interface__(self) -> object: ...
+
+
+BufferArg: TypeAlias = bytes | bytearray | memoryview | _Buffer | _Array
+"""What `as_bytes` takes."""
 
 
 def usage_error(template: str, /, **fields: object) -> UsageError:

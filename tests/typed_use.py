@@ -1,5 +1,11 @@
 """Callers that `.ci/lint` has mypy check."""
 
+from array import array
+from mmap import mmap
+
+import numpy as np
+from numpy.typing import NDArray
+
 import fountain
 
 
@@ -22,3 +28,10 @@ def paths(place: str) -> list[str]:
 
 def finished(error: fountain.FountainError) -> list[dict[str, object]]:
     return [report.as_json() for report in error.results]
+
+
+def buffers(numbers: "array[int]", matrix: NDArray[np.float64], mapped: mmap) -> bytes:
+    fountain.Decoder().add(matrix)
+    fountain.Encoder(numbers)
+    fountain.packet_set_id(mapped)
+    return fountain.join([*fountain.split(matrix, 2, 1), numbers, bytearray(), None])

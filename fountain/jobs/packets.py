@@ -1,13 +1,14 @@
 """The packet API: a stream's packets as `bytes`, with no I/O."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
-from fountain.arguments import as_bytes
+from fountain.arguments import BufferArg, as_bytes, optional, whole_number
 from fountain.codes.base import MAX_K
 from fountain.engine.memory_decoder import MemoryDecoder
 from fountain.engine.splitter import split_bytes
@@ -15,8 +16,8 @@ from fountain.engine.stream_encoder import packet_lists
 from fountain.engine.stripe_decoder import StripeDecoder
 from fountain.engine.stripe_sizes import StreamSizer
 from fountain.errors import UsageError
-from fountain.format.limits import MAX_STRIPE
-from fountain.format.packet import HEADER_SIZE, Buffer, parse_packet
+from fountain.format.limits import MAX_STRIPE, MIN_PACKET
+from fountain.format.packet import HEADER_SIZE, Run, parse_packet
 from fountain.format.record import MIN_RECORD, Label
 from fountain.kernels.framing.block_buffer import DataIntake
 from fountain.messages import Option
@@ -27,6 +28,8 @@ _SMALLEST_K = 32
 """A stripe with fewer blocks gets the extra repair that a short input does."""
 
 
+_SIZE_STEP = 16
+"""A small message's block is a multiple of this, so that few sizes need a code chosen."""
 _PLAIN_TYPES = frozenset([type(None), bool, int, float, str])
 
 
@@ -35,28 +38,32 @@ def _checked_options(*arguments: Any) -> EncodeOptions:
     return EncodeOptions(**dict(zip(names, arguments, strict=True))).checked(stream=True)
 
 
-def _sizer(options: EncodeOptions, blocks: int) -> StreamSizer:
+def _sizer(options: EncodeOptions, packet_size: int, blocks: int) -> StreamSizer:
     """Return the sizer that puts this many blocks in one stripe, as far as the limits allow."""
-    most = min(MAX_K, MAX_STRIPE // 4 // (options.packet_size or STREAM_PACKET))
-    return stream_sizer(options, MIN_RECORD, None, min(blocks, most))
+    most = min(MAX_K, MAX_STRIPE // 4 // packet_size)
+    return stream_sizer(
+        options._replace(packet_size=packet_size), MIN_RECORD, None, min(blocks, most)
+    )
 
 
 # Checking the options and choosing a code take longer than encoding a short message.
 _remembered_options = lru_cache(maxsize=16, typed=True)(_checked_options)
-_remembered_sizer = lru_cache(maxsize=16)(_sizer)
+_remembered_sizer = lru_cache(maxsize=256)(_sizer)
 
 
 class Encoder:
-    """Packets of `data`, each exactly `packet_size` bytes. A receiver needs at least `k`.
+    """The packets of `data`. A receiver needs at least `k` of them.
 
-    The arguments `k` and `m` are those of each stripe. Without them, the data is one stripe where
-    it can be, so that every packet is of use to every receiver. Threads may share an Encoder, each
-    with its own call of `packets`.
+    Each has `packet_size` bytes, or fewer if the data fits in one and `pad` is false. `k` and `m`
+    count each stripe's data and repair packets, and `redundancy` gives m in percent of k. Without
+    `k`, the data is one stripe where it can be, so that every packet is of use to every receiver.
+    `code`, `degree`, `systematic`, `seed` and `set_id` are as for `encode`. Threads may share an
+    Encoder, each with its own call of `packets`.
     """
 
     def __init__(
         self,
-        data: Buffer,
+        data: BufferArg,
         code: str = "hybrid",
         packet_size: int = STREAM_PACKET,
         *,
@@ -67,23 +74,40 @@ class Encoder:
         systematic: bool = True,
         seed: int = 0,
         set_id: int | None = None,
+        pad: bool = False,
     ) -> None:
         view = as_bytes(data, "data")
         arguments = (code, k, m, packet_size, redundancy, degree, systematic, seed)
         # A degree may name a file, which can change, so only the other calls are remembered.
         is_plain = degree is None and _PLAIN_TYPES.issuperset(map(type, arguments))
         options = (_remembered_options if is_plain else _checked_options)(*arguments)
-        needed = -(
-            -(len(view) + MIN_RECORD) // ((options.packet_size or STREAM_PACKET) - HEADER_SIZE)
-        )
-        sizer = (_remembered_sizer if is_plain else _sizer)(options, max(needed, _SMALLEST_K))
+        self.packet_size = options.packet_size or STREAM_PACKET
+        stored = len(view) + MIN_RECORD
+        if not pad:
+            enough = max(MIN_PACKET, HEADER_SIZE + stored + -stored % _SIZE_STEP)
+            self.packet_size = min(self.packet_size, enough)
+        blocks = max(-(-stored // (self.packet_size - HEADER_SIZE)), _SMALLEST_K)
+        sizer = (_remembered_sizer if is_plain else _sizer)(options, self.packet_size, blocks)
         self.set_id = chosen_id(set_id)
         self._stripes = split_bytes(view, sizer, self.set_id, Label())
+        self._is_sized = m is not None or redundancy is not None
         self.k = sum(stripe.shape.code.k for stripe in self._stripes)
 
-    def packets(self) -> Iterator[bytes]:
-        """Yield the data packets and then repairs: m of them, or endlessly if the code can."""
-        return chain.from_iterable(packet_lists(self._stripes))
+    def packets(self, n: int | None = None) -> Iterator[bytes]:
+        """Yield the data packets and then repairs: `n` in all, if the code has so many.
+
+        Without `n`, `hybrid` and `lt` go on without end, unless `m` or `redundancy` was given.
+        """
+        if n is None and self._is_sized:
+            n = self.k + sum(stripe.shape.code.m for stripe in self._stripes)
+        n = optional(whole_number, n, "n", 0, sys.maxsize)
+        return islice(chain.from_iterable(packet_lists(self._stripes)), n)
+
+
+def packet_set_id(packet: BufferArg) -> int | None:
+    """Return the id of the set that `packet` belongs to, or None unless it is one intact packet."""
+    run = parse_packet(as_bytes(packet, "packet"))
+    return None if run is None else run.header.set_id
 
 
 class Decoder:
@@ -102,8 +126,8 @@ class Decoder:
         self._intake = DataIntake()
         """Takes the latest stripe's data packets, as long as they cannot complete it."""
 
-    def add(self, packet: Buffer) -> bool:
-        """Take one packet. Returns True once `result` is ready.
+    def add(self, packet: BufferArg) -> bool:
+        """Take a packet. Returns True once `result` is ready, unless it is of another set.
 
         Raises LimitError only for packets forged to be past the solver's limits.
         """
@@ -114,7 +138,10 @@ class Decoder:
         with self._lock:
             self._intake.close()
             if not self._add_to_latest(packet):
-                self._parse_and_add(packet)
+                run = parse_packet(packet)
+                self._add_parsed(run)
+                if run is not None and run.header.set_id != self.set_id:
+                    return False
             return self._file.data is not None
 
     def _add_to_latest(self, packet: bytes) -> bool:
@@ -133,8 +160,7 @@ class Decoder:
             self._follow(number, decoder)
         return True
 
-    def _parse_and_add(self, packet: bytes) -> None:
-        run = parse_packet(packet)
+    def _add_parsed(self, run: Run | None) -> None:
         if run is None or not self._file.add(run):
             self.ignored += 1
             return
@@ -151,10 +177,6 @@ class Decoder:
     def received(self) -> int:
         """The number of the set's intact packets that were added."""
         return self._intake.count
-
-    @received.setter
-    def received(self, count: int) -> None:
-        self._intake.count = count
 
     @property
     def set_id(self) -> int | None:

@@ -8,7 +8,14 @@ from itertools import islice
 
 import pytest
 
-from fountain import Decoder, Encoder, NotEnoughDataError, UnsupportedFormatError, UsageError
+from fountain import (
+    Decoder,
+    Encoder,
+    NotEnoughDataError,
+    UnsupportedFormatError,
+    UsageError,
+    packet_set_id,
+)
 from support.command import ROOT, sample
 from support.damage import packets as packets_of
 from support.links import decoded, split, stream_of
@@ -26,8 +33,8 @@ def fed(packets):
 @pytest.mark.parametrize("size", [0, 1, 129, 130, 20_000, 150_000])
 def test_every_code_and_length_comes_through_loss_and_reordering(code, size):
     data = sample(size)
-    encoder = Encoder(data, code=code, packet_size=256, redundancy=60)
-    packets = list(islice(encoder.packets(), 2 * encoder.k + 50))
+    encoder = Encoder(data, code=code, packet_size=256, redundancy=60, pad=True)
+    packets = list(encoder.packets(2 * encoder.k + 50))
     assert {(type(packet), len(packet)) for packet in packets} == {(bytes, 256)}
     random.Random(0).shuffle(packets)
     assert fed(packets[len(packets) // 10 :]).result() == data
@@ -178,3 +185,34 @@ def test_threads_may_share_a_decoder(block, k):
             assert (decoder.result(), decoder.received) == (data, len(packets))
     finally:
         sys.setswitchinterval(interval)
+
+
+def test_packets_end_after_a_count_or_after_the_repair_asked_for():
+    data = sample(200_000)
+    assert len(list(Encoder(data).packets(500))) == 500
+    encoder = Encoder(data, packet_size=256, redundancy=30)
+    assert 1.3 <= len(list(islice(encoder.packets(), 5000))) / encoder.k < 1.31
+    assert len(set(encoder.packets(5000))) == 5000
+    assert len(list(islice(Encoder(data, m=7).packets(), 5000))) == Encoder(data).k + 7
+    with pytest.raises(UsageError, match=r"^n takes"):
+        encoder.packets(-1)
+
+
+@pytest.mark.parametrize("code", CODES)
+@pytest.mark.parametrize("size", [0, 1, 100, 1000])
+def test_a_small_message_gets_small_packets(code, size):
+    encoder = Encoder(sample(size), code, 1400)
+    packets = list(encoder.packets(2))
+    assert encoder.k == 1
+    assert {len(packet) for packet in packets} == {encoder.packet_size}
+    assert encoder.packet_size < size + 150
+    assert fed(packets[1:]).result() == sample(size)
+
+
+def test_a_finished_decoder_leaves_the_next_message_to_another():
+    first, second = Encoder(b"first"), Encoder(b"second")
+    decoder, packet = fed(first.packets()), next(second.packets())
+    assert not decoder.add(packet)
+    assert (decoder.result(), decoder.ignored) == (b"first", 1)
+    assert packet_set_id(bytearray(packet)) == second.set_id != decoder.set_id
+    assert packet_set_id(packet[:-1]) is packet_set_id(b"") is None

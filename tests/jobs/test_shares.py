@@ -62,3 +62,22 @@ def test_shares_of_two_sets_are_never_mixed():
 def test_a_wrong_type_is_named(call, argument):
     with pytest.raises(TypeError, match=f"^{argument} "):
         call()
+
+
+def test_any_k_shares_join_past_256_or_the_size_is_refused():
+    data = sample(20_000)
+    shares = fountain.split(data, 200, 57)
+    for seed in range(12):
+        assert fountain.join(random.Random(seed).sample(shares, 200)) == data
+    with pytest.raises(fountain.UsageError, match="any 20,000 of 40,000 shares"):
+        fountain.split(data, 20_000, 20_000)
+
+
+@pytest.mark.parametrize("left", [slice(500, None), slice(-500), slice(500, -500)])
+def test_shares_inside_the_data_are_never_taken_for_the_data(left):
+    data = b"".join(fountain.split(b"inner", 2, 1)) * 40
+    shares = fountain.split(data, 10, 4)
+    shares[3], shares[4] = shares[3][left], shares[4][left]
+    assert fountain.join(shares) == data
+    with pytest.raises(fountain.NotEnoughDataError):
+        fountain.join(shares[:11])
