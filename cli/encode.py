@@ -39,7 +39,7 @@ _GROUPS = {
     epilog=options.example(
         "fountain encode photos/",
         "fountain encode photos/ -o /mnt/a/photos -o /mnt/b/photos -o s3://bucket/photos/",
-        "pg_dump db | fountain encode - -o - -r 20 > db.stream",
+        "fountain encode --exec 'pg_dump db' --name db.sql -o backups",
     ),
 )
 @click.argument("files", nargs=-1, type=PATH, metavar="FILE...")
@@ -59,7 +59,9 @@ _GROUPS = {
 )
 @click.option("--name", metavar="NAME", help="The name to store. Chunks from a pipe need one.")
 @click.option(
-    "--force", is_flag=True, help="Replace a set of the same name, once the new one is whole."
+    "--force",
+    is_flag=True,
+    help="Replace a set of the same name, once the new one is whole and not far smaller.",
 )
 @click.option(
     "--skip-existing",
@@ -68,7 +70,10 @@ _GROUPS = {
 )
 @click.option("--dry-run", is_flag=True, help="Print the exact sizes, and write nothing.")
 @click.option(
-    "--survive", type=COUNT, metavar="N", help="Choose m so that any N places may be lost."
+    "--survive",
+    type=COUNT,
+    metavar="N",
+    help="Choose m so that any N places may be lost. The set remembers N.",
 )
 @click.option("--chunk-size", type=SIZE, help="Choose the smallest k whose chunks fit this size.")
 @click.option(
@@ -118,6 +123,9 @@ def command(
 
     With the default code, any k of them rebuild it. FILE may be a folder, - for standard input, a
     FIFO or a URL. Nothing appears under its final name until the whole set is written.
+
+    Chunks are not secret: each holds a readable part of the data. Encrypt first, as with
+    --exec 'age -r KEY FILE'.
     """
     if "-" in files and "-" in arguments["exclude_from"]:
         raise UsageError("standard input cannot carry both the data and the patterns")

@@ -31,7 +31,7 @@ from .verdict_text import VerdictText
     "--survive",
     type=options.COUNT,
     metavar="N",
-    help="Move or add chunks until any N places may be lost.",
+    help="Move or add chunks until any N places may be lost, and remember N.",
 )
 @click.option("--dry-run", is_flag=True, help="Show what would be written, and write nothing.")
 @options.base
@@ -63,7 +63,7 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
     """
     with Console.take(arguments) as console:
         outcomes = repair_each(console.given(sources), **arguments, **console.callbacks())
-        text = VerdictText("repair", console.verbose, arguments["survive"])
+        text = VerdictText("repair", console.verbose)
         return console.report(
             outcomes, partial(_lines, text, arguments["dry_run"], console.verbose)
         )

@@ -15,10 +15,9 @@ _FOLDERS_NAMED = 3
 class VerdictText:
     """Words reports in turn. It remembers names, to tell sets that share one apart."""
 
-    def __init__(self, verb: str, verbose: bool, survive: int | None = None) -> None:
+    def __init__(self, verb: str, verbose: bool) -> None:
         self._verb = verb
         self._verbose = verbose
-        self._survive = survive
         self._id_by_name: dict[str | None, str] = {}
 
     def lines(self, report: Verified | ArchiveReport) -> Iterator[str]:
@@ -52,8 +51,8 @@ class VerdictText:
             return "lost; its packets do not give the data that was stored"
         if report.status == "lost":
             return f"lost; {needed} needed"
-        if self._survive and (report.spare_places or 0) < self._survive:
-            return f"{report.status}; it cannot lose {counted(self._survive, 'place')}"
+        if (report.spare_places or 0) < report.survive:
+            return f"{report.status}; it cannot lose {counted(report.survive, 'place')}"
         return f"{report.status}; {_what_may_be_lost(report, unit)}"
 
 

@@ -23,7 +23,10 @@ from .verdict_text import VerdictText
 @set_options.sources
 @click.option("--deep", is_flag=True, help="Also make the repair packets anew, and compare.")
 @click.option(
-    "--survive", type=options.COUNT, metavar="N", help="Exit 1 unless any N places may be lost."
+    "--survive",
+    type=options.COUNT,
+    metavar="N",
+    help="Exit 1 unless any N places may be lost.  [default: as stored]",
 )
 @click.option(
     "--alone", is_flag=True, help="Check only the chunks at hand, such as those on one disc."
@@ -50,5 +53,5 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
     """
     with Console.take(arguments) as console:
         outcomes = verify_each(console.given(sources), **arguments, **console.callbacks())
-        text = VerdictText("verify", console.verbose, arguments["survive"])
+        text = VerdictText("verify", console.verbose)
         return console.report(outcomes, text.lines)

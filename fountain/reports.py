@@ -71,6 +71,8 @@ class Encoded(SetInfo):
     promise: str = ""
     spare_places: int | None = None
     """With several places: how many of them may be lost."""
+    survive: int = 0
+    """How many it must be able to lose."""
     failed_places: Sequence[str] = ()
     dry_run: bool = False
     already_there: bool = False
@@ -80,7 +82,8 @@ class Encoded(SetInfo):
 
     @property
     def exit_code(self) -> int:
-        return 1 if self.failed_places or self.skipped else 0
+        falls_short = (self.spare_places or 0) < self.survive
+        return 1 if self.failed_places or self.skipped or falls_short else 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -123,6 +126,9 @@ class Verified(SetInfo):
     holes: Sequence[tuple[int, int | None]] = ()
     places: Sequence[PlaceState] = ()
     spare_places: int | None = None
+    """With several places: how many of them may be lost."""
+    survive: int = 0
+    """How many it must be able to lose."""
     written: Sequence[str] = ()
     removed: Sequence[str] = ()
     """The originals of the chunks that `repair` moved. Their copies are in `written`."""
@@ -148,11 +154,13 @@ class Removed(SetInfo):
     removed: Sequence[str] = ()
     kept: Sequence[str] = ()
     """The files that hold more than the set."""
+    missing: Sequence[str] = ()
+    """The usual names of the chunks that were not found."""
     dry_run: bool = False
 
     @property
     def exit_code(self) -> int:
-        return 1 if self.kept else 0
+        return 1 if self.kept or self.missing else 0
 
 
 class ListedEntry(TypedDict):

@@ -20,11 +20,41 @@ if TYPE_CHECKING:
 _FIELDS = struct.Struct("<IBBIBHI")
 _ENDING = struct.Struct("<Q16s")
 ENDING_SIZE = _ENDING.size
+_SURVIVE_BITS = 20
+_LAST_REVISION = (1 << 32 - _SURVIVE_BITS) - 1
 
 
 def is_recoded(chunk: int) -> bool:
     """Return True if a chunk number, `index | batch << 32`, is a recoded chunk's."""
     return chunk >> 32 != 0
+
+
+class Promise(NamedTuple):
+    """How many places a set must be able to lose. Of its chunks' promises, the greatest holds.
+
+    It stands where the header of a head or tail would have a stripe's number.
+    """
+
+    revision: int = 0
+    survive: int = 0
+
+    @classmethod
+    def read(cls, header: Header) -> "Promise":
+        return cls(*divmod(header.stripe, 1 << _SURVIVE_BITS))
+
+    @property
+    def field(self) -> int:
+        """The number that a header stores."""
+        return self.revision << _SURVIVE_BITS | self.survive
+
+    def changed_to(self, survive: int | None) -> "Promise":
+        """Return the promise that replaces this one, or this one if nothing else is asked for."""
+        if survive in (None, self.survive):
+            return self
+        return Promise(min(self.revision + 1, _LAST_REVISION), survive or 0)
+
+
+NO_PROMISE = Promise()
 
 
 class Description(NamedTuple):
@@ -51,11 +81,11 @@ class Description(NamedTuple):
         """Return the description without what only a tail has."""
         return Description(self.set_id, self.shape, self.label, self.counts, self.inner)
 
-    def pack(self, chunk: int) -> bytes:
+    def pack(self, chunk: int, promise: Promise = NO_PROMISE) -> bytes:
         """Return a chunk's tail if the size is known, and otherwise its head."""
-        return self.pack_each([chunk])[0]
+        return self.pack_each([chunk], promise)[0]
 
-    def pack_each(self, chunks: Sequence[int]) -> list[bytes]:
+    def pack_each(self, chunks: Sequence[int], promise: Promise = NO_PROMISE) -> list[bytes]:
         """Return what `pack` gives for each of these chunks."""
         label = self.label.pack()
         table = self.shape.code.table
@@ -65,7 +95,8 @@ class Description(NamedTuple):
         if self.size is not None:
             payload += _ENDING.pack(self.size, self.digest)
         kind = HEAD if self.size is None else TAIL
-        header = self.shape.header(self.set_id, 0)._replace(kind=kind, length=len(payload))
+        header = self.shape.header(self.set_id, promise.field)
+        header = header._replace(kind=kind, length=len(payload))
         keys = array("Q", chunks)
         return framing.frame_each(header.template(), keys, payload * len(keys), len(payload))
 

@@ -156,7 +156,7 @@ def _encode_to_places(
     if on_cluster:
         inputs = [each._replace(origin=executor.path(str(each.origin))) for each in inputs]
     paths = [path and executor.path(path) for path in dest]
-    listings = [FolderListing(place) for place in open_destinations(paths, executor.context)]
+    listings = open_destinations(paths, executor.context)
     if has_chosen_id:
         refuse_used_id(listings, inputs[0].set_id, os.fsencode(inputs[0].name or ""))
     loads = PlaceLoads(listings)
@@ -183,7 +183,7 @@ def _encode_on_worker(
 ) -> Encoded:
     if len(listings) > 1:
         for listing in listings:
-            if not listing.place.has_parent():
+            if not listing.failure and not listing.place.has_parent():
                 path = show(listing.place.path)
                 raise StorageError(f"a worker does not have {path}; is its disk mounted?")
     if list_again:
@@ -285,14 +285,16 @@ def _encode_input(
     if isinstance(dest, Pipe):
         from fountain.sets.writing.encode_stream import encode_to_pipe  # start-up time
 
-        return encode_to_pipe(source, dest, request, context)
-    if request.options.single:
+        report = encode_to_pipe(source, dest, request, context)
+    elif request.options.single:
         from fountain.sets.writing.encode_stream import encode_to_file  # start-up time
 
         report = encode_to_file(source, dest[0], request, context)
     else:
         report = encode_chunks(source, dest, request, context)
-    if request.options.with_reader and not report.dry_run:
+    if (report.size == 0 or source.is_empty) and not report.already_there:
+        context.alert(f"{show(source.pipe.path)} is empty, so its set holds nothing")
+    if request.options.with_reader and not report.dry_run and not isinstance(dest, Pipe):
         from fountain.standalone import put_reader  # start-up time
 
         for listing in dest:

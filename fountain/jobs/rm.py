@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 
+from fountain.arguments import optional, whole_number
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, StorageError, UsageError
 from fountain.jobs.verb import collected
@@ -10,8 +12,9 @@ from fountain.messages import Option
 from fountain.reports import Removed
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources, normalize_sources
-from fountain.sets.selection import Selection, Selector, describe_sets, find_sets
-from fountain.sets.writing.removal import refuse_absent_disks, remove_set
+from fountain.sets.finding.stored_sets import ChunkSet
+from fountain.sets.selection import Selection, Selector, describe_sets, find_sets, load_all_metadata
+from fountain.sets.writing.removal import late_chunks, outdated, refuse_absent_disks, remove_set
 from fountain.storage.pipes import Pipe
 from fountain.text import show
 
@@ -21,6 +24,7 @@ def rm_each(
     *,
     set: str | None = None,
     match: str | None = None,
+    keep_last: int | None = None,
     force: bool = False,
     dry_run: bool = False,
     threads: int | None = None,
@@ -30,9 +34,11 @@ def rm_each(
 ) -> Iterator[Removed | FountainError]:
     """Remove the set with this name or id, or those whose names `match`, from the sources.
 
-    Several sets are removed only with `force`. A file that holds anything else is kept. Raises
+    Several sets are removed only with `force`, or with `keep_last`, which leaves the newest so
+    many whole ones and all that are newer. A file that holds anything else is kept. Raises
     StorageError, and removes nothing, while one of the sources cannot be read.
     """
+    keep_last = optional(whole_number, keep_last, "keep_last", 1)
     context = Context(threads, sync, progress, warn)
     selector = Selector.of(set, match)
     if not (set or match):
@@ -51,7 +57,7 @@ def rm_each(
     if not sets:
         path = show(selection.repair_files[0].paths[0])
         raise UsageError(f"{path} is a repair file, not a set of chunks; delete it like any file")
-    if len(sets) > 1 and not force and not dry_run:
+    if len(sets) > 1 and not (force or dry_run or keep_last):
         raise UsageError(
             "{count} sets are selected; choose one with {set}, or remove all with {force}:\n{sets}",
             count=len(sets),
@@ -59,8 +65,13 @@ def rm_each(
             force=Option("force", True),
             sets=describe_sets(sets, executor),
         )
-    refuse_absent_disks(sets, selection.places)
-    return executor.map_sets(partial(remove_set, dry_run=dry_run), sets, selection.places)
+    places = selection.places
+    refuse_absent_disks(sets, places)
+    if keep_last:
+        sets = outdated(load_all_metadata(sets, executor), keep_last, places, context)
+    removed = executor.map_sets(partial(remove_set, dry_run=dry_run), sets, places)
+    chunk_sets = [stored for stored in sets if isinstance(stored, ChunkSet)]
+    return chain(removed, late_chunks(chunk_sets, places))
 
 
 rm = collected(rm_each)

@@ -16,7 +16,7 @@ from fountain.sets.reading.health import build_report
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.repair_options import RepairOptions
 from fountain.sets.verification import with_report
-from fountain.sets.writing.distinct_places import check_places
+from fountain.sets.writing.distinct_places import prepare_places
 from fountain.sets.writing.repair_chunks import repair_chunk_set
 
 
@@ -24,8 +24,7 @@ def repair_sets(
     sets: Sequence[PacketSet], places: SourcePlaces, options: RepairOptions, executor: Executor
 ) -> Iterator[Verified | FountainError]:
     """Yield the report or error for each set."""
-    if options.survive:
-        check_places(places, options.dest, options.survive, options.dry_run, executor.context)
+    prepare_places(sets, places, executor.context, **options._asdict())
     yield from executor.map_sets(partial(_repair_set, options), sets, places, options.dest)
 
 

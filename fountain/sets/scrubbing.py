@@ -18,6 +18,7 @@ from fountain.reports import Verified
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
+from fountain.sets.writing.distinct_places import prepare_places
 from fountain.storage.places import is_url
 from fountain.storage.scrub_log import ScrubLog
 
@@ -49,6 +50,8 @@ def scrub_sets(
     executor: Executor,
 ) -> list[ScrubbedSet | FountainError]:
     """Run `check` on the next portion of the sets, and on those that had trouble last time."""
+    if writes:
+        prepare_places(sets, places, executor.context)
     keys = {stored: _key(stored) for stored in sets}
     last = {stored: _last_check(log, keys[stored]) for stored in sets}
     outcomes: list[Verified | FountainError] = []

@@ -6,6 +6,7 @@ from functools import partial
 
 from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError
+from fountain.format.description import NO_PROMISE
 from fountain.messages import Command, Message
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
@@ -56,7 +57,7 @@ def judge(
     context: Context,
 ) -> Verified:
     """Return the verdict on a set whose packets have all been read."""
-    report = build_report(stored, result, places)
+    report = build_report(stored, result, places, options.survive)
     _warn_about_sources(stored, result, context)
     if options.alone and isinstance(stored, ChunkSet) and stored.copies:
         return _judge_alone(report, stored, result, places)
@@ -66,9 +67,7 @@ def judge(
             return report
         raise with_report(error, stored, report)
     if options.survive is None:
-        warn_if_no_place_is_spare(report, context)
-    elif (report.spare_places or 0) < options.survive:
-        return replace(report, status="degraded")
+        warn_if_no_place_is_spare(stored, report, context)
     return report
 
 
@@ -89,7 +88,7 @@ def _judge_alone(
         return report
     has_unread = places.unreadable or places.unread_files or result.unreadable
     status = "degraded" if report.damaged or has_unread or chunks.unsupported else "intact"
-    return replace(report, status=status, missing=(), holes=(), alone=True)
+    return replace(report, status=status, missing=(), holes=(), survive=0, alone=True)
 
 
 def _warn_about_sources(stored: PacketSet, result: ReadResult, context: Context) -> None:
@@ -104,8 +103,10 @@ def _warn_about_sources(stored: PacketSet, result: ReadResult, context: Context)
         context.warn(f"{name}: some packets were passed over: {stored.unsupported}")
 
 
-def warn_if_no_place_is_spare(report: Verified, context: Context) -> None:
-    """Warn if a set lies in several places, and cannot do without some one of them."""
+def warn_if_no_place_is_spare(stored: PacketSet, report: Verified, context: Context) -> None:
+    """Warn if a set that has made no promise lies in several places, and needs one of them."""
+    if not isinstance(stored, ChunkSet) or stored.promise != NO_PROMISE:
+        return
     holding = [place["path"] for place in report.places if place["readable"]]
     if report.spare_places != 0 or len(holding) < 2:
         return

@@ -3,6 +3,7 @@
 import os
 import stat
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import IO, NamedTuple, cast
 
@@ -30,12 +31,18 @@ class Input:
 
     size: int | None = None
     """Known only for an ordinary file."""
+    is_empty = False
+    """Whether it has proved to hold nothing, though it has bytes: a folder without files."""
+    unread: Sequence[bytes] = ()
+    """The paths of the members that are left out because they could not be read."""
 
     def __init__(self, pipe: Pipe, label: Label | None = None) -> None:
         self.pipe = pipe
         self.label = label or Label()
         self.piped = label is None
-        """Whether it is not a file of its own, so that being empty may mean a failed producer."""
+        """Whether it is not a file of its own, and so has no size and time to compare."""
+        self.may_be_cut_short = self.piped
+        """Whether a dead producer or an absent disk would look like its end."""
         self.chunk_mode = self.label.mode & 0o666
         """The widest permissions that its chunks may have."""
 

@@ -1,6 +1,7 @@
 """Places: the folders and buckets that hold chunks."""
 
 import os
+import re
 import stat
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -24,6 +25,8 @@ READER_NAME = "read-fountain.py"
 """The standalone reader, which may lie beside the chunks."""
 
 _MOUNT_FOLDERS = ("/mnt", "/media", "/Volumes")
+_DESKTOP_MOUNTS = r"(/run)?/media(/[^/]+)?|/Volumes"
+"""Where a desktop makes a mount point for a disk, and removes it with the disk."""
 
 
 class Folder(Place):
@@ -48,13 +51,17 @@ class Folder(Place):
     def identity(self) -> object:
         existing, missing = self._split_at_existing()
         status = os.stat(existing)
-        return status.st_dev, status.st_ino or existing, *map(os.path.basename, missing)
+        # One mount can show several file systems, whose inode numbers overlap.
+        inode = status.st_dev, status.st_ino or existing, status.st_ctime_ns
+        return *inode, *map(os.path.basename, missing)
 
     def may_be_unmounted(self) -> bool:
         """A mount point that /etc/fstab does not list shows as an empty folder on the root disk."""
-        existing = self._split_at_existing()[0]
+        existing, missing = self._split_at_existing()
         if system.lies_in_unmounted_entry(existing):
             return True
+        if missing and re.fullmatch(_DESKTOP_MOUNTS, existing):
+            return not os.path.ismount(existing)
         try:
             parent = os.path.dirname(existing)
             on_root_disk = os.stat(existing).st_dev == os.stat("/").st_dev
@@ -170,6 +177,14 @@ def open_place(path: str) -> Place:
     from fountain.storage.remote.place import Remote
 
     return Remote(path)
+
+
+def location(place: Place) -> str:
+    """Return a place's full path, with a final `/`. That of a place inside it starts with this."""
+    if place.remote:
+        return place.join("")
+    path = os.path.join(os.path.realpath(place.path or "."), "")
+    return os.path.normcase(path).replace(os.sep, "/")
 
 
 def home_of(source: Source) -> tuple[Place, str]:

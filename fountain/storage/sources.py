@@ -67,6 +67,7 @@ class Source(ABC):
     identity: object = None
     """Equal for two paths to one name. Hard links differ, as each is replaced on its own."""
     mode = 0o600
+    mtime_ns: int | None = None
     unreadable = 0
     """How many bytes were replaced by zeros after read errors."""
     read_error: OSError | None = None
@@ -149,6 +150,7 @@ class FileSource(Source):
         )
         self.mode = stat.S_IMODE(status.st_mode)
         self.size = status.st_size
+        self.mtime_ns = status.st_mtime_ns
         self._changed_at = status.st_ctime
         if stat.S_ISBLK(status.st_mode):
             with open(path, "rb", buffering=0) as device:

@@ -179,15 +179,15 @@ def test_a_set_that_was_repaired_meanwhile_is_not_replaced_in_part():
     paths[5].unlink()
     repair = meanwhile(lambda: api.repair("chunks"))
     with pytest.raises(api.InputChangedError, match="another command"):
-        api.encode(io.BytesIO(b"new"), name="f", force=True, progress=repair, **SMALL)
+        api.encode(io.BytesIO(b"new" * 1000), name="f", force=True, progress=repair, **SMALL)
     assert contents() == data and len(os.listdir("chunks")) == 6
 
 
 def test_a_chunk_under_a_missing_ones_name_does_not_prevent_a_replacement():
     _, paths = make_set()
     paths[5].replace(paths[3])
-    api.encode(io.BytesIO(b"new"), name="f", force=True, **SMALL)
-    assert contents() == b"new" and len(os.listdir("chunks")) == 3
+    api.encode(io.BytesIO(b"new" * 1000), name="f", force=True, **SMALL)
+    assert contents() == b"new" * 1000 and len(os.listdir("chunks")) == 3
 
 
 @pytest.mark.parametrize("verb", [api.repair, lambda *a, **k: api.extend(*a, m=1, **k)])

@@ -78,7 +78,7 @@ def test_places_on_one_file_system_get_a_warning(data):
 
 
 def test_an_unmounted_disk_is_caught(data):
-    assert "mounted" in run("encode", "file", "-o", "a", "-o", "disk/b", code=4).err
+    assert "mounted" in run("encode", "file", "-o", "disk/a", "-o", "disk/b", code=4).err
     assert os.listdir() == ["file"]
     run("encode", "file", *THREE)
     shutil.rmtree("c")
@@ -105,7 +105,7 @@ def test_encode_finishes_without_a_place_only_if_the_others_suffice(data, call):
     assert held(*"abc") == [0, 0, 0]
     done = run("encode", "file", *THREE, faults=failing_in(["b"], call), code=1)
     assert "finished without b" in done.err and "No space left" in done.err
-    assert held(*"abc") == [5, 0, 5]
+    assert held(*"abc") == [8, 0, 7]
     assert run("decode", *"abc", "-o", "-").stdout == data
     run("repair", *"abc")
     assert standing(*"abc", code=0) == (1, {"a": 5, "b": 5, "c": 5})
@@ -123,7 +123,7 @@ def test_repair_rebuilds_a_dead_place_in_a_new_one(data):
     run("encode", "file", *THREE)
     before = snapshot("b")
     shutil.rmtree("b")
-    assert "any 1 of the 3 places may be lost" in run("repair", *"abc", "-o", "new").out
+    assert "any 1 of the 3 places may be lost" in run("repair", *"ac", "-o", "new").out
     assert snapshot("new") == before and held("a", "c") == [5, 5]
 
 

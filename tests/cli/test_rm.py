@@ -137,3 +137,61 @@ def test_a_second_run_finishes_a_killed_one(others):
         if done.code == 0:
             break
     assert moment > 6
+
+
+def test_chunks_that_were_not_found_are_named(others):
+    assert "3 chunks not found" in run("rm", "a", "--set", "f", "-q", code=1).err
+    assert len(chunks("a")) == 3 and len(chunks("b")) == 6
+
+
+def test_a_chunk_that_a_repair_writes_meanwhile_is_reported(others):
+    outcomes = rm_each(["a", "b"], set="f")
+    (added,) = api.extend(["a", "b"], 1, set="f")
+    *_, error = outcomes
+    assert isinstance(error, api.InputChangedError) and added.written[0] in str(error)
+
+
+def store_nights(names, **options):
+    """Store a set for each name, each a day newer than the last."""
+    for day, name in enumerate(names, 1):
+        make_file(name, 3000, day)
+        os.utime(name, (day * 86_400,) * 2)
+        api.encode(name, sync=False, warn=lambda message: None, **options)
+
+
+def left(*places):
+    return "".join(sorted({path.name[0] for place in places for path in Path(place).iterdir()}))
+
+
+@pytest.mark.parametrize("harm", [None, "missing", "cut", "gathered"])
+def test_keep_last_counts_only_whole_sets(harm):
+    store_nights("zyxw", dest=["a", "b"], k=2)
+    if harm == "missing":
+        os.remove(min(Path("a").glob("w.*")))
+    elif harm == "cut":
+        os.truncate(min(Path("a").glob("w.*")), 500)
+    elif harm == "gathered":
+        for path in Path("a").glob("w.*"):
+            shutil.move(path, "b")
+    run("rm", "a", "b", "--match", "*", "--keep-last", 0, code=2)
+    run("rm", "a", "b", "--match", "*", "--keep-last", 4)
+    run("rm", "a", "b", "--match", "*", "--keep-last", 1, "--dry-run")
+    assert left("a", "b") == "wxyz"
+    run("rm", "a", "b", "--match", "[wxy]", "--keep-last", 2)
+    assert left("a", "b") == ("wxyz" if harm else "wxz")
+
+
+def test_keep_last_counts_only_whole_streams():
+    store_nights("zyx", dest="a", single=True)
+    os.truncate("a/x.stream", 2 * 4096)
+    run("rm", "a", "--match", "*", "--keep-last", 1)
+    assert left("a") == "xy"
+
+
+def test_of_sets_with_one_time_the_last_written_is_kept():
+    make_file("f", 100)
+    for day, name in enumerate("yzx", 1):
+        for path in api.encode("f", "a", name=name, sync=False).paths:
+            os.utime(path, (day * 86_400,) * 2)
+    api.rm("a", match="*", keep_last=1)
+    assert left("a") == "x"

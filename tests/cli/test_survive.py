@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
@@ -38,8 +39,7 @@ def assert_survives(places, lost, data):
 
 
 def test_a_lost_place_is_made_up_for_and_then_replaced():
-    data, _ = make_set(dest=["a", "b", "c"], k=10, m=None)
-    before = sorted(path.read_bytes() for place in "abc" for path in chunks(place))
+    data, _ = make_set(dest=["a", "b", "c"], k=10, m=5, survive=0)
     shutil.rmtree("b")
     assert "--survive 1" in run("repair", "a", "c").err
     os.mkdir("new")
@@ -51,10 +51,9 @@ def test_a_lost_place_is_made_up_for_and_then_replaced():
 
     run("verify", *places, "--survive", 1)
     assert held(places) == [5, 5, 5] and report["spare_places"] == 1
-    assert sorted(report["written"]) == [str(path) for path in chunks("new")]
+    assert set(report["written"]) == {*map(str, [chunks("a")[0], chunks("c")[0], *chunks("new")])}
     assert len(report["removed"]) == 5 and not any(map(os.path.exists, report["removed"]))
     assert sorted(report["paths"]) == [str(path) for place in places for path in chunks(place)]
-    assert sorted(snapshot().values()) == before
     assert_survives(places, 1, data)
 
 
@@ -130,7 +129,8 @@ def test_a_kill_at_any_moment_lowers_no_margin_and_a_second_run_finishes(start, 
         assert left.margin >= m and left.spare_places >= survive - 1
         api.repair(list(places), survive=survive, sync=False)
         assert spare(places) == survive
-        results.add(frozenset(snapshot().items()))
+        drafts = {name for name in snapshot() if re.search(r"/\.[^.]+\.fountain-draft$", name)}
+        results.add(frozenset(item for item in snapshot().items() if item[0] not in drafts))
         if done.code == 0:
             break
     assert moment > 10 and len(results) == 1
@@ -203,5 +203,5 @@ def test_too_few_places_are_refused_before_anything_is_written():
     piled_up("ab")
     before = snapshot()
     assert "the most is --survive 1" in run("repair", *"ab", "--survive", 2, code=2).err
-    assert "cannot be read" in run("repair", *"ab", "gone", "--survive", 2, code=4).err
+    assert "cannot be read" in run("repair", *"ab", "no/disk", "--survive", 2, code=4).err
     assert snapshot() == before

@@ -33,7 +33,7 @@ def test_any_place_may_be_lost_and_repair_restores_the_margin(bucket, data, lost
     done = fountain("decode", *places, "-o", "-")
     assert done.stdout == data and done.err.count("warning") == 1
     assert standing(*places, code=1) == (0, 0, [5, 5, 0])
-    fountain("repair", *places, "-o", "new")
+    fountain("repair", *places, "-o", "new", code=1)
     places.remove(bucket.url if lost == "bucket" else lost)
     assert standing(*places, "new", code=0) == (5, 1, [5, 5, 5])
 
@@ -66,7 +66,7 @@ def test_the_server_may_stop_in_the_middle_of_a_download(bucket, data, fate, her
     assert (code, output == data) == (0, True)
     assert error.startswith(f"fountain: warning: cannot read {bucket.url}: ")
     assert error.count("\n") == 1
-    assert fountain("repair", "a", "b", bucket.url, "-o", "new").err.count("warning") == 1
+    assert fountain("repair", "a", "b", bucket.url, "-o", "new", code=1).err.count("warning") == 1
     assert standing("a", "b", "new", code=0) == (5, 1, [5, 5, 5])
 
 

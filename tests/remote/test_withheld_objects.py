@@ -120,7 +120,7 @@ def test_a_withheld_place_is_made_up_for_only_if_it_is_left_out(s3):
     s3.refuse = lambda request: THROTTLED
     fountain("repair", "local", s3.url, code=4)
     assert snapshot() == before
-    fountain("repair", "local", "--no-sync")
+    fountain("repair", "local", "--no-sync", code=1)
     assert len(os.listdir("local")) == 4
 
 

@@ -2,7 +2,15 @@
 
 from fountain.errors import FountainError
 from fountain.format import packet
-from fountain.format.description import ENDING_SIZE, ChunkLayout, Description, is_recoded, layout_of
+from fountain.format.description import (
+    ENDING_SIZE,
+    NO_PROMISE,
+    ChunkLayout,
+    Description,
+    Promise,
+    is_recoded,
+    layout_of,
+)
 from fountain.format.packet import HEADER_SIZE, Run
 from fountain.kernels.framing import packets as framing
 from fountain.storage.sources import Source
@@ -24,6 +32,7 @@ class ChunkCopy:
         "intact_bytes",
         "last_position",
         "layout",
+        "promise",
         "source",
         "start",
         "tail",
@@ -38,6 +47,7 @@ class ChunkCopy:
         self.head: Description | None = None
         self.tail: Description | None = None
         self.layout: ChunkLayout | None = None
+        self.promise = NO_PROMISE
         self.unscanned = False
         """Whether only its ends were read. Its layout then says where its packets should be."""
         self.content: bytes | None = None
@@ -109,7 +119,7 @@ class EndsReader:
             return None
         if _key_if_same(end[-tail_size:], *self._tail) != chunk:
             return None
-        copy = _unscanned(source, chunk, last.head, last.tail, last.layout)
+        copy = _unscanned(source, chunk, last.head, last.tail, last.layout, last.promise)
         if len(start) == source.size <= self._bytes_to_keep:
             self._bytes_to_keep -= source.size
             copy.content = bytes(start)
@@ -129,7 +139,7 @@ class EndsReader:
         layout = layout_of(tail, chunk)
         if layout.size != source.size:
             return None
-        copy = _unscanned(source, chunk, head, tail, layout)
+        copy = _unscanned(source, chunk, head, tail, layout, Promise.read(first.header))
         if not is_recoded(chunk):
             self._last = copy
             self._head = bytes(first.data[:HEADER_SIZE]), bytes(first.payload)
@@ -152,11 +162,13 @@ def _unscanned(
     head: Description | None,
     tail: Description | None,
     layout: ChunkLayout | None,
+    promise: Promise,
 ) -> ChunkCopy:
     copy = ChunkCopy(source, chunk, 0)
     copy.head = head
     copy.tail = tail
     copy.layout = layout
+    copy.promise = promise
     copy.end = copy.intact_bytes = source.size
     copy.unscanned = True
     return copy

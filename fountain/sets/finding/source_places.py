@@ -1,4 +1,4 @@
-"""The places that a command was given: which source lies in which, and what could not be read."""
+"""The places that a command was given: which source counts towards which, and what is down."""
 
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -6,10 +6,11 @@ from contextlib import suppress
 
 from fountain.context import Context
 from fountain.errors import StorageError
+from fountain.messages import Alert
 from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.naming import chunk_name, stem_of
-from fountain.storage.places import Place, home_of, open_place
-from fountain.storage.sources import Source, Unreachable, Withheld
+from fountain.storage.places import OUR_SUFFIXES, Folder, Place, home_of, location, open_place
+from fountain.storage.sources import FileSource, Source, Unreachable, Withheld
 from fountain.text import reason, show
 
 AddSources = Callable[[Iterable[Source]], list[tuple[Source, OSError]]]
@@ -17,11 +18,17 @@ AddSources = Callable[[Iterable[Source]], list[tuple[Source, OSError]]]
 
 
 class SourcePlaces:
-    """Lists the places that were named, and remembers where each source was found."""
+    """Lists the places that were named, and decides which of them each source is lost with.
 
-    def __init__(self) -> None:
+    Every count of places goes through `place_of`. A place inside another is part of that one, and
+    a link lies where its target does.
+    """
+
+    def __init__(self, folders: Iterable[Place] = ()) -> None:
         self.folders: dict[str, Place] = {}
-        """The places that are folders or prefixes, and could be read."""
+        """The separate places that are folders or prefixes, and could be read."""
+        self.merged: list[Place] = []
+        """The folders that were named, and are part of one of those."""
         self.unreadable: dict[str, str] = {}
         """A message for each place that could not be read at all."""
         self.unread_files: dict[str, str] = {}
@@ -34,16 +41,35 @@ class SourcePlaces:
         self._place_of: dict[str, str] = {}
         self._listings: dict[str, FolderListing] = {}
         self._seen: set[object] = set()
+        self._absent: list[Place] = []
+        self._by_location: dict[str, str] = {}
+        self._by_folder: dict[str, str] = {}
+        self._by_device: dict[object, str] = {}
+        """The place of the links whose targets lie on a device, outside every place."""
+        self._add_folders(folders)
+
+    def _add_folders(self, folders: Iterable[Place]) -> None:
+        named = {folder.path: folder for folder in folders}
+        for folder in sorted(named.values(), key=location):
+            self.place_of_folder(folder)
+        for path, folder in named.items():
+            if self.place_of_folder(folder) == (path or "."):
+                self.folders[path] = folder
+            else:
+                self.merged.append(folder)
+                self.repeated.add(path)
 
     def scan(self, paths: Sequence[str], add_sources: AddSources, context: Context) -> None:
         """Pass every file in these places to `add_sources`, and warn of what cannot be read."""
         failures: list[tuple[str, str, OSError]] = []  # the place, the file and the error
         counts = dict.fromkeys(paths, 0)
         named_as: dict[str, str] = {}
+        folders: dict[str, Place] = {}
+        homes: dict[str, Place] = {}  # of the files that were named one by one
 
         def sources() -> Iterator[Source]:
             for path in paths:
-                for source in self._walk(path, failures):
+                for source in self._walk(path, folders, homes, failures):
                     counts[path] += 1
                     if self._is_new(source):
                         named_as[source.path] = path
@@ -59,9 +85,15 @@ class SourcePlaces:
             if counts[path] and not isinstance(error, Unreachable) and file != path:
                 self.unread_files[file] = f"cannot read {show(file)}: {reason(error)}"
             else:
-                path = open_place(path).path
-                self.folders.pop(path, None)
-                self.unreadable.setdefault(path, f"cannot read {show(path)}: {reason(error)}")
+                place = open_place(path)
+                folders.pop(place.path, None)
+                message = f"cannot read {show(place.path)}: {reason(error)}"
+                self.unreadable.setdefault(place.path, message)
+                if file == path and isinstance(error, FileNotFoundError):
+                    self._absent.append(place)
+        self._add_folders(folders.values())
+        for home in sorted(homes.values(), key=location):
+            self.place_of_folder(home)
         for message in self.unread_files.values():
             context.warn_once(message)
 
@@ -79,7 +111,13 @@ class SourcePlaces:
         names = chunk_name(name, chunk), chunk_name(name, chunk, set_id)
         return self._has_withheld_place or not self._withheld_names.isdisjoint(names)
 
-    def _walk(self, path: str, failures: list[tuple[str, str, OSError]]) -> Iterator[Source]:
+    def _walk(
+        self,
+        path: str,
+        folders: dict[str, Place],
+        homes: dict[str, Place],
+        failures: list[tuple[str, str, OSError]],
+    ) -> Iterator[Source]:
         def on_error(file: str, error: OSError) -> None:
             if isinstance(error, Unreachable):
                 raise error
@@ -91,54 +129,79 @@ class SourcePlaces:
         try:
             is_folder = place.is_folder()
             if is_folder:
-                self.folders[place.path] = place
+                folders[place.path] = place
             for source in place.walk(on_error):
-                if is_folder:
-                    self._place_of.setdefault(source.path, place.path)
+                if not is_folder:
+                    home = home_of(source)[0]
+                    homes[home.path] = home
                 yield source
         except OSError as error:
             failures.append((path, path, error))
 
     def _is_new(self, source: Source) -> bool:
         """Return False if another path has led to the same file before."""
-        if source.identity in self._seen:
+        path = os.path.realpath(source.path) if _is_link(source) else source.path
+        # One mount can show several file systems, whose inode numbers overlap.
+        key = source.identity, source.size, source.mtime_ns, os.path.basename(path)
+        if key in self._seen:
             return False
-        self._seen.add(source.identity)
+        self._seen.add(key)
         return True
 
     def report_unreadable(self, named: int, advice: str, context: Context) -> None:
-        """Warn of each place that could not be read. Raises if that is all that were named."""
+        """Name each place that could not be read. Raises if that is all that were named."""
         if len(self.unreadable) >= named:
             raise StorageError("\n".join([*self.unreadable.values(), advice]).rstrip())
         for message in self.unreadable.values():
-            context.warn_once(message)
+            context.warn_once(Alert(message))
+
+    def make_absent_places(self, context: Context, dry_run: bool) -> None:
+        """Make each folder that is absent from a disk that is there, as after the disk's change."""
+        for place in self._absent:
+            is_file = place.path.endswith(OUR_SUFFIXES)
+            if is_file or not place.has_parent() or place.may_be_unmounted():
+                continue
+            with suppress(StorageError):
+                if not dry_run:
+                    place.prepare(context.sync)
+                self.unreadable.pop(place.path, None)
+                self._add_folders([place])
+                context.alert(f"{show(place.path)} is taken for a new, empty place")
 
     def chunks_in(self, destinations: Sequence[str]) -> Iterator[Source]:
         """Yield the chunk files that lie where new ones will go, so that none is written twice."""
         for place in map(open_place, destinations):
             if place.path in self.folders:
                 continue
+            self.place_of_folder(place)
             with suppress(OSError):
                 names = sorted(name for name in place.names() if name.endswith(".chunk"))
-                for source in filter(self._is_new, place.sources(names)):
-                    self._place_of[source.path] = place.path
-                    yield source
+                yield from filter(self._is_new, place.sources(names))
 
     def place_of(self, source: Source) -> str:
-        """Return the place that was named and holds a source, or else the source's own folder."""
-        return self._place_of.get(source.path) or self.place_of_folder(home_of(source)[0].path)
+        """Return the place that a source counts towards."""
+        if source.path not in self._place_of:
+            place = self.place_of_folder(home_of(source)[0])
+            if _is_link(source):
+                target = Folder(os.path.dirname(os.path.realpath(source.path)))
+                holder = self._holder(location(target))
+                place = holder or self._by_device.setdefault(target.device(), place)
+            self._place_of[source.path] = place
+        return self._place_of[source.path]
 
-    def place_of_folder(self, folder: str) -> str:
-        """Return the innermost place that was named and holds a folder, or else the folder."""
-        path = folder
-        while True:
-            for spelling in (path, os.path.join(path, ""), path.rstrip("/")):
-                if spelling in self.folders:
-                    return spelling
-            parent = os.path.dirname(path.rstrip("/"))
-            if not parent or parent == path:
-                return folder or "."
-            path = parent
+    def place_of_folder(self, folder: Place) -> str:
+        """Return the place that a folder is part of. One that is in none becomes a place."""
+        if folder.path not in self._by_folder:
+            where = location(folder)
+            place = self._holder(where) or self._by_location.setdefault(where, folder.path or ".")
+            self._by_folder[folder.path] = place
+        return self._by_folder[folder.path]
+
+    def _holder(self, where: str) -> str | None:
+        """Return the innermost known place that is at a location or around it."""
+        while where and where not in self._by_location:
+            where = where[: where.rfind("/", 0, -1) + 1]
+        return self._by_location.get(where)
 
     def listing(self, place: Place) -> FolderListing:
         """Return the listing of a folder that new chunks may go to. It is made once."""
@@ -154,6 +217,7 @@ class SourcePlaces:
         subset.unread_files = self.unread_files
         subset._withheld_names = self._withheld_names
         subset._has_withheld_place = self._has_withheld_place
+        subset._by_location = self._by_location
         subset._place_of = {source.path: self.place_of(source) for source in sources}
         return subset
 
@@ -169,6 +233,10 @@ class SourcePlaces:
         for place in (*homes, *self.folders.values(), *map(open_place, destinations)):
             if place.path not in self._listings:
                 self._listings[place.path] = whole.listing(place).subset(name)
+
+
+def _is_link(source: Source) -> bool:
+    return isinstance(source, FileSource) and not source.replaceable and os.path.islink(source.path)
 
 
 def _is_lost_and_found(path: str) -> bool:

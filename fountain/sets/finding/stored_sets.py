@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from fountain.errors import FountainError
 from fountain.format import packet
-from fountain.format.description import Description, is_recoded, layout_of
+from fountain.format.description import NO_PROMISE, Description, Promise, is_recoded, layout_of
 from fountain.format.limits import MAX_CHUNKS
 from fountain.format.packet import Run
 from fountain.format.packet_index import PacketIndex
@@ -222,6 +222,11 @@ class ChunkSet(PacketSet):
         return {copy.chunk for copy in self.copies}
 
     @property
+    def promise(self) -> Promise:
+        """How many places the set must be able to lose."""
+        return max((copy.promise for copy in self.copies), default=NO_PROMISE)
+
+    @property
     def descriptions_agree(self) -> bool:
         """Whether all descriptions are the very same, as in a set that is undisturbed."""
         return len(self._descriptions) <= 1
@@ -245,6 +250,14 @@ class ChunkSet(PacketSet):
         foreign = self.foreign.get(copy.source, ())
         inside = sum(found.size for found in foreign if copy.start <= found.offset < copy.end)
         return copy.is_complete(inside)
+
+    def has_every_chunk(self) -> bool:
+        """Return True if every chunk that `encode` wrote is there, going by the chunks' ends."""
+        described = self.metadata().description
+        if described is None:
+            return False
+        complete = {copy.chunk for copy in self.copies if self.is_complete(copy)}
+        return complete.issuperset(range(described.shape.code.k + described.shape.code.m))
 
     def optional_packets(self, source: Source) -> list[tuple[int, int]]:
         """Return the offset and size of the set's optional packets, which a rewrite must keep."""
@@ -303,6 +316,8 @@ class ChunkSet(PacketSet):
         if not run.intact:
             return
         copy.intact_bytes += header.size
+        if header.kind in _ORDER_OF_ENDS:
+            copy.promise = Promise.read(header)
         if header.kind == packet.HEAD:
             copy.head = Description.read(header, run.payload)
             self._add_description(copy.head, header.chunk)

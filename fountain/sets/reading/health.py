@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 from fountain.codes.base import INDEX_MASK
 from fountain.format.description import Description, is_recoded
@@ -116,14 +116,14 @@ def _batch_sizes(chunks: ChunkSet, metadata: SetMetadata) -> dict[int, int]:
     return sizes
 
 
-def place_fields(
+def judged(
+    report: Verified,
     stored: PacketSet,
     metadata: SetMetadata,
     places: SourcePlaces,
     held: Mapping[str, Collection[int]],
-    lost: bool = False,
-) -> dict[str, Any]:
-    """Return the `places` and `spare_places` of a report, from the intact chunks in each place."""
+) -> Verified:
+    """Return a report with its places, given the intact chunks in each, and with its status."""
     failed = {places.place_of(source) for source in stored.sources if source.unreachable}
     states = []
     for path, chunks in held.items():
@@ -132,15 +132,25 @@ def place_fields(
     for path in islice(places.unreadable, _EMPTY_PLACES_LISTED):
         if path not in held:
             states.append(PlaceState(path=path, readable=False, chunks=0))
+    is_lost = report.status == "lost"
     spare = None
-    if len(states) > 1 and metadata.code and not lost and isinstance(stored, ChunkSet):
-        ordinary = [[c for c in chunks if not is_recoded(c)] for chunks in held.values()]
-        spare = spare_places(metadata.code, ordinary)
-    return {"places": states, "spare_places": spare}
+    if len(states) > 1 and metadata.code and not is_lost and isinstance(stored, ChunkSet):
+        spare = spare_places(metadata.code, held.values())
+    report = replace(report, places=states, spare_places=spare)
+    if is_lost:
+        return report
+    is_down = places.unreadable or not all(state["readable"] for state in states)
+    is_degraded = report.missing or report.damaged or is_down or (spare or 0) < report.survive
+    return replace(report, status="degraded" if is_degraded else "intact")
 
 
-def build_report(stored: PacketSet, result: ReadResult, places: SourcePlaces) -> Verified:
-    """Return where a set stands after a pass that read all of its packets."""
+def build_report(
+    stored: PacketSet, result: ReadResult, places: SourcePlaces, survive: int | None = None
+) -> Verified:
+    """Return where a set stands after a pass that read all of its packets.
+
+    It is held to the loss of `survive` places, or else to the number that it remembers.
+    """
     metadata, file = result.metadata, result.file
     guaranteed = None
     if isinstance(stored, ChunkSet):
@@ -148,30 +158,26 @@ def build_report(stored: PacketSet, result: ReadResult, places: SourcePlaces) ->
         damaged = {copy.source.path for copy in status.damaged}
         missing = list(islice(status.missing(), _MISSING_NAMED + 4 * len(stored.chunks)))
         held = status.by_place(places)
+        survive = stored.promise.changed_to(survive).survive
         guaranteed = guaranteed_losses(metadata, status.intact)
     else:
         hurt = stored.sources if result.stream_shortfall else stored.damaged_sources
         damaged = {source.path for source in hurt}
         missing = []
         held = _places_to_list(stored, places)
-    if file.lost:
-        verdict = "lost"
-    elif missing or damaged or places.unreadable:
-        verdict = "degraded"
-    else:
-        verdict = "intact"
-    return Verified(
+    report = Verified(
         **metadata.report_fields(),
         paths=stored.paths,
         rank=file.rank,
-        status=verdict,
+        status="lost" if file.lost else "intact",
         margin=min(file.margin or 0, -1) if file.lost else file.margin,
         guaranteed_margin=None if file.lost else guaranteed,
         missing=[chunk_name(metadata.name, chunk) for chunk in missing],
         damaged=sorted(damaged),
         holes=file.holes,
-        **place_fields(stored, metadata, places, held, file.lost),
+        survive=survive or 0,
     )
+    return judged(report, stored, metadata, places, held)
 
 
 def guaranteed_losses(metadata: SetMetadata, intact: Collection[int]) -> int | None:

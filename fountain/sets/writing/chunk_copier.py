@@ -6,6 +6,8 @@ import xxhash
 
 from fountain.context import Context
 from fountain.errors import StorageError
+from fountain.format.description import Promise
+from fountain.format.packet import HEAD, TAIL, Buffer, Run
 from fountain.sets.writing.chunk_writer import ChunkOutput
 from fountain.sets.writing.commit_lock import commit_lock, require_unchanged
 from fountain.storage.drafts import Draft
@@ -17,32 +19,29 @@ from fountain.text import show
 _READ_SIZE = 1 << 20
 
 
-def copy_chunk(original: Source, output: ChunkOutput, context: Context) -> Source:
-    """Copy a file that holds only intact packets. Return the copy, once it has read back equal."""
+def copy_chunk(original: Source, output: ChunkOutput, promise: Promise, context: Context) -> Source:
+    """Copy a file of intact packets, with this promise. Return the copy, once it reads back."""
     place = output.place
     place.prepare(context.sync)
     with place.create(output.name, original.mode & 0o666, context.sync, original.size) as draft:
-        digest = _copy_packets(original, draft, context)
+        digest = _copy_packets(original, draft, promise, context)
         draft.finish()
         with commit_lock([home_of(original)[0], place], context):
             require_unchanged([original])
-            draft.commit()
+            draft.commit(replace=output.replaces is not None)
         try:
             with reading(output.path):
                 copy = place.source(output.name)
                 is_equal = _digest_on_medium(copy) == digest
             if not is_equal:
-                raise StorageError(
-                    f"{show(output.path)} did not read back as it was written, "
-                    f"so {show(original.path)} is kept"
-                )
+                raise StorageError(f"{show(output.path)} did not read back as it was written")
         except BaseException:
             draft.retract()
             raise
     return copy
 
 
-def _copy_packets(original: Source, draft: Draft, context: Context) -> bytes:
+def _copy_packets(original: Source, draft: Draft, promise: Promise, context: Context) -> bytes:
     """Write a file to a draft, checking each packet's CRC on the way. Return its digest."""
     hasher = xxhash.xxh3_128()
     copied = 0
@@ -50,13 +49,21 @@ def _copy_packets(original: Source, draft: Draft, context: Context) -> bytes:
         for runs in scan(original.reader()):
             for run in runs:
                 if run.intact and run.offset == copied:
-                    draft.write([run.data])
-                    hasher.update(run.data)
+                    data = _with_promise(run, promise)
+                    draft.write([data])
+                    hasher.update(data)
                     copied = run.end
             context.progress(copied, original.size)
     if copied != original.size:
         raise StorageError(f"{show(original.path)} no longer reads as intact, so it is not moved")
     return hasher.digest()
+
+
+def _with_promise(run: Run, promise: Promise) -> Buffer:
+    if run.header.kind not in (HEAD, TAIL):
+        return run.data
+    ends = run.each()
+    return b"".join(end.header._replace(stripe=promise.field).pack(end.payload) for end in ends)
 
 
 def _digest_on_medium(source: Source) -> bytes:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.engine.stripe_encoder import ChunkPackets
 from fountain.errors import OutputExistsError, StorageError
-from fountain.format.description import ChunkLayout, Description, is_recoded
+from fountain.format.description import ChunkLayout, Description, Promise, is_recoded
 from fountain.storage.drafts import Draft
 from fountain.storage.places import Place, for_all
 from fountain.storage.sources import Source
@@ -31,11 +31,11 @@ class ChunkOutput(NamedTuple):
     def path(self) -> str:
         return self.place.join(self.name)
 
-    def pack_description(self, description: Description) -> bytes:
+    def pack_description(self, description: Description, promise: Promise) -> bytes:
         """Return the set's description as this chunk's head or tail."""
         if is_recoded(self.chunk):
-            return description._replace(counts=self.counts).pack(self.chunk)
-        return description.for_chunk(self.chunk).pack(self.chunk)
+            return description._replace(counts=self.counts).pack(self.chunk, promise)
+        return description.for_chunk(self.chunk).pack(self.chunk, promise)
 
 
 def _never(outputs: list[ChunkOutput]) -> bool:
@@ -53,11 +53,13 @@ class ChunkWriter:
         self,
         outputs: Sequence[ChunkOutput],
         mode: int,
+        promise: Promise,
         context: Context,
         are_enough: Callable[[list[ChunkOutput]], bool] = _never,
     ) -> None:
         self._outputs = outputs
         self._mode = mode
+        self._promise = promise
         self._sync = context.sync
         self._are_enough = are_enough
         self._remote = any(output.place.remote for output in outputs)
@@ -108,7 +110,7 @@ class ChunkWriter:
             output = self._outputs[position]
             draft = output.place.create(output.name, self._mode, self._sync, chunk_size)
             self._drafts[position] = draft
-            draft.write([output.pack_description(head)])
+            draft.write([output.pack_description(head, self._promise)])
 
         self._for_each(create)
 
@@ -131,7 +133,7 @@ class ChunkWriter:
 
         def write_end(position: int) -> None:
             output = self._outputs[position]
-            packet = b"" if size is None else output.pack_description(tail)
+            packet = b"" if size is None else output.pack_description(tail, self._promise)
             if ending := packet + output.optional_packets:
                 self._drafts[position].write([ending])
 

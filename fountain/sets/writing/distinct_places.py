@@ -1,39 +1,54 @@
-"""Checks that the places of a command are enough, and really separate, to survive a loss."""
+"""Gets the places of a repair ready, and checks that they are enough and really separate."""
 
 import os
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import pairwise
 
 from fountain.context import Context
-from fountain.errors import StorageError, UsageError
+from fountain.errors import StorageError
 from fountain.sets.finding.source_places import SourcePlaces
+from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.writing.placement import (
     alias_error,
-    refuse_aliases,
     require_parent,
+    require_separate,
     too_few_places,
     warn_of_shared_devices,
 )
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.places import Place, open_place
-from fountain.text import show
 
 _PROBE_SUFFIX = f".probe{DRAFT_SUFFIX}"
 
 
 def named_places(places: SourcePlaces, dest: Sequence[str]) -> dict[str, Place]:
     """Return the readable folders among the sources, and the destinations, by their paths."""
-    return {place.path: place for place in map(open_place, dest)} | places.folders
+    separate = (p for p in map(open_place, dest) if places.place_of_folder(p) == p.path)
+    return {place.path: place for place in separate} | places.folders
 
 
-def check_places(
-    places: SourcePlaces, dest: Sequence[str], survive: int, dry_run: bool, context: Context
+def prepare_places(
+    sets: Sequence[PacketSet],
+    places: SourcePlaces,
+    context: Context,
+    dest: Sequence[str] = (),
+    dry_run: bool = False,
+    survive: int | None = None,
 ) -> None:
-    """Raise an error unless there are more than `survive` places, and no two are one."""
+    """Make the folder on a disk that was replaced, if some set is to survive the loss of a place.
+
+    Raises an error unless there are more than `survive` places, and no two are one.
+    """
+    if not (survive or any(isinstance(s, ChunkSet) and s.promise.survive for s in sets)):
+        return
+    if not dest:
+        places.make_absent_places(context, dry_run)
     folders = list(named_places(places, dest).values())
-    refuse_aliases(folders)
-    _refuse_nested(folders)
+    if not survive:
+        require_separate(folders)
+        return
+    given = [*places.folders.values(), *places.merged, *map(open_place, dest)]
+    require_separate({place.path: place for place in given}.values())
     named = len(folders) + len(places.unreadable)
     if survive >= named:
         raise too_few_places(survive, named)
@@ -46,21 +61,10 @@ def check_places(
         require_parent(folder)
     warn_of_shared_devices(folders, context)
     if not dry_run:
-        _refuse_hidden_aliases(folders, context)
+        refuse_hidden_aliases(folders, context)
 
 
-def _refuse_nested(folders: Sequence[Place]) -> None:
-    def full_path(folder: Place) -> str:
-        return folder.join("") if folder.remote else os.path.join(os.path.realpath(folder.path), "")
-
-    for outer, inner in pairwise(sorted(folders, key=full_path)):
-        if full_path(inner).startswith(full_path(outer)):
-            raise UsageError(
-                f"{show(inner.path)} is inside {show(outer.path)}, so they are not two places"
-            )
-
-
-def _refuse_hidden_aliases(folders: Sequence[Place], context: Context) -> None:
+def refuse_hidden_aliases(folders: Sequence[Place], context: Context) -> None:
     """Put a file in each place, and raise a UsageError if it shows in another.
 
     That finds what paths cannot tell, such as one share mounted twice.

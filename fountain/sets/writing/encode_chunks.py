@@ -1,7 +1,7 @@
 """Encodes one input as k + m chunks, dealt over the places."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,15 +10,16 @@ from fountain.context import Context
 from fountain.engine.splitter import InputStripe, StripeSplitter
 from fountain.engine.stripe_encoder import ChunkPackets, encode_blocks, frame_for_chunks
 from fountain.engine.stripe_sizes import StripeSizer
-from fountain.errors import InputChangedError, StorageError, UsageError
-from fountain.format.description import ChunkLayout, Description
+from fountain.errors import FountainError, InputChangedError, StorageError, UsageError
+from fountain.format.description import ChunkLayout, Description, Promise
 from fountain.format.record import Label
 from fountain.kernels.memory import Scratch
-from fountain.messages import Message, Option
+from fountain.messages import Alert, Command, Message, Option
 from fountain.pipeline import run_ordered
 from fountain.reports import Encoded
 from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.naming import chunk_name
+from fountain.sets.place_margin import is_decodable, spare_places
 from fountain.sets.writing.chunk_writer import ChunkOutput, ChunkWriter
 from fountain.sets.writing.commit_lock import commit_lock
 from fountain.sets.writing.free_names import name_for_chunk
@@ -26,11 +27,11 @@ from fountain.sets.writing.markers import marked_unfinished
 from fountain.sets.writing.options import EncodeOptions
 from fountain.sets.writing.overwrite import ExistingSets
 from fountain.sets.writing.parameters import InputFacts, chunk_shape, code_warnings, inner_code
-from fountain.sets.writing.placement import assign_chunks, code_for_places
+from fountain.sets.writing.placement import assign_chunks, code_for_places, places_to_survive
 from fountain.sets.writing.request import EncodeRequest, set_facts
 from fountain.storage.inputs import Input
-from fountain.storage.places import home_of
-from fountain.text import amount, show
+from fountain.storage.places import Place, home_of
+from fountain.text import amount, counted, show
 
 if TYPE_CHECKING:
     from fountain.sets.writing.existing import OldChunks
@@ -45,40 +46,47 @@ def encode_chunks(
     """Write the set, and then remove the sets that it replaces."""
     options = request.options
     head = _describe(source.label, request, len(listings))
+    code = head.shape.code
+    survive = places_to_survive(options, code, len(listings))
+    down = {listing.place: listing.failure for listing in listings if listing.failure}
     existing = ExistingSets(listings, source.label.name, request)
     if request.holds_input is not None and (stored := existing.whole_copy(request.holds_input)):
-        return _report_stored(stored, len(listings), options.dry_run)
+        report = _report_stored(stored, listings, options, survive)
+        if not (options.force and report.exit_code):
+            return _with_failures(report, down, len(listings), context)
     existing.require_replaceable()
-    for warning in code_warnings(options, head.shape.code, "chunks"):
+    for warning in code_warnings(options, code, "chunks"):
         context.warn_once(warning)
+    if not options.dry_run:
+        _prepare_places(listings, down, context)
+    # An old set is given up only for a new one that is in all its places.
+    if down and (len(down) == len(listings) or existing.replaces_another):
+        raise next(iter(down.values()))
 
-    outputs = _plan_outputs(head, listings, request)
+    outputs = _plan_outputs(head, range(code.k + code.m), listings, down, request)
     if options.dry_run:
         size = source.measure() if request.size is None else request.size
-        report = replace(_report(_tail_for(head, size), outputs, len(listings)), dry_run=True)
-        _warn_if_no_place_is_spare(report, len(listings), context)
-        return report
+        existing.require_plausible(source, size, context)
+        report = _report(_tail_for(head, size), outputs, len(listings), survive)
+        return _with_failures(replace(report, dry_run=True), down, len(listings), context)
 
     def are_enough(remaining: list[ChunkOutput]) -> bool:
-        from fountain.sets.place_margin import is_decodable  # start-up time
+        chunks = [output.chunk for output in remaining]
+        return not existing.replaces_another and is_decodable(code, chunks)
 
-        if existing.replaces_another:  # an old set is given up only for a whole new one
-            return False
-        return is_decodable(head.shape.code, [output.chunk for output in remaining])
-
-    outputs = existing.reusing_files(outputs)
-    with ChunkWriter(outputs, source.chunk_mode, context, are_enough) as writer:
-        _prepare_places(listings, writer, context)
+    outputs, promise = existing.reusing_files(outputs), Promise(survive=survive)
+    with ChunkWriter(outputs, source.chunk_mode, promise, context, are_enough) as writer:
         tail = _write(source, head, writer, context)
         _require_chunk_size(tail, options)
-        existing.check_replacement(tail, piped=source.piped)
+        existing.check_replacement(tail)
+        existing.require_plausible(source, tail.size or 0, context)
         written = _commit(writer, existing, request, context)
-    for place, failure in writer.failed.items():
-        context.warn_once(f"finished without {show(place.path)}: {failure}")
-    report = _report(tail, written, len(listings))
-    report = replace(report, failed_places=[place.path for place in writer.failed])
-    _warn_if_no_place_is_spare(report, len(listings), context)
-    return report
+    down |= writer.failed
+    if lost := [output.chunk for output in outputs if output.place in writer.failed]:
+        more = _plan_outputs(tail, lost, listings, down, request)
+        written += _make_up_for(tail, promise, written, more, context)
+    report = _report(tail, written, len(listings), survive)
+    return _with_failures(report, down, len(listings), context)
 
 
 def _describe(label: Label, request: EncodeRequest, places: int) -> Description:
@@ -130,11 +138,16 @@ def _require_chunk_size(tail: Description, options: EncodeOptions) -> None:
 
 
 def _plan_outputs(
-    head: Description, listings: Sequence[FolderListing], request: EncodeRequest
+    head: Description,
+    chunks: Sequence[int],
+    listings: Sequence[FolderListing],
+    down: Mapping[Place, StorageError],
+    request: EncodeRequest,
 ) -> list[ChunkOutput]:
-    code = head.shape.code
+    """Deal some chunks over the places that are not down."""
+    ranking = [position for position in request.ranking if listings[position].place not in down]
     outputs = []
-    for chunk, position in enumerate(assign_chunks(code.k + code.m, request.ranking)):
+    for chunk, position in zip(chunks, assign_chunks(len(chunks), ranking), strict=True):
         listing = listings[position]
         if request.options.dry_run:
             name = chunk_name(head.label.name, chunk)
@@ -145,15 +158,35 @@ def _plan_outputs(
 
 
 def _prepare_places(
-    listings: Sequence[FolderListing], writer: ChunkWriter, context: Context
+    listings: Sequence[FolderListing], down: dict[Place, StorageError], context: Context
 ) -> None:
-    for listing in listings:
+    """Make the places that do not exist yet, and add to `down` those where that fails."""
+    for place in (listing.place for listing in listings if listing.place not in down):
         try:
-            if listing.failure is not None:
-                raise listing.failure
-            listing.place.prepare(context.sync)
+            place.prepare(context.sync)
         except StorageError as error:
-            writer.drop_place(listing.place, error)
+            down[place] = error
+
+
+def _make_up_for(
+    tail: Description,
+    promise: Promise,
+    written: Sequence[ChunkOutput],
+    more: list[ChunkOutput],
+    context: Context,
+) -> list[ChunkOutput]:
+    """Write the chunks of the places that failed midway, from the others. Return those written."""
+    from fountain.sets.finding.source_places import SourcePlaces  # start-up time
+    from fountain.sets.finding.stored_sets import ChunkSet
+    from fountain.sets.writing.regenerate import add_chunks, with_new_chunks
+
+    try:
+        chunks = with_new_chunks(ChunkSet(tail.set_id), written)
+        add_chunks(chunks, tail, more, promise, SourcePlaces(), context)
+    except FountainError as error:
+        context.alert(f"{show(tail.label.name)} lacks {counted(len(more), 'chunk')}: {error}")
+        return []
+    return more
 
 
 def _write(source: Input, head: Description, writer: ChunkWriter, context: Context) -> Description:
@@ -209,9 +242,12 @@ def _commit(
             return existing.remove(writer.remaining, context)
 
 
-def _report(tail: Description, outputs: Sequence[ChunkOutput], places: int) -> Encoded:
+def _report(
+    tail: Description, outputs: Sequence[ChunkOutput], places: int, survive: int
+) -> Encoded:
     code = tail.shape.code
     size = ChunkLayout(tail, 0).size
+    held = ((output.place.path, output.chunk) for output in outputs)
     return Encoded(
         **set_facts(tail.set_id, code, tail.label, tail.size, tail.digest),
         kind="chunks",
@@ -219,27 +255,42 @@ def _report(tail: Description, outputs: Sequence[ChunkOutput], places: int) -> E
         sizes=[size] * len(outputs),
         total_size=size * len(outputs),
         promise=_promise(code, len(outputs)),
-        spare_places=_spare_places(code, outputs) if places > 1 else None,
+        spare_places=_spare_places(code, held) if places > 1 else None,
+        survive=survive,
     )
 
 
-def _spare_places(code: Code, outputs: Sequence[ChunkOutput]) -> int:
-    from fountain.sets.place_margin import spare_places  # start-up time
-
-    holdings: dict[str, list[int]] = defaultdict(list)
-    for output in outputs:
-        holdings[output.place.path].append(output.chunk)
-    return spare_places(code, list(holdings.values()))
+def _spare_places(code: Code, held: Iterable[tuple[str, int]]) -> int:
+    holdings: dict[str, set[int]] = defaultdict(set)
+    for place, chunk in held:
+        holdings[place].add(chunk)
+    return spare_places(code, holdings.values())
 
 
-def _warn_if_no_place_is_spare(report: Encoded, places: int, context: Context) -> None:
-    if report.spare_places != 0:
-        return
-    warning = f"none of the {places - len(report.failed_places)} places may be lost"
-    if not report.failed_places:
+def _with_failures(
+    report: Encoded, down: Mapping[Place, StorageError], places: int, context: Context
+) -> Encoded:
+    """Return the report with the places that are down, and warn of what the set cannot lose."""
+    for place, failure in down.items():
+        context.warn_once(
+            Alert("finished without {path}: {cause}", path=show(place.path), cause=failure.message)
+        )
+    if (report.spare_places or 0) < report.survive:
+        context.warn(
+            Alert(
+                "{name} cannot lose {places}; {command} spreads it",
+                name=show(report.name or report.id),
+                places=counted(report.survive, "place"),
+                command=Command("repair", "PLACE...", survive=report.survive),
+            )
+        )
+    elif report.spare_places == 0:
+        problem = f"none of the {places - len(down)} places may be lost"
         advice = Option("survive", 1)
-        warning = Message("{warning}; {advice} would allow one", warning=warning, advice=advice)
-    context.warn_once(warning)
+        context.warn_once(
+            Message("{problem}; {advice} would allow one", problem=problem, advice=advice)
+        )
+    return replace(report, failed_places=[place.path for place in down])
 
 
 def _promise(code: Code, chunks: int) -> str:
@@ -248,12 +299,23 @@ def _promise(code: Code, chunks: int) -> str:
     return f"{chunks} of {code.k + code.m} chunks exist; a repair adds the rest"
 
 
-def _report_stored(old: "OldChunks", places: int, dry_run: bool) -> Encoded:
-    """Return the report on a set that was there already."""
+def _report_stored(
+    old: "OldChunks", listings: Sequence[FolderListing], options: EncodeOptions, survive: int
+) -> Encoded:
+    """Return the report on a set that was there already, held to its own promise too."""
+    from fountain.sets.finding.source_places import SourcePlaces  # start-up time
+
     tail = old.metadata.description
     assert tail is not None
-    outputs = []
-    for copy in sorted(old.chunks.copies, key=lambda copy: copy.chunk):
-        place, name = home_of(copy.source)
-        outputs.append(ChunkOutput(copy.chunk, place, name))
-    return replace(_report(tail, outputs, places), already_there=True, dry_run=dry_run)
+    if options.survive is None:
+        survive = max(survive, old.chunks.promise.survive)
+    copies = sorted(old.chunks.copies, key=lambda copy: copy.chunk)
+    outputs = [ChunkOutput(copy.chunk, *home_of(copy.source)) for copy in copies]
+    report = replace(
+        _report(tail, outputs, 1, survive), already_there=True, dry_run=options.dry_run
+    )
+    if len(listings) == 1:
+        return report
+    places = SourcePlaces(listing.place for listing in listings)
+    held = ((places.place_of(c.source), c.chunk) for c in copies if old.chunks.is_complete(c))
+    return replace(report, spare_places=_spare_places(tail.shape.code, held))

@@ -14,7 +14,6 @@ from fountain.reports import Encoded
 from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.naming import stem
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
-from fountain.sets.writing.overwrite import empty_input
 from fountain.sets.writing.parameters import code_warnings, stream_sizer
 from fountain.sets.writing.request import EncodeRequest, set_facts
 from fountain.sets.writing.stream_writer import StreamWriter
@@ -54,12 +53,16 @@ def encode_to_file(
     file_name = f"{stem(name)}.stream"
     path = place.join(file_name)
     replaced = []
+    old = None
     is_listed = file_name in listing.names
     # Where case is ignored, a file can answer to a name that is not listed.
     if is_listed or (not place.remote and has_file(place, file_name)):
         if is_listed and not options.force and request.holds_input is None:
             raise _already_exists(path)
-        from fountain.sets.writing.existing import find_old_stream  # start-up time
+        from fountain.sets.writing.existing import (  # start-up time
+            find_old_stream,
+            require_plausible,
+        )
 
         old = find_old_stream(place, file_name)
         if stored := _report_if_stored(old, source, sizer, request):
@@ -75,8 +78,8 @@ def encode_to_file(
     expected = None if source.size is None else sizer.coded_size(source.size)
     with place.create(file_name, source.chunk_mode, context.sync, expected) as draft:
         report = _send(source, sizer, StreamWriter(draft.write), request, context)
-        if replaced and source.piped and report.size == 0:
-            raise empty_input(name)
+        if old and old.stream and old.metadata:
+            require_plausible(source, report.size or 0, old.stream, old.metadata, context)
         draft.finish()
         with commit_lock([] if request.is_retry else [place], context):
             require_unchanged(replaced)

@@ -1,23 +1,33 @@
-"""Finds the sets that already lie under the name of a new one.
+"""Finds the sets that already lie under the name of a new one, and guards them against a bad one.
 
 It is loaded only if there are files with that name, which keeps the usual `encode` quick to start.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from fountain.context import Context
-from fountain.errors import StorageError
+from fountain.errors import NotEnoughDataError, OutputExistsError, StorageError
+from fountain.folders.tar import FOLDER
+from fountain.messages import Command
 from fountain.sets.diagnosis import list_sets
 from fountain.sets.finding.catalog import Catalog
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.replaceable import single_chunk_files
-from fountain.sets.finding.stored_sets import ChunkSet, StreamSet
+from fountain.sets.finding.source_places import SourcePlaces
+from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
 from fountain.sets.reading.file_reader import load_metadata
 from fountain.sets.reading.health import ChunkStatus
+from fountain.sets.reading.range_reader import RangeReader
+from fountain.sets.reading.stored_folder import find_index
+from fountain.storage.inputs import Input
 from fountain.storage.places import Place
 from fountain.storage.sources import Source
-from fountain.text import show
+from fountain.text import amount, show
+
+_LEAST_SHARE = 10
+"""A pipe or a folder must have at least one part in so many of the set that it replaces."""
 
 
 class OldChunks(NamedTuple):
@@ -32,13 +42,46 @@ class OldChunks(NamedTuple):
         """Yield the chunks of which nothing was found."""
         return ChunkStatus(self.chunks, self.metadata).missing()
 
-    def is_whole(self) -> bool:
-        """Return True if every chunk that `encode` wrote is there, going by the chunks' ends."""
-        described = self.metadata.description
-        if described is None:
-            return False
-        complete = {copy.chunk for copy in self.chunks.copies if self.chunks.is_complete(copy)}
-        return complete.issuperset(range(described.shape.code.k + described.shape.code.m))
+
+def require_plausible(
+    source: Input, size: int, old: PacketSet, metadata: SetMetadata, context: Context
+) -> None:
+    """Raise OutputExistsError unless an input of `size` bytes, now read, may replace an old set.
+
+    A producer that dies ends its pipe as if it were done, and a disk that is not mounted shows as
+    an empty folder. Only the old set can tell that something is missing.
+    """
+    old_size = metadata.size or 0
+    if source.may_be_cut_short and size < old_size and (source.is_empty or not size):
+        problem = "the input is empty"
+    elif source.may_be_cut_short and size * _LEAST_SHARE < old_size:
+        problem = f"the input has only {amount(size)}"
+    elif path := _first_held(old, source.unread, context):
+        problem = f"{show(path)} cannot be read now, and would be lost"
+    else:
+        return
+    raise OutputExistsError(
+        "{problem}, so {name} ({size}) is not replaced; if that is meant, first run {command}",
+        problem=problem,
+        name=metadata.display_name,
+        size=amount(old_size),
+        command=Command("rm", "PLACE...", set=old.hex_id),
+    )
+
+
+def _first_held(old: PacketSet, paths: Sequence[bytes], context: Context) -> bytes | None:
+    """Return the first of some members' paths at or below which a stored folder may hold a file."""
+    if not paths:
+        return None
+    try:
+        with closing(RangeReader(old, SourcePlaces(), context)) as reader:
+            index = find_index(reader)
+            for path in paths:
+                if index and any(member.kind != FOLDER for member in index.members(path)):
+                    return path
+    except NotEnoughDataError:
+        return paths[0]
+    return None
 
 
 def find_old_chunks(files: Mapping[Place, Sequence[str]], name: bytes) -> list[OldChunks]:

@@ -14,6 +14,7 @@ from fountain.sets.writing.chunk_writer import ChunkOutput
 from fountain.sets.writing.commit_lock import has_file, require_unchanged
 from fountain.sets.writing.markers import commit_marker, remove_marker
 from fountain.sets.writing.request import EncodeRequest
+from fountain.storage.inputs import Input
 from fountain.storage.places import Place, for_all, home_of
 from fountain.storage.sources import Source
 from fountain.text import amount, moment, show
@@ -49,8 +50,8 @@ class ExistingSets:
         if len(self.sets) != 1:
             return None
         old = self.sets[0]
-        is_finished = not self._places_marking(old)
-        return old if is_finished and old.is_whole() and holds_input(old.chunks) else None
+        is_whole = old.chunks.has_every_chunk() and not self._places_marking(old)
+        return old if is_whole and holds_input(old.chunks) else None
 
     def require_replaceable(self) -> None:
         """Raise OutputExistsError if something is in the way, and `force` was not given.
@@ -95,11 +96,9 @@ class ExistingSets:
                     reused[chunk] = reused[chunk]._replace(name=name, replaces=source)
         return reused
 
-    def check_replacement(self, new: Description, piped: bool) -> None:
+    def check_replacement(self, new: Description) -> None:
         """Raise an error if the new set, now that it is known, must not replace the old ones."""
         for old in self.sets:
-            if piped and new.size == 0:
-                raise empty_input(self._name)
             said = old.metadata.description
             is_equal = said is not None and said._replace(label=new.label, counts=new.counts) == new
             if old.chunks.id == new.set_id and not is_equal:
@@ -112,6 +111,13 @@ class ExistingSets:
             is_other_file = old.metadata.size_and_digest != (new.size, new.digest)
             if not self._force and may_decode and is_other_file:
                 raise self._refusal(old)
+
+    def require_plausible(self, source: Input, size: int, context: Context) -> None:
+        """Raise OutputExistsError if an input that has been read must not replace the old sets."""
+        for old in self.sets:
+            from fountain.sets.writing.existing import require_plausible  # start-up time
+
+            require_plausible(source, size, old.chunks, old.metadata, context)
 
     def require_unchanged(self) -> None:
         """Raise InputChangedError if another command has changed the sets since they were found."""
@@ -225,13 +231,6 @@ def remove_files(sources: Sequence[Source], context: Context) -> list[Source]:
     for source in kept:
         context.warn(f"{show(source.path)} has changed meanwhile; it is kept")
     return kept
-
-
-def empty_input(name: bytes) -> OutputExistsError:
-    """Return the error for an empty pipe that would replace a set."""
-    return OutputExistsError(
-        f"the input is empty, so {show(name)} is not replaced; did its producer fail?"
-    )
 
 
 def refuse_used_id(listings: Sequence[FolderListing], set_id: int, name: bytes) -> None:

@@ -1,6 +1,7 @@
 """Decides which place gets which chunk of a new set, and how much repair the places call for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import TypeVar
 
 from fountain.codes.base import Code
@@ -8,9 +9,10 @@ from fountain.context import Context
 from fountain.errors import StorageError, UsageError
 from fountain.messages import Alert, Message, Option
 from fountain.sets.finding.folder_listing import FolderListing
+from fountain.sets.place_margin import spare_places
 from fountain.sets.writing.options import EncodeOptions
 from fountain.sets.writing.parameters import InputFacts, chunk_code
-from fountain.storage.places import Place, open_place
+from fountain.storage.places import Place, location, open_place
 from fountain.text import counted, show
 
 Item = TypeVar("Item")
@@ -19,36 +21,47 @@ _MOST_RAISES = 64
 """How often m is raised in search of a code that survives the loss of places."""
 
 
-def open_destinations(paths: Sequence[str], context: Context) -> list[Place]:
-    """Return the places to write to, after checking that they are distinct and present."""
+def open_destinations(paths: Sequence[str], context: Context) -> list[FolderListing]:
+    """Return the listings of the places to write to, which must be separate.
+
+    Among several, one whose parent folder is absent counts as down.
+    """
     if not all(paths):
         raise UsageError("the name of a destination is empty")
     places = [open_place(path) for path in paths]
-    refuse_aliases(places)
+    require_separate(places)
     for place in places:
         if place.volatile:
             context.warn(f"{show(place.path)} is lost when this process ends")
+    listings = [FolderListing(place) for place in places]
     if len(places) == 1:
-        if not places[0].has_parent():
+        if not listings[0].failure and not places[0].has_parent():
             context.warn(f"the parent folder of {show(places[0].path)} does not exist yet")
-        return places
-    for place in places:
-        require_parent(place)
+        return listings
+    for listing in listings:
+        if not listing.failure and not listing.place.has_parent():
+            listing.failure = _no_parent(listing.place)
+    places = [listing.place for listing in listings if not listing.failure]
     # If all look so, they are new folders on one disk, which gets a warning of its own.
     if not all(place.may_be_unmounted() for place in places):
         for place in places:
             warn_if_absent(place, context)
     warn_of_shared_devices(places, context)
-    return places
+    return listings
 
 
-def refuse_aliases(places: Sequence[Place]) -> None:
-    """Raise a UsageError if two paths lead to one place."""
+def require_separate(places: Iterable[Place]) -> None:
+    """Raise a UsageError if two paths lead to one place, or one place lies inside another."""
+    ordered = sorted(((location(place), place) for place in places), key=lambda pair: pair[0])
     seen: dict[object, Place] = {}
-    for place in places:
-        first = seen.setdefault(place.identity(), place)
-        if first is not place:
+    for _, place in ordered:
+        if (first := seen.setdefault(place.identity(), place)) is not place:
             raise alias_error(first, place)
+    for (around, outer), (where, inner) in pairwise(ordered):
+        if where.startswith(around):
+            raise UsageError(
+                f"{show(inner.path)} is inside {show(outer.path)}, so they are not two places"
+            )
 
 
 def alias_error(first: Place, second: Place) -> UsageError:
@@ -59,9 +72,13 @@ def alias_error(first: Place, second: Place) -> UsageError:
 def require_parent(place: Place) -> None:
     """Raise a StorageError if a place's parent folder is absent, as when its disk is."""
     if not place.has_parent():
-        raise StorageError(
-            f"the parent folder of {show(place.path)} does not exist; is its disk mounted?"
-        )
+        raise _no_parent(place)
+
+
+def _no_parent(place: Place) -> StorageError:
+    return StorageError(
+        f"the parent folder of {show(place.path)} does not exist; is its disk mounted?"
+    )
 
 
 def warn_if_absent(place: Place, context: Context) -> None:
@@ -128,7 +145,7 @@ def _shares(chunks: int, places: int) -> list[range]:
 def code_for_places(options: EncodeOptions, facts: InputFacts, places: int) -> Code:
     """Return the code for chunks in so many places, with m raised until `survive` may be lost."""
     code = chunk_code(options, facts)
-    m_is_given = options.m is not None or options.redundancy is not None or options.derivatives
+    m_is_given = _is_m_given(options)
     survive = options.survive
     if survive is None:
         survive = 1 if places > 1 and not m_is_given else 0
@@ -136,8 +153,6 @@ def code_for_places(options: EncodeOptions, facts: InputFacts, places: int) -> C
         return code
     if survive >= places:
         raise too_few_places(survive, places)
-    from fountain.sets.place_margin import spare_places  # start-up time
-
     m = code.m
     while sum(map(len, _shares(code.k + m, places)[survive:])) < code.k:
         m += 1
@@ -158,6 +173,19 @@ def code_for_places(options: EncodeOptions, facts: InputFacts, places: int) -> C
         name=code.name,
         code=Option("code", "derivative"),
     )
+
+
+def _is_m_given(options: EncodeOptions) -> bool:
+    return options.m is not None or options.redundancy is not None or bool(options.derivatives)
+
+
+def places_to_survive(options: EncodeOptions, code: Code, places: int) -> int:
+    """Return the `survive` of a new set: as it was asked for, or else 1 if its code allows that."""
+    if options.survive is not None or places < 2:
+        return options.survive or 0
+    if not _is_m_given(options):
+        return 1
+    return min(1, spare_places(code, _shares(code.k + code.m, places)))
 
 
 def usual_chunk_count(options: EncodeOptions, places: int) -> int:

@@ -8,7 +8,7 @@ from fountain.context import Context
 from fountain.engine.stripe_decoder import StripeDecoder
 from fountain.engine.stripe_encoder import BlockBatch, ChunkPackets, encode_blocks, frame_for_chunks
 from fountain.errors import LimitError, UnsupportedFormatError
-from fountain.format.description import Description
+from fountain.format.description import Description, Promise
 from fountain.format.inner import Checks, Inner
 from fountain.format.limits import MAX_CHUNKS, MAX_EXTENSIONS, MAX_STRIPE
 from fountain.format.packet import LAST, Header, parse_packet
@@ -84,11 +84,13 @@ def regenerate_chunks(
     check: Callable[[ReadResult], Container[Source] | None],
     *,
     all_or_nothing: bool = True,
+    promise: Promise | None = None,
 ) -> ReadResult:
     """Write the outputs in one pass over the set, commit them, and return what the pass showed.
 
     `check` runs before the commit, and raises to prevent it. It may return files that are not to
     be replaced after all. Without `all_or_nothing`, chunks committed before an error stay.
+    The chunks carry `promise`, or else the set's own.
     """
     chunks, context = reader.stored, reader.context
     assert isinstance(chunks, ChunkSet)
@@ -116,7 +118,8 @@ def regenerate_chunks(
             "decode it and encode it again"
         )
 
-    with ChunkWriter(outputs, _chunk_mode(chunks, described), context) as writer:
+    mode = _chunk_mode(chunks, described)
+    with ChunkWriter(outputs, mode, promise or chunks.promise, context) as writer:
         writer.begin(described, described.size)
         stages = [partial(_write_stage, stage) for stage in writer.stages]
         result = read_file(reader, metadata, work, stages, work_bytes=work_bytes)
@@ -129,6 +132,26 @@ def regenerate_chunks(
             with writer.all_or_nothing() if all_or_nothing else nullcontext():
                 writer.commit(keeping)
     return result
+
+
+def add_chunks(
+    chunks: ChunkSet,
+    described: Description,
+    outputs: Sequence[ChunkOutput],
+    promise: Promise,
+    places: SourcePlaces,
+    context: Context,
+) -> None:
+    """Write ordinary chunks, in ascending order, from the set. Raises if it is not whole."""
+    regenerate_chunks(
+        SetReader(chunks, context, place_of=places.place_of),
+        chunks.metadata(),
+        described,
+        outputs,
+        ordinary_blocks(described, [output.chunk for output in outputs]),
+        partial(require_whole, chunks, places),
+        promise=promise,
+    )
 
 
 def _write_stage(

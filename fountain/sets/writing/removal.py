@@ -1,20 +1,23 @@
 """Removes a set from its places. Only files that hold nothing else are removed."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 
 from fountain.context import Context
-from fountain.errors import StorageError
+from fountain.errors import InputChangedError, StorageError
 from fountain.format.packet import OPTIONAL_KINDS, STREAM
 from fountain.reports import Removed
+from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.replaceable import single_chunk_files
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.naming import chunk_name
-from fountain.sets.reading.file_reader import load_metadata
+from fountain.sets.place_margin import spare_places
+from fountain.sets.reading.file_reader import examine, load_metadata
 from fountain.sets.reading.health import ChunkStatus
+from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
 from fountain.sets.writing.free_names import blank_file
 from fountain.sets.writing.markers import commit_marker, move_marker, remove_marker
@@ -24,6 +27,8 @@ from fountain.storage.scanner import scan
 from fountain.storage.sources import Source, reading
 from fountain.text import show
 
+_MISSING_NAMED = 1024
+
 
 def remove_set(
     stored: PacketSet, places: SourcePlaces, context: Context, *, dry_run: bool = False
@@ -32,10 +37,15 @@ def remove_set(
     metadata = load_metadata(stored, context, with_size=True)
     homes = (home_of(source)[0] for source in stored.sources if source.replaceable)
     folders = list({folder.path: folder for folder in homes}.values())
+    missing: list[str] = []
     if isinstance(stored, ChunkSet):
+        lacking = [chunk_name(metadata.name, c) for c in ChunkStatus(stored, metadata).missing()]
+        blanks = list(_blank_chunks(lacking, folders, places))
+        blank_names = {home_of(blank)[1] for blank in blanks}
+        missing += islice((name for name in lacking if name not in blank_names), _MISSING_NAMED)
         removable = _in_rounds(single_chunk_files(stored, metadata))
         # These go first: a command that is killed and run again could not find them by themselves.
-        removable[:0] = _blank_chunks(stored, metadata, folders, places)
+        removable[:0] = blanks
     else:
         removable = [source for source in stored.sources if _is_only_stream(source, stored.id)]
     gone = set(removable)
@@ -54,8 +64,56 @@ def remove_set(
         paths=stored.paths,
         removed=sorted(source.path for source in gone),
         kept=sorted(source.path for source in stored.sources if source not in gone),
+        missing=missing,
         dry_run=dry_run,
     )
+
+
+def outdated(
+    sets: Mapping[PacketSet, SetMetadata], keep: int, places: SourcePlaces, context: Context
+) -> list[PacketSet]:
+    """Return the sets that are older than the newest `keep` whole ones, oldest first."""
+
+    def age(stored: PacketSet) -> tuple[int, int, bytes]:
+        label = sets[stored].label
+        first_written = min(source.mtime_ns or 0 for source in stored.sources)
+        return (label and label.mtime_ns) or 0, first_written, sets[stored].name
+
+    older = sorted(sets, key=age)
+    while older and keep:
+        keep -= _is_whole(older.pop(), places, context)
+    return older
+
+
+def _is_whole(stored: PacketSet, places: SourcePlaces, context: Context) -> bool:
+    if not isinstance(stored, ChunkSet):
+        result = examine(SetReader(stored, context, read_all=True))
+        return not (result.file.lost or result.stream_shortfall or stored.damaged_sources)
+    metadata = stored.metadata()
+    if metadata.code is None or not stored.has_every_chunk():
+        return False
+    held = ChunkStatus(stored, metadata).by_place(places)
+    return spare_places(metadata.code, held.values()) >= stored.promise.survive
+
+
+def late_chunks(sets: Sequence[ChunkSet], places: SourcePlaces) -> Iterator[InputChangedError]:
+    """Yield an error for each removed set that another command has given a chunk meanwhile."""
+    homes = (home_of(source)[0] for stored in sets for source in stored.sources)
+    folders = {folder.path: folder for folder in chain(homes, places.folders.values())}
+    listings = [FolderListing(folder) for folder in folders.values()]
+    for stored in sets:
+        metadata = stored.metadata()
+        known = {(places.place_of(source), home_of(source)[1]) for source in stored.sources}
+        for listing in listings:
+            place = places.place_of_folder(listing.place)
+            names = [n for n in listing.named_like(metadata.name) if (place, n) not in known]
+            late = [name for name, set_id, _ in listing.heads(names) if set_id == stored.id]
+            if late:
+                yield InputChangedError(
+                    f"another command wrote {show(listing.place.join(late[0]))} while "
+                    f"{metadata.display_name} was being removed; remove it again"
+                )
+                break
 
 
 def _in_rounds(files: Iterable[Source]) -> list[Source]:
@@ -87,12 +145,11 @@ def refuse_absent_disks(sets: Sequence[PacketSet], places: SourcePlaces) -> None
 
 
 def _blank_chunks(
-    chunks: ChunkSet, metadata: SetMetadata, folders: list[Place], places: SourcePlaces
+    names: Sequence[str], folders: list[Place], places: SourcePlaces
 ) -> Iterator[Source]:
-    """Yield the files that have the names of the set's missing chunks, and hold nothing."""
+    """Yield the files that have the names of a set's missing chunks, and hold nothing."""
     listings = [places.listing(folder) for folder in folders]
-    for chunk in ChunkStatus(chunks, metadata).missing():
-        name = chunk_name(metadata.name, chunk)
+    for name in names:
         for listing in listings:
             if blank := blank_file(listing, name):
                 yield blank

@@ -11,7 +11,7 @@ from fountain.context import Context
 from fountain.engine.stripe_decoder import StripeDecoder
 from fountain.engine.stripe_encoder import BlockBatch, RecodeInputs, encode_blocks, recode_blocks
 from fountain.errors import StorageError
-from fountain.format.description import is_recoded
+from fountain.format.description import NO_PROMISE, is_recoded
 from fountain.format.packet import Header
 from fountain.reports import Verified
 from fountain.sets.finding.metadata import SetMetadata
@@ -20,7 +20,7 @@ from fountain.sets.finding.stored_sets import ChunkSet
 from fountain.sets.naming import chunk_name
 from fountain.sets.reading.faults import loss_error
 from fountain.sets.reading.file_reader import ReadResult, examine
-from fountain.sets.reading.health import ChunkStatus, build_report, guaranteed_losses, place_fields
+from fountain.sets.reading.health import ChunkStatus, build_report, guaranteed_losses, judged
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.reading.stripe_read import StripeRead
 from fountain.sets.verification import warn_if_no_place_is_spare, with_report
@@ -46,8 +46,8 @@ def repair_chunk_set(
     """Repair a set, and return where it then stands. Raises the error for its loss if it is lost.
 
     A damaged chunk that has a file to itself is replaced there. Any other goes to `dest`, or to
-    the place that holds fewest. With `survive`, chunks are then moved or added until so many
-    places may be lost; `distinct_places.check_places` must have passed the places first.
+    the place that holds fewest. Chunks are then moved or added until the set keeps its promise.
+    `survive` changes that promise; `prepare_places` must have been called.
     A chunk that is throttled or archived is not written again: that raises StorageError at the end.
     """
     repair = _Repair(places, dest, context)
@@ -63,23 +63,23 @@ def repair_chunk_set(
         result = repair.check(chunks)
     metadata = result.metadata
     status = ChunkStatus(chunks, metadata, result)
-    before = build_report(chunks, result, places)
+    before = build_report(chunks, result, places, survive)
     withheld = {source for source, error in result.unreadable if isinstance(error, Withheld)}
     more = repair.plan(chunks, metadata, status, written, withheld)
     if more and not dry_run:
         _, more = repair.rewrite(with_new_chunks(chunks, written), metadata, more)
     written += more
 
-    files = _files_after(status, written, places)
+    files = _files_after(chunks, status, written, places)
     removed: list[str] = []
     new_paths = [output.path for output in written]
     unchecked = repair.passed_over.difference(file.chunk for file in files)
-    if survive and not unchecked:
+    if chunks.promise.changed_to(survive) != NO_PROMISE and not unchecked:
         spread = spread_for_survival(
             chunks, metadata, written, files, survive, places, dest, dry_run, context
         )
         files, removed = spread.files, spread.removed
-        new_paths += spread.written
+        new_paths = list(dict.fromkeys([*new_paths, *spread.written]))
         if not dry_run:
             before = replace(before, m=(before.m or 0) + spread.added)
     if dry_run:
@@ -92,7 +92,8 @@ def repair_chunk_set(
         )
         before = replace(before, margin=examine(reader).file.margin)
     report = _report_after(before, chunks, metadata, files, status, places)
-    warn_if_no_place_is_spare(report, context)
+    if survive is None:
+        warn_if_no_place_is_spare(chunks, report, context)
     gone = set(removed)
     paths = [path for path in dict.fromkeys([*before.paths, *new_paths]) if path not in gone]
     report = replace(report, paths=paths, written=new_paths, removed=removed)
@@ -220,19 +221,21 @@ def _optional_packets(chunks: ChunkSet, source: Source) -> bytes:
 
 
 def _files_after(
-    status: ChunkStatus, written: Sequence[ChunkOutput], places: SourcePlaces
+    chunks: ChunkSet, status: ChunkStatus, written: Sequence[ChunkOutput], places: SourcePlaces
 ) -> list[ChunkFile]:
     """Return the intact chunks once the outputs are written."""
+    promises = {copy.source: copy.promise for copy in chunks.copies}
     files = []
     for chunk, sources in status.intact.items():
         for source in sources:
-            is_alone = source in status.replaceable
+            place, is_alone = places.place_of(source), source in status.replaceable
             files.append(
-                ChunkFile(chunk, places.place_of(source), *home_of(source), is_alone, source)
+                ChunkFile(chunk, place, *home_of(source), is_alone, promises[source], source)
             )
+    promise = chunks.promise
     for output in written:
-        place = places.place_of_folder(output.place.path)
-        files.append(ChunkFile(output.chunk, place, output.place, output.name, True))
+        place = places.place_of_folder(output.place)
+        files.append(ChunkFile(output.chunk, place, output.place, output.name, True, promise))
     return files
 
 
@@ -244,21 +247,20 @@ def _report_after(
     status: ChunkStatus,
     places: SourcePlaces,
 ) -> Verified:
-    """Return the report once every chunk exists. A place that could not be read was made up for."""
+    """Return the report once every chunk exists."""
     held: dict[str, set[int]] = {place: set() for place in status.by_place(places)}
     for file in files:
         held.setdefault(file.place, set()).add(file.chunk)
     intact = {file.chunk for file in files}
     spare_ordinary = sum(not is_recoded(chunk) for chunk in intact) - (before.k or 0)
-    return replace(
+    report = replace(
         before,
-        status="intact",
         margin=max(before.margin or 0, spare_ordinary),
         guaranteed_margin=guaranteed_losses(metadata, intact),
         missing=(),
         damaged=(),
-        **place_fields(chunks, metadata, places, held),
     )
+    return judged(report, chunks, metadata, places, held)
 
 
 def _encode_stripe(

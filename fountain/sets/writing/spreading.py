@@ -7,33 +7,24 @@ they held at the start, or all that they will hold at the end.
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
-from functools import partial
 from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.errors import StorageError, UsageError
-from fountain.format.description import Description, is_recoded
+from fountain.format.description import Description, Promise, is_recoded
 from fountain.messages import Option
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet
-from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.writing.chunk_copier import copy_chunk
 from fountain.sets.writing.chunk_placer import new_output, usable_listing
 from fountain.sets.writing.chunk_writer import ChunkOutput
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
-from fountain.sets.writing.distinct_places import named_places
+from fountain.sets.writing.distinct_places import named_places, refuse_hidden_aliases
 from fountain.sets.writing.markers import move_marker, remove_marker
 from fountain.sets.writing.overwrite import remove_files
 from fountain.sets.writing.placement import rotated, warn_if_absent
-from fountain.sets.writing.regenerate import (
-    describe,
-    ordinary_blocks,
-    regenerate_chunks,
-    require_whole,
-    unused_indices,
-    with_new_chunks,
-)
+from fountain.sets.writing.regenerate import add_chunks, describe, unused_indices, with_new_chunks
 from fountain.sets.writing.survival_plan import PlaceChunks, plan_survival
 from fountain.storage.places import Place
 from fountain.storage.sources import Source, reading
@@ -52,6 +43,7 @@ class ChunkFile(NamedTuple):
     name: str
     is_alone: bool
     """Whether the file holds nothing else."""
+    promise: Promise
     source: Source | None = None
     """The file as it was when it was checked. None for one that this command wrote."""
 
@@ -88,30 +80,43 @@ def spread_for_survival(
     metadata: SetMetadata,
     repaired: Sequence[ChunkOutput],
     files: Sequence[ChunkFile],
-    survive: int,
+    survive: int | None,
     places: SourcePlaces,
     dest: Sequence[str],
     dry_run: bool,
     context: Context,
 ) -> Spread:
-    """Make a set survive the loss of so many places.
+    """Make a set survive the loss of so many places, and remember that.
 
-    `files` are its intact chunks, including those that were just `repaired`.
+    `files` are its intact chunks, including those that were just `repaired`. Without `survive` it
+    is the number that the set remembers, and the set stays as it is where that cannot be reached.
     """
+    promise = chunks.promise.changed_to(survive)
+    unchanged = Spread(list(files), [], [], 0)
     named = named_places(places, dest)
     folders = {path: named[path] for path in rotated(list(named), chunks.id)}
-    for file in files:
-        if file.place not in folders and file.place not in places.unreadable:
-            raise UsageError(
-                "{path} is in none of the folders that were named; {option} counts only those",
-                path=show(file.path),
-                option=Option("survive"),
-            )
+    outside = [f for f in files if f.place not in folders and f.place not in places.unreadable]
+    # A place that is down may come back, and growing the set for its sake would be for good.
+    if survive is None and (outside or places.unreadable or len(folders) <= promise.survive):
+        return unchanged
+    if outside:
+        raise UsageError(
+            "{path} is in none of the folders that were named; {option} counts only those",
+            path=show(outside[0].path),
+            option=Option("survive"),
+        )
     files = [file for file in files if file.place in folders]
     described = describe(chunks, metadata, context)
     marked = [place for place in folders.values() if has_file(place, move_marker(chunks.id))]
     leftovers = _leftovers(files, marked, chunks.id)
-    changes = _plan(described, metadata, files, leftovers, folders, survive, places)
+    changes = _plan(described, metadata, files, leftovers, folders, promise.survive, places)
+    if changes is None:
+        if survive is None:
+            return unchanged
+        raise StorageError(
+            f"{metadata.display_name}: no way was found to spread its chunks over the writable "
+            f"places so that {counted(survive, 'place')} may be lost"
+        )
 
     outputs = [*changes.additions, *(output for _, output in changes.copies)]
     outputs.sort(key=lambda output: output.chunk)
@@ -120,18 +125,41 @@ def spread_for_survival(
             warn_if_absent(folder, context)
     leaving = {file.path for file in changes.removals}
     staying = [file for file in files if file.path not in leaving]
-    new = [ChunkFile(o.chunk, o.place.path, o.place, o.name, True) for o in outputs]
+    new = [ChunkFile(o.chunk, o.place.path, o.place, o.name, True, promise) for o in outputs]
+    outdated = _to_carry_promise([*staying, *new], promise)
+    if promise != chunks.promise and not (new or outdated):
+        raise StorageError(f"{metadata.display_name}: none of its chunks can be written to")
 
     if not dry_run:
+        if outputs and survive is None:
+            refuse_hidden_aliases(list(folders.values()), context)
         if changes.additions:
-            current = with_new_chunks(chunks, repaired)
-            _extend(current, metadata, described, changes.additions, places, context)
+            counts = (*described.counts, described.counts[-1] + len(changes.additions))
+            current, extended = with_new_chunks(chunks, repaired), described._replace(counts=counts)
+            add_chunks(current, extended, changes.additions, promise, places, context)
         marked += _write_markers(changes.removals, folders, chunks.id, context)
-        copies = [copy_chunk(file.open(), output, context) for file, output in changes.copies]
+        copies = [copy_chunk(file.open(), to, promise, context) for file, to in changes.copies]
         _remove_originals(changes.removals, staying, copies, list(folders.values()), context)
         remove_marker(move_marker(chunks.id), marked)
+        for file in outdated:
+            original = file.open()
+            output = ChunkOutput(file.chunk, file.folder, file.name, original)
+            copy_chunk(original, output, promise, context)
+            if context.sync:
+                file.folder.sync()
+    written = [file.path for file in (*new, *outdated)]
     removed = [file.path for file in changes.removals]
-    return Spread(staying + new, [file.path for file in new], removed, len(changes.additions))
+    return Spread(staying + new, written, removed, len(changes.additions))
+
+
+def _to_carry_promise(files: Sequence[ChunkFile], promise: Promise) -> list[ChunkFile]:
+    """Return a chunk to write again in each place where none carries the promise yet."""
+    done = {file.place for file in files if file.promise == promise}
+    chosen: dict[str, ChunkFile] = {}
+    for file in sorted(files, key=lambda file: file.chunk):
+        if file.place not in done and _is_removable(file):
+            chosen.setdefault(file.place, file)
+    return list(chosen.values())
 
 
 def _leftovers(files: Sequence[ChunkFile], marked: Sequence[Place], set_id: int) -> list[ChunkFile]:
@@ -181,8 +209,8 @@ def _plan(
     folders: Mapping[str, Place],
     survive: int,
     places: SourcePlaces,
-) -> _Changes:
-    """Return the files to write and to remove. Recoded chunks neither count nor move."""
+) -> _Changes | None:
+    """Return the files to write and to remove, or None. Recoded chunks neither count nor move."""
     held: dict[str, dict[int, list[ChunkFile]]] = {path: defaultdict(list) for path in folders}
     originals: dict[int, ChunkFile] = {}
     for file in files:
@@ -200,10 +228,7 @@ def _plan(
     unused = unused_indices(described)
     plan = plan_survival(described.shape.code, holdings, survive, unused, originals.keys())
     if plan is None:
-        raise StorageError(
-            f"{metadata.display_name}: no way was found to spread its chunks over the writable "
-            f"places so that {counted(survive, 'place')} may be lost"
-        )
+        return None
 
     changes = _Changes([], [], [])
     for (path, by_chunk), gains, losses in zip(held.items(), plan.gains, plan.losses, strict=True):
@@ -230,25 +255,6 @@ def _is_removable(file: ChunkFile) -> bool:
 def _can_take_chunks(place: Place) -> bool:
     """Return True for a writable place, or a local one that has yet to be made."""
     return place.writable() or not (place.remote or place.is_folder())
-
-
-def _extend(
-    chunks: ChunkSet,
-    metadata: SetMetadata,
-    described: Description,
-    outputs: Sequence[ChunkOutput],
-    places: SourcePlaces,
-    context: Context,
-) -> None:
-    extended = described._replace(counts=(*described.counts, described.counts[-1] + len(outputs)))
-    regenerate_chunks(
-        SetReader(chunks, context, place_of=places.place_of),
-        metadata,
-        extended,
-        outputs,
-        ordinary_blocks(extended, [output.chunk for output in outputs]),
-        partial(require_whole, chunks, places),
-    )
 
 
 def _remove_originals(

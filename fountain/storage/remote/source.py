@@ -51,6 +51,7 @@ class RemoteSource(ObjectSource):
         self.entry = entry
         self.path = path
         self.size = entry.size
+        self.mtime_ns = entry.mtime_ns
         self.identity = place.store.address, entry.key
         self._lock = threading.Lock()
         self._start_over()
