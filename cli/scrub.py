@@ -9,7 +9,7 @@ import click
 
 from fountain.jobs.scrub import scrub_each
 from fountain.reports import Verified
-from fountain.sets.scrubbing import ScrubbedSet
+from fountain.sets.scrub import ScrubbedSet
 from fountain.text import counted
 from fountain.trees.report import ArchiveReport
 

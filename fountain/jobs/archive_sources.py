@@ -1,6 +1,5 @@
 """Lets a protected tree, or a path within one, stand for its repair file among the sources."""
 
-from fountain.context import Context
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
@@ -8,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
+from fountain.context import Context
 from fountain.kernels.framing.packets import MARKER
 from fountain.sets.finding.source_args import SourceArgs
 from fountain.storage.pipes import Pipe

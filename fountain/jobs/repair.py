@@ -11,7 +11,7 @@ from fountain.messages import Command, Option
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources
-from fountain.sets.repair_options import RepairOptions
+from fountain.sets.repair import RepairOptions, repair_sets
 from fountain.sets.selection import Selection, Selector
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport
@@ -85,8 +85,6 @@ class _Repair(Verb[Verified | ArchiveReport]):
         return super().run(found, executor)
 
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Verified | FountainError]:
-        from fountain.sets.repairing import repair_sets  # for start-up time
-
         options = self.options._replace(dest=[executor.path(path) for path in self.destinations])
         return repair_sets(found.packet_sets, found.places, options, executor)
 

@@ -30,10 +30,9 @@ from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
 from fountain.sets.reading.stream_parts import join_streams
-from fountain.sets.scrubbing import ScrubbedSet, scrub_sets
+from fountain.sets.scrub import ScrubbedSet, scrub_sets
 from fountain.sets.selection import Selection, Selector
-from fountain.sets.verification import verify_set
-from fountain.sets.verify_options import VerifyOptions
+from fountain.sets.verify import VerifyOptions, verify_set
 from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import counted, show

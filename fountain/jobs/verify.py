@@ -21,8 +21,7 @@ from fountain.sets.executor import PARTS_PER_WORKER, Executor, Task
 from fountain.sets.finding.source_args import Sources
 from fountain.sets.finding.stored_sets import RepairFileSet
 from fountain.sets.selection import Selection, Selector
-from fountain.sets.verification import verify_sets
-from fountain.sets.verify_options import VerifyOptions
+from fountain.sets.verify import VerifyOptions, verify_sets
 from fountain.text import show
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport

@@ -16,8 +16,7 @@ from fountain.context import Context
 from fountain.sets import split_check
 from fountain.sets.executor import Executor
 from fountain.sets.selection import Selector, find_sets
-from fountain.sets.verification import verify_sets
-from fountain.sets.verify_options import VerifyOptions
+from fountain.sets.verify import VerifyOptions, verify_sets
 from support.command import chunks, flip, make_file
 from support.damage import blocks, make_set, splice
 from support.faults import around, at_moment, run

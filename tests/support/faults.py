@@ -20,7 +20,7 @@ from support.command import Finished
 
 for _verb in ("encode", "decode", "verify", "repair", "extend", "info"):
     import_module(f"fountain.cli.{_verb}")
-for _module in ("sets.repairing", "trees.verify", "trees.listing", "trees.repair", "trees.decode"):
+for _module in ("sets.repair", "trees.verify", "trees.listing", "trees.repair", "trees.decode"):
     import_module(f"fountain.{_module}")  # the verbs load these late, and each child would again
 
 CHANGING_CALLS = ("writev", "fsync", "link", "rename", "replace", "unlink", "mkdir")

@@ -23,7 +23,7 @@ from fountain.sets.reading.file_reader import ReadResult, examine
 from fountain.sets.reading.health import ChunkStatus, build_report, guaranteed_losses, judged
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.reading.stripe_read import StripeRead
-from fountain.sets.verification import warn_if_no_place_is_spare, with_report
+from fountain.sets.verify import warn_if_no_place_is_spare, with_report
 from fountain.sets.writing.chunk_placer import ChunkPlacer, usable_listing
 from fountain.sets.writing.chunk_writer import ChunkOutput
 from fountain.sets.writing.commit_lock import require_unchanged

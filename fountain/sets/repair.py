@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.errors import FountainError, UsageError
@@ -14,10 +15,19 @@ from fountain.sets.reading.faults import loss_error
 from fountain.sets.reading.file_reader import examine
 from fountain.sets.reading.health import build_report
 from fountain.sets.reading.set_reader import SetReader
-from fountain.sets.repair_options import RepairOptions
-from fountain.sets.verification import with_report
+from fountain.sets.verify import with_report
 from fountain.sets.writing.distinct_places import prepare_places
 from fountain.sets.writing.repair_chunks import repair_chunk_set
+
+
+class RepairOptions(NamedTuple):
+    """What `repair` may be asked about chunk sets and streams."""
+
+    dest: Sequence[str] = ()
+    """Places for the chunks that are not replaced where they lie."""
+    dry_run: bool = False
+    survive: int | None = None
+    """How many places, whichever they are, a set must be able to lose, if not as it remembers."""
 
 
 def repair_sets(

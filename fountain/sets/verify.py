@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError
@@ -17,10 +18,19 @@ from fountain.sets.reading.file_reader import ReadResult, examine
 from fountain.sets.reading.health import build_report
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.split_check import check_in_parts
-from fountain.sets.verify_options import VerifyOptions
 from fountain.text import show
 
 _PLACES_IN_ADVICE = 8
+
+
+class VerifyOptions(NamedTuple):
+    """What `verify` may be asked about chunk sets and streams."""
+
+    deep: bool = False
+    survive: int | None = None
+    """How many places, whichever they are, a set must be able to lose, if not as it remembers."""
+    alone: bool = False
+    """Whether to judge only the chunks at hand."""
 
 
 def verify_sets(
