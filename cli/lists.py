@@ -37,7 +37,7 @@ HELP = {
 
 
 def _items(text: str) -> list[str]:
-    return re.split("[,;]", text.strip("[]() \r\n").strip(",;"))
+    return text.strip("[]() \r\n").strip(",;").split(";" if ";" in text else ",")
 
 
 def numbers(text: str, parse: Callable[[str], Number], step: Number) -> list[Number]:

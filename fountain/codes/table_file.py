@@ -17,7 +17,7 @@ from fountain.text import decode_text, reason, show
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)(e[-+]?\d+)?\s?%?")
 _COMMENT = re.compile(r"(?<!\S)#(?![a-z/0]+[!?]|n/a).*")
 """A comment to the end of the line. A spreadsheet's error, such as #DIV/0!, is not one."""
-_EMPTY = re.compile(r"[-=_:+|,;\s\"]*")
+_EMPTY = re.compile(r"[-=_:+`|,;\s\"]*")
 _NOT_A_ROW = re.compile(r"(table|fig(ure)?|(grand )?total|sum)\b")
 _SEPARATORS = "\t;|, "
 """A line's separator is the first of these that it holds, and a table's is the commonest."""

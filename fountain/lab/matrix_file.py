@@ -14,6 +14,7 @@ from fountain.messages import Message, Option
 MAX_MIB = 16
 _SETTING = re.compile(r"^[ \t\"]*(components|systematic)[ \t=:,;\"]+(\w+).*", re.MULTILINE)
 _BITS = re.compile(r"([01]+)|([01])(?:[.,]0*)?(?:e\+?0+)?")
+_WORD = re.compile(r"(?!n/?a|inf)[^\W\d]")
 _ANSWERS = {"yes": True, "1": True, "no": False, "0": False}
 
 
@@ -100,8 +101,10 @@ def _rows(text: str) -> list[tuple[int, str]]:
     used = sorted({i for row in rows for i, cell in enumerate(row.cells) if cell})
     if len(header) == len(rows[0].cells) > 1 and any(header[used[-1] + 1 :]):
         raise ValueError(f"column {used[-1] + 2} has a title and no entries")
-    labels = [row.cell(used[0]) for row in rows]
-    if _counts_up(labels) or all(label[:1].isalpha() for label in labels):
+    labelled = used if len(rows) > 1 else used[:1]
+    words = [i for i in labelled if all(_WORD.match(row.cell(i)) for row in rows)]
+    used = [i for i in used if i not in words]
+    if _counts_up([row.cell(used[0]) for row in rows]):
         del used[0]
     elif header[:1] == [""] and any(header[1:]) and used[0] == 0:
         raise ValueError("its first column has no title; leave it out if it numbers the rows")

@@ -29,6 +29,7 @@ def saved_as(row, head="", between=","):
         saved_as("{i},{bits}\n", ",0,1,2,3,4,5,6,7\n"),
         saved_as("{bits}\n", "1\t2\t3\t4\t5\t6\t7\t8\n", between="\t"),
         saved_as("{bits}.000e+00\n", between=".000e+00 "),
+        saved_as("{bits}e+00,checked\n", between="e+00,"),
         saved_as(" [{bits}]\n", between=" "),
         saved_as("[{bits}], ", between=", "),
         saved_as("| R{n} | {bits} |\n", "| | a | b | c | d | e | f | g | h |\n|---|\n", " | "),
