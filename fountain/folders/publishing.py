@@ -11,9 +11,9 @@ from fountain.errors import OutputExistsError, StorageError
 from fountain.folders.cursor import OPEN_FOLDER, Cursor, Walk, identity
 from fountain.folders.staging import STAGED, Staging, set_metadata
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.storage.sources import reading
-from fountain.storage.system import full_sync, rename_new, sync_file_system, sync_folder
 from fountain.text import counted, show
 
 _COMPARED_AT_ONCE = 1 << 20
@@ -172,7 +172,7 @@ class _Merge:
         if old.status is not None:
             os.unlink(old.name, dir_fd=old.folder)
         try:
-            rename_new(new.name, old.name, src_dir_fd=new.folder, dst_dir_fd=old.folder)
+            system.rename_new(new.name, old.name, src_dir_fd=new.folder, dst_dir_fd=old.folder)
         except FileExistsError:
             raise OutputExistsError(f"{show(self._final(path))} already exists") from None
 
@@ -188,19 +188,19 @@ class _Merge:
     def _sync_staged(self) -> None:
         """Make the staged tree durable, before any of it gets its final name."""
         if self._staging.sync and not self._staging.is_synced_singly:
-            sync_file_system(self._staging.fd)
+            system.sync_file_system(self._staging.fd)
 
     def _sync_output(self) -> None:
         """Make the new names durable."""
         if not self._staging.sync:
             return
         if not self._staging.is_synced_singly:
-            sync_file_system(self._staging.fd)
+            system.sync_file_system(self._staging.fd)
             return
         for folder in self._staging.parents:
             with suppress(PermissionError):
                 _sync(self._output.go(self._in_output(folder)))
-        sync_folder(os.path.dirname(self._path))
+        system.sync_folder(os.path.dirname(self._path))
 
 
 class _Entry:
@@ -253,7 +253,7 @@ def _finish_folders(cursor: Cursor, folders: Iterable[tuple[bytes, int, int]]) -
 
 def _sync(fd: int) -> None:
     try:
-        full_sync(fd)
+        system.full_sync(fd)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
             raise

@@ -35,11 +35,20 @@ def release() -> None:
         _held -= 1
 
 
+def close_reserved(fd: int) -> None:
+    """Close a file that was only read, and give back what `reserve` granted for it."""
+    release()
+    try:  # noqa: SIM105 - `suppress` costs as much as the call, for each of many files
+        os.close(fd)
+    except OSError:
+        pass  # nothing was written, so nothing can be lost
+
+
 def write_all(fd: int, buffers: Sequence[Buffer]) -> None:
     """Write the buffers in order, however little each system call takes."""
     pending = list(buffers)
     while pending:
-        written = os.writev(fd, pending[:IOV_MAX])
+        written = system.write_some(fd, pending[:IOV_MAX])
         done = 0
         while done < len(pending) and written >= len(pending[done]):
             written -= len(pending[done])
@@ -53,7 +62,7 @@ def write_at(fd: int, data: Buffer, offset: int) -> None:
     """Write all of `data`, however little each system call takes."""
     view = memoryview(data)
     while view:
-        written = os.pwrite(fd, view, offset)
+        written = system.write_some_at(fd, view, offset)
         view, offset = view[written:], offset + written
 
 

@@ -11,11 +11,11 @@ from contextlib import contextmanager
 
 from fountain.errors import StorageError
 from fountain.storage import descriptors, system
+from fountain.storage.direct import SECTOR, DirectReader
 from fountain.text import reason, show
 
 _PREFETCHED_SOURCES = 32
 _TAIL_WITHOUT_NAME = 160
-SECTOR = 4096
 _BAD_MEDIUM = {
     getattr(errno, name, errno.EIO) for name in ("EIO", "EBADMSG", "EILSEQ", "ENODATA", "EUCLEAN")
 }
@@ -134,15 +134,19 @@ def _stat_key(status: os.stat_result) -> tuple[int, int]:
 class FileSource(Source):
     """A local file or block device. A sector that cannot be read reads as zeros."""
 
+    _direct: DirectReader | None = None
+    _always_direct = False
+    """Whether every read is direct, and not only those that salvage sectors."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         self._fd: int | None = None
         self._lock = threading.Lock()
-        status = os.lstat(path)
+        status = system.status(path, follow=False)
         self._stat_key = _stat_key(status)
         self.replaceable = stat.S_ISREG(status.st_mode)
         if not self.replaceable:
-            status = os.stat(path)
+            status = system.status(path)
         self.identity = (
             status.st_dev,
             status.st_ino,
@@ -152,6 +156,7 @@ class FileSource(Source):
         self.size = status.st_size
         self.mtime_ns = status.st_mtime_ns
         self._changed_at = status.st_ctime
+        self._device = status.st_dev
         if stat.S_ISBLK(status.st_mode):
             with open(path, "rb", buffering=0) as device:
                 self.size = device.seek(0, os.SEEK_END)
@@ -170,6 +175,7 @@ class FileSource(Source):
             return False
 
     def drop_cache(self) -> None:
+        self._always_direct = system.needs_direct_reads(self.path, self._device)
         try:
             fd = self._open()
         except OSError:
@@ -195,9 +201,9 @@ class FileSource(Source):
         if size <= 0:
             return memoryview(bytearray())
         buffer = memoryview(bytearray(size))
-        if self._fd is not None:
+        if self._fd is not None and not self._always_direct:
             try:
-                if os.preadv(self._fd, [buffer], offset) == size:
+                if system.read_into(self._fd, [buffer], offset) == size:
                     return buffer
             except OSError:
                 pass  # `read_into` deals with errors and short reads
@@ -208,7 +214,7 @@ class FileSource(Source):
         with self._lock:
             if self._fd is not None:
                 return self._fd
-            fd = os.open(self.path, os.O_RDONLY)
+            fd = system.open(self.path, os.O_RDONLY)
             if descriptors.reserve():
                 self._fd = fd
             return fd
@@ -221,7 +227,8 @@ class FileSource(Source):
                 count += self._fill(fd, batch, offset + count)
             return count
         try:
-            count = os.preadv(fd, buffers, offset)
+            read = self._read_direct if self._always_direct else system.read_into
+            count = read(fd, buffers, offset)
             if count == sum(map(len, buffers)) or offset + count >= self.size:
                 return count
         except OSError as error:
@@ -232,13 +239,21 @@ class FileSource(Source):
             count += self._salvage(fd, buffer, offset + count)
         return count
 
+    def _read_direct(self, fd: int, buffers: Sequence[memoryview], offset: int) -> int:
+        with self._lock:
+            self._direct = self._direct or DirectReader()
+        return self._direct.read(fd, buffers, offset)
+
     def _salvage(self, fd: int, buffer: memoryview, offset: int) -> int:
-        """Read sector by sector, so that an error costs only the sectors that have it."""
+        """Read sector by sector, so that an error costs only the sectors that have it.
+
+        The page cache would read up to megabytes around each, and fail them together.
+        """
         done, total = 0, max(0, min(len(buffer), self.size - offset))
         while done < total:
             part = buffer[done : min(total, done + SECTOR - (offset + done) % SECTOR)]
             try:
-                count = os.preadv(fd, [part], offset + done)
+                count = self._read_direct(fd, [part], offset + done)
             except OSError as error:
                 if not is_bad_medium(error):
                     raise
@@ -252,13 +267,11 @@ class FileSource(Source):
         return done
 
     def close(self) -> None:
+        if self._direct is not None:
+            self._direct.close()
         if self._fd is None:
             return
         with self._lock:
             fd, self._fd = self._fd, None
         if fd is not None:
-            descriptors.release()
-            try:  # noqa: SIM105 - `suppress` costs as much as the call, for each of many files
-                os.close(fd)
-            except OSError:
-                pass  # nothing was written, so nothing can be lost
+            descriptors.close_reserved(fd)

@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from fountain.errors import OutputExistsError, StorageError
 from fountain.format.record import Label
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import FileSource
-from fountain.storage.system import sync_folder
 from fountain.text import reason, show
 
 _ZEROS = 1 << 20
@@ -75,7 +75,7 @@ class FileTarget(Target):
         self.draft.commit(replace=self._replace)
         if self._sync:
             with writing(path):
-                sync_folder(os.path.dirname(path))
+                system.sync_folder(os.path.dirname(path))
         return path
 
     def close(self) -> None:

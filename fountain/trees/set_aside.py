@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
+from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.storage.names import fit_name
-from fountain.storage.system import rename_new
 
 _KEPT_NAME = re.compile(rb"\.damaged(\.\d+)?\Z")
 
@@ -41,7 +41,7 @@ def keep_aside(
         with writing(path), suppress(FileExistsError):
             stays = stay and _try_link(path, kept)
             if not stays:
-                rename_new(path, kept)
+                system.rename_new(path, kept)
             return name, stays
 
 

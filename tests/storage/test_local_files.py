@@ -53,7 +53,7 @@ def system(request, monkeypatch):
         raise OSError(errno.EPERM, "no links here")
 
     if request.param != "nameless":
-        monkeypatch.setattr("fountain.storage.system._HAS_NAMELESS_FILES", False)
+        monkeypatch.setattr("fountain.storage.system.open_nameless", lambda folder, mode: None)
     if request.param == "no links":
         monkeypatch.setattr(os, "link", refuse)
     if request.param == "no descriptors":
@@ -237,7 +237,7 @@ def test_a_mount_point_without_its_disk_is_noticed(here, monkeypatch):
     Path("used/photos/f").touch()
     Path("listed disk/photos/f").touch()
     Path("fstab").write_text(f"# a b c\nUUID=1 {here}/listed\\040disk ext4\n/dev/a / ext4\n")
-    monkeypatch.setattr("fountain.storage.system._FSTAB", "fstab")
+    monkeypatch.setattr("fountain.storage.platforms.linux._FSTAB", "fstab")
     monkeypatch.setattr("fountain.storage.places._MOUNT_FOLDERS", [str(here)])
     for path in ("listed disk/photos", "empty", "empty/photos"):
         assert Folder(path).may_be_unmounted()
@@ -249,7 +249,7 @@ def test_subvolumes_and_datasets_of_one_pool_are_one_device(here, monkeypatch):
     mounts = {"a": "/dev/x btrfs", "b": "/dev/x btrfs", "c": "tank/1 zfs", "d": "tank/2 zfs"}
     lines = [entry.replace(" ", f" {here}/{name} ") for name, entry in mounts.items()]
     Path("mounts").write_text("\n".join(["/dev/root / ext4", *lines]))
-    monkeypatch.setattr("fountain.storage.system._MOUNTS", "mounts")
+    monkeypatch.setattr("fountain.storage.platforms.linux._MOUNTS", "mounts")
     monkeypatch.setattr(os, "major", lambda device: 0)
     for name in mounts:
         os.mkdir(name)

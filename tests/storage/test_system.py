@@ -6,11 +6,10 @@ import os
 import struct
 import threading
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
-from fountain.storage import system
+from fountain.storage import platforms, system
 from fountain.storage.names import NAME_MAX, fit_name
 from fountain.storage.sources import FileSource
 from support.command import make_file
@@ -49,7 +48,7 @@ def test_a_rename_replaces_nothing(monkeypatch, lacking, make):
     if "links" in lacking:
         monkeypatch.setattr(os, "link", refuse(errno.EPERM))
     if "exclusive rename" in lacking:
-        monkeypatch.setattr(system, "_libc_function", lambda name: None)
+        monkeypatch.setattr(system, "_rename_exclusively", lambda *arguments: errno.ENOSYS)
     os.mkdir("in")
     make(Path("in/old"))
     make(Path("in/taken"))
@@ -143,8 +142,7 @@ def test_a_derived_name_fits_and_keeps_whole_characters(letter, suffix):
 
 def test_macos_flushes_the_drive_and_falls_back_only_where_it_cannot(monkeypatch):
     calls = []
-    monkeypatch.setattr(system, "sys", SimpleNamespace(platform="darwin"))
-    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    system = platforms.current("darwin")
     monkeypatch.setattr(os, "fsync", lambda fd: calls.append((fd, "fsync")))
     monkeypatch.setattr(fcntl, "fcntl", lambda fd, command: calls.append((fd, command)))
     system.full_sync(7)

@@ -16,6 +16,7 @@ from importlib import import_module
 from subprocess import CompletedProcess
 
 from fountain.cli import main
+from fountain.storage import system
 from support.command import Finished
 
 for _verb in ("encode", "decode", "verify", "repair", "extend", "info"):
@@ -156,7 +157,7 @@ def limit(kind, value):
 
 def without_nameless_files():
     """As on NFS, FAT and macOS."""
-    import_module("fountain.storage.system")._HAS_NAMELESS_FILES = False
+    system.open_nameless = lambda folder, mode: None
 
 
 def without_links():
