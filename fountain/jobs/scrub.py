@@ -23,19 +23,12 @@ from fountain.jobs.dispatch import (
 )
 from fountain.jobs.verb import collected
 from fountain.portion import Portion
-from fountain.reports import Verified
 from fountain.sets.executor import Executor, Task
-from fountain.sets.finding.catalog import Catalog
 from fountain.sets.finding.source_args import Sources, normalize_sources
-from fountain.sets.finding.source_places import SourcePlaces
-from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
-from fountain.sets.reading.stream_parts import join_streams
 from fountain.sets.scrub import ScrubbedSet, scrub_sets
 from fountain.sets.selection import Selection, Selector
-from fountain.sets.verify import VerifyOptions, verify_set
-from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import counted, show
+from fountain.text import show
 from fountain.trees import scrub as trees
 from fountain.trees.options import TreeOptions
 from fountain.trees.scrub_report import ScrubbedArchive
@@ -109,8 +102,8 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive]):
         yield from scrub_sets(
             found.packet_sets,
             found.places,
-            partial(_check_set, self.repair, self.tree_options.deep),
             self.repair,
+            self.tree_options.deep,
             self._portion_for(1 + len(found.repair_files)),
             self.log,
             executor,
@@ -143,27 +136,3 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive]):
             for path, next_round in result.rounds.items():
                 self.log.put(key(path), next_round)
             yield from result.outcomes
-
-
-def _check_set(
-    repair: bool, deep: bool, stored: PacketSet, places: SourcePlaces, context: Context
-) -> Verified:
-    if isinstance(stored, StreamSet):
-        stored = _scanned(stored, context)
-    if not (repair and isinstance(stored, ChunkSet)):
-        return verify_set(VerifyOptions(deep), stored, places, context)
-    report = repair_chunk_set(stored, places, context)
-    if report.written:
-        heading = (
-            f"wrote {counted(len(report.written), 'chunk')} of {show(report.name or report.id)}:"
-        )
-        context.alert("\n  ".join([heading, *map(show, report.written)]))
-    return report
-
-
-def _scanned(stream: StreamSet, context: Context) -> PacketSet:
-    """Return a stream as a scan finds it. Until it is due, only its ends have been read."""
-    catalog = Catalog(from_medium=True)
-    catalog.add_all(stream.sources)
-    scanned = join_streams(catalog.sets()[0], context)
-    return next((s for s in scanned if isinstance(s, StreamSet) and s.id == stream.id), stream)

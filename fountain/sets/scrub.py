@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import NamedTuple
 
 import xxhash
@@ -16,13 +17,17 @@ from fountain.errors import FountainError
 from fountain.portion import Portion
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
+from fountain.sets.finding.catalog import Catalog
 from fountain.sets.finding.source_places import SourcePlaces
-from fountain.sets.finding.stored_sets import PacketSet
+from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
+from fountain.sets.reading.health import looks_whole
+from fountain.sets.reading.stream_parts import join_streams
+from fountain.sets.verify import VerifyOptions, verify_set
 from fountain.sets.writing.distinct_places import prepare_places
+from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.storage.places import is_url
 from fountain.storage.scrub_log import ScrubLog
-
-CheckSet = Callable[[PacketSet, SourcePlaces, Context], Verified]
+from fountain.text import counted, show
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,27 +48,31 @@ class _LastCheck(NamedTuple):
 def scrub_sets(
     sets: Sequence[PacketSet],
     places: SourcePlaces,
-    check: CheckSet,
-    writes: bool,
+    repair: bool,
+    deep: bool,
     portion: Portion,
     log: ScrubLog,
     executor: Executor,
 ) -> list[ScrubbedSet | FountainError]:
-    """Run `check` on the next portion of the sets, and on those that had trouble last time."""
-    if writes:
+    """Check or repair the next portion of the sets, and all that are known to have trouble."""
+    check = partial(_check_set, repair, deep)
+    if repair:
         prepare_places(sets, places, executor.context)
     keys = {stored: _key(stored) for stored in sets}
     last = {stored: _last_check(log, keys[stored]) for stored in sets}
+    for stored in sets if not portion.is_all else ():
+        if isinstance(stored, ChunkSet) and not looks_whole(stored, places):
+            last[stored] = last[stored]._replace(had_trouble=True)
     outcomes: list[Verified | FountainError] = []
     for batch in _batches(last, portion, executor.parallelism()):
         started = time.time_ns()
-        results = executor.map_sets(check, batch, places, () if writes else None)
+        results = executor.map_sets(check, batch, places, () if repair else None)
         for stored, outcome in zip(batch, results, strict=True):
             last[stored] = _LastCheck(started, outcome.exit_code != 0)
             log.put(keys[stored], last[stored])
             outcomes.append(outcome)
 
-    times = [check.time_ns for check in last.values() if check.time_ns is not None]
+    times = [each.time_ns for each in last.values() if each.time_ns is not None]
     oldest = min(times) if times and len(times) == len(sets) else None
 
     def with_totals(report: Verified) -> ScrubbedSet:
@@ -75,6 +84,30 @@ def scrub_sets(
     for error in (outcome for outcome in outcomes if isinstance(outcome, FountainError)):
         error.results = [with_totals(r) for r in error.results if isinstance(r, Verified)]
     return [o if isinstance(o, FountainError) else with_totals(o) for o in outcomes]
+
+
+def _check_set(
+    repair: bool, deep: bool, stored: PacketSet, places: SourcePlaces, context: Context
+) -> Verified:
+    if isinstance(stored, StreamSet):
+        stored = _scanned(stored, context)
+    if not (repair and isinstance(stored, ChunkSet)):
+        return verify_set(VerifyOptions(deep), stored, places, context)
+    report = repair_chunk_set(stored, places, context)
+    if report.written:
+        heading = (
+            f"wrote {counted(len(report.written), 'chunk')} of {show(report.name or report.id)}:"
+        )
+        context.alert("\n  ".join([heading, *map(show, report.written)]))
+    return report
+
+
+def _scanned(stream: StreamSet, context: Context) -> PacketSet:
+    """Return a stream as a scan finds it. Until it is due, only its ends have been read."""
+    catalog = Catalog(from_medium=True)
+    catalog.add_all(stream.sources)
+    scanned = join_streams(catalog.sets()[0], context)
+    return next((s for s in scanned if isinstance(s, StreamSet) and s.id == stream.id), stream)
 
 
 def _batches(

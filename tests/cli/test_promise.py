@@ -90,6 +90,14 @@ def test_a_dead_place_is_named_and_made_up_for_and_a_new_disk_is_refilled(verb, 
     assert run("decode", "d2/c", "d3/c", "-o", "-").stdout == data
 
 
+def test_a_share_of_a_scrub_includes_every_set_that_falls_short():
+    for name in "abc":
+        store(name=name)
+    gather("d3/c", "d1/c")
+    run("scrub", *PLACES, "--repair", "--share", 1)
+    assert held() == [15, 15, 15]
+
+
 def test_no_place_is_made_where_a_disk_may_be_absent_or_in_a_dry_run(monkeypatch):
     store()
     shutil.rmtree("d3/c")

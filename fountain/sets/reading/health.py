@@ -116,6 +116,19 @@ def _batch_sizes(chunks: ChunkSet, metadata: SetMetadata) -> dict[int, int]:
     return sizes
 
 
+def spare_by_ends(chunks: ChunkSet, places: SourcePlaces) -> int:
+    """Return how many places a set may lose, going by its chunks' ends."""
+    metadata = chunks.metadata()
+    held = ChunkStatus(chunks, metadata).by_place(places)
+    return spare_places(metadata.code, held.values()) if metadata.code else 0
+
+
+def looks_whole(chunks: ChunkSet, places: SourcePlaces) -> bool:
+    """Return True if a set has every chunk and keeps its promise, going by its chunks' ends."""
+    survive = chunks.promise.survive
+    return chunks.has_every_chunk() and (not survive or spare_by_ends(chunks, places) >= survive)
+
+
 def judged(
     report: Verified,
     stored: PacketSet,

@@ -1,7 +1,7 @@
 """Encodes one input as k + m chunks, dealt over the places."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -247,7 +247,9 @@ def _report(
 ) -> Encoded:
     code = tail.shape.code
     size = ChunkLayout(tail, 0).size
-    held = ((output.place.path, output.chunk) for output in outputs)
+    held: dict[Place, list[int]] = defaultdict(list)
+    for output in outputs:
+        held[output.place].append(output.chunk)
     return Encoded(
         **set_facts(tail.set_id, code, tail.label, tail.size, tail.digest),
         kind="chunks",
@@ -255,16 +257,9 @@ def _report(
         sizes=[size] * len(outputs),
         total_size=size * len(outputs),
         promise=_promise(code, len(outputs)),
-        spare_places=_spare_places(code, held) if places > 1 else None,
+        spare_places=spare_places(code, held.values()) if places > 1 else None,
         survive=survive,
     )
-
-
-def _spare_places(code: Code, held: Iterable[tuple[str, int]]) -> int:
-    holdings: dict[str, set[int]] = defaultdict(set)
-    for place, chunk in held:
-        holdings[place].add(chunk)
-    return spare_places(code, holdings.values())
 
 
 def _with_failures(
@@ -304,6 +299,7 @@ def _report_stored(
 ) -> Encoded:
     """Return the report on a set that was there already, held to its own promise too."""
     from fountain.sets.finding.source_places import SourcePlaces  # start-up time
+    from fountain.sets.reading.health import spare_by_ends
 
     tail = old.metadata.description
     assert tail is not None
@@ -317,5 +313,4 @@ def _report_stored(
     if len(listings) == 1:
         return report
     places = SourcePlaces(listing.place for listing in listings)
-    held = ((places.place_of(c.source), c.chunk) for c in copies if old.chunks.is_complete(c))
-    return replace(report, spare_places=_spare_places(tail.shape.code, held))
+    return replace(report, spare_places=spare_by_ends(old.chunks, places))

@@ -14,9 +14,8 @@ from fountain.sets.finding.replaceable import single_chunk_files
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.naming import chunk_name
-from fountain.sets.place_margin import spare_places
 from fountain.sets.reading.file_reader import examine, load_metadata
-from fountain.sets.reading.health import ChunkStatus
+from fountain.sets.reading.health import ChunkStatus, looks_whole
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
 from fountain.sets.writing.free_names import blank_file
@@ -86,14 +85,10 @@ def outdated(
 
 
 def _is_whole(stored: PacketSet, places: SourcePlaces, context: Context) -> bool:
-    if not isinstance(stored, ChunkSet):
-        result = examine(SetReader(stored, context, read_all=True))
-        return not (result.file.lost or result.stream_shortfall or stored.damaged_sources)
-    metadata = stored.metadata()
-    if metadata.code is None or not stored.has_every_chunk():
-        return False
-    held = ChunkStatus(stored, metadata).by_place(places)
-    return spare_places(metadata.code, held.values()) >= stored.promise.survive
+    if isinstance(stored, ChunkSet):
+        return looks_whole(stored, places)
+    result = examine(SetReader(stored, context, read_all=True))
+    return not (result.file.lost or result.stream_shortfall or stored.damaged_sources)
 
 
 def late_chunks(sets: Sequence[ChunkSet], places: SourcePlaces) -> Iterator[InputChangedError]:
