@@ -70,11 +70,25 @@ def encode(
     progress: Progress | None = None,
     warn: Warn | None = None,
 ) -> Encoded:
-    """Encode a file, a folder or a binary file object. The keywords are the command's options.
+    """Encode `source`, which is a file, a folder or a binary file object, as a set of this `name`.
 
     A `dest` that is a folder or URL, or a list of them, gets k + m chunks; a binary file object
     gets a stream. Nothing appears under its final name until the whole set is written, and
-    nothing is replaced without `force`.
+    nothing is replaced without `force`. `skip_existing` passes over a set that is already whole.
+
+    Size: `k` data and `m` repair chunks. `chunk_size`, in bytes, chooses k. Instead of m, give
+    `redundancy` in percent, the number of places that it must `survive` the loss of, or the
+    `target` chance of failure at a packet `loss`, both from 0 to 1. `packet_size` is in bytes.
+
+    Code: `code` names it, and `seed` chooses a random one's draw. `components` and `derivatives`
+    are for derivative, `degree` and `systematic` for lt, and `weight` for equal-weight. `inner`
+    parity symbols of `symbol_size` bytes go inside each packet, made by `inner_code`.
+
+    Streams: `single` writes one to a file in `dest`. `rate` is in bytes a second, `flush` is the
+    seconds that data may wait for its stripe, and `endless` goes on until the reader has gone.
+
+    Folders: `exclude` takes gitignore's patterns, and `keep_going` skips what cannot be read.
+    `with_reader` puts read-fountain.py in each place. A 64-bit `set_id` makes the bytes repeatable.
     """
     keywords = {key: value for key, value in locals().items() if key not in ("source", "dest")}
     return raise_worst(encode_each([_as_origin(source)], _as_destination(dest), **keywords))[0]

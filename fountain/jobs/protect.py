@@ -38,11 +38,12 @@ def protect(
     dry_run: bool = False,
     with_reader: bool = False,
 ) -> Protected:
-    """Write a repair file for a file or a folder tree, by default as PATH.repair beside it.
+    """Write a repair file for the file or tree at `path` to `output`, by default PATH.repair.
 
     `redundancy` is a percentage, 10 by default; `repair_size` gives the file's size in bytes
     instead. `exclude` takes patterns with gitignore's rules, and `files_from` the only paths to
     protect. With `set_id`, the bytes of a new file depend only on the tree and the options.
+    `block_size` is in bytes. `with_reader` puts read-fountain.py beside the repair file.
 
     `update` adds the tree's present state to an existing repair file, reading only new and edited
     files, and keeps the last `keep` states. Options that are not given stay as they were. It

@@ -1,0 +1,20 @@
+"""Each public function's docstring names its keywords."""
+
+import inspect
+import re
+
+import pytest
+
+import fountain
+
+SHARED = {"sources", "set", "match", "cluster", "threads", "sync", "dry_run", "progress", "warn"}
+"""The package's docstring explains these once."""
+PENDING = {"send", "receive", "recode", "scrub"}
+FUNCTIONS = [n for n in (*fountain.__all__, "open") if inspect.isfunction(getattr(fountain, n))]
+
+
+@pytest.mark.parametrize("name", sorted({*FUNCTIONS, "Encoder", "Decoder"} - PENDING))
+def test_a_docstring_names_every_keyword(name):
+    function = getattr(fountain, name)
+    named = set(re.findall(r"`(\w+)", function.__doc__))
+    assert set(inspect.signature(function).parameters) - SHARED - named == set()
