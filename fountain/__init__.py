@@ -20,6 +20,7 @@ from fountain.errors import (
 
 if TYPE_CHECKING:
     from fountain.arguments import Percent
+    from fountain.jobs.codec import Codec
     from fountain.jobs.decode import decode
     from fountain.jobs.encode import encode
     from fountain.jobs.extend import extend
@@ -49,6 +50,7 @@ __version__ = "1.0.0"
 __all__ = [
     "Added",
     "ArchiveReport",
+    "Codec",
     "Decoded",
     "Decoder",
     "Encoded",
@@ -91,6 +93,7 @@ __all__ = [
 
 _MODULES = {
     "arguments": ("Percent",),
+    "jobs.codec": ("Codec",),
     "jobs.packets": ("Decoder", "Encoder", "packet_set_id"),
     "jobs.shares": ("join", "split"),
     "links.reports": ("Received", "Sent"),

@@ -35,3 +35,14 @@ def buffers(numbers: "array[int]", matrix: NDArray[np.float64], mapped: mmap) ->
     fountain.Encoder(numbers)
     fountain.packet_set_id(mapped)
     return fountain.join([*fountain.split(matrix, 2, 1), numbers, bytearray(), None])
+
+
+def repairs(codec: fountain.Codec, row: NDArray[np.float32]) -> list[bytes]:
+    return codec.encode([b"", bytearray(), memoryview(b""), row])
+
+
+def in_place(codec: fountain.Codec, stripe: NDArray[np.uint8]) -> list[bytearray]:
+    codec.encode(stripe[: codec.k], out=stripe[codec.k :])
+    rows: dict[int, NDArray[np.uint8]] = dict(enumerate(stripe))
+    codec.decode(rows, out=[rows[0]])[0].fill(0)
+    return codec.rebuild(rows, [0], out=[bytearray(9)])

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import fountain
 from fountain.codes import degrees, registry
 from fountain.codes.base import unpack_rows
 from fountain.kernels.rows.prng import Generator
@@ -79,6 +80,9 @@ def check_values():
         "`subset(100, 5)` after `start(1, 2, 3)`": sets([Generator(1, 2, 3).subset(100, 5)]),
         "`distinct(1, 7, 3, 4)`": sets(drawn[i : i + 3] for i in range(0, 12, 3)),
         **{f"derivative, w = 8, k = 10: repair {t}": words(elements(t)) for t in (1, 2, 3)},
+        "`Codec(2, 3)` of `0123456789` and `abcdefghij`: repairs 1 and 2": words(
+            block.hex() for block in fountain.Codec(2, 3).encode([b"0123456789", b"abcdefghij"])[1:]
+        ),
         "bardis 8+4: the repairs": repairs(registry.from_header(2, 8, 4, 0, 0)),
         "derivative, w = 10, k = 5: repair 2": words(wide.elements(2)),
         "bardis 9+6, b = 5, g = 3: the repairs": repairs(registry.from_header(2, 9, 6, 0, 0x503)),

@@ -105,8 +105,8 @@ static void check_run(int kernel, const struct recipe *recipe, enum form form, s
     CHECK(form == (!plan.is_matrix ? LIST : plan.matrix.factors ? FIELD : BANDS));
     uint8_t *memory = random_bytes(skip + (shape.inputs + shape.outputs) * size);
     uint8_t *blocks = memory + skip, *scratch = xor_scratch_allocate(xor_scratch_size(&plan, size));
-    xor_run(&plan, kernel, size, (struct xor_blocks){blocks, size, slots},
-            (struct xor_blocks){blocks, size, slots + shape.inputs}, scratch);
+    xor_run(&plan, kernel, size, (struct xor_blocks){blocks, size, slots, NULL},
+            (struct xor_blocks){blocks, size, slots + shape.inputs, NULL}, scratch);
     for (const uint32_t *s = recipe->steps; s < recipe->steps + recipe->length; s += 2 + s[1]) {
         for (size_t i = 0; i < size / w; i++) {
             uint8_t total = 0;

@@ -22,6 +22,7 @@ cdef extern from "xor_plan.h" nogil:
         uint8_t *base
         size_t stride
         const uint32_t *slots
+        uint8_t **addresses
     enum xor_status:
         XOR_OK, XOR_NO_MEMORY, XOR_TRUNCATED, XOR_BAD_TARGET, XOR_BAD_SOURCE, XOR_TOO_LARGE
     xor_status xor_compile(xor_plan *plan, xor_shape shape, const uint32_t *steps, size_t length)
@@ -133,7 +134,7 @@ cdef class Blocks:
         if count and self.last_start + size > self.view.len:
             raise ValueError("a block ends outside its buffer")
         cdef size_t offset = self.offset if count else 0
-        return xor_blocks(<uint8_t *>self.view.buf + offset, self.stride, self.slots)
+        return xor_blocks(<uint8_t *>self.view.buf + offset, self.stride, self.slots, NULL)
 
 
 cdef class Scratch:
@@ -229,8 +230,19 @@ cdef class Plan:
             return
         if outputs.view.readonly:
             raise ValueError("the outputs are read-only")
+        self.execute(kernel, size, sources, targets)
+
+    cdef int execute(self, int kernel, size_t size, xor_blocks inputs, xor_blocks outputs) except -1:
         cdef Scratch scratch = idle_scratch.pop() if idle_scratch else Scratch()
         scratch.reserve(xor_scratch_size(&self.plan, size))
         with nogil:
-            xor_run(&self.plan, kernel, size, sources, targets, scratch.memory)
+            xor_run(&self.plan, kernel, size, inputs, outputs, scratch.memory)
         idle_scratch.append(scratch)
+        return 0
+
+
+cdef int run_at(plan, size_t size, uint8_t **inputs, uint8_t **outputs) except -1:
+    """Run a Plan on the blocks at these addresses. Nothing about them is checked."""
+    return (<Plan?>plan).execute(
+        chosen_kernel(), size, xor_blocks(NULL, 0, NULL, inputs), xor_blocks(NULL, 0, NULL, outputs)
+    )

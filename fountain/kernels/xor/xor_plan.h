@@ -76,11 +76,12 @@ enum xor_status {
     XOR_TOO_LARGE,
 };
 
-/* Block i starts at base + slots[i] * stride. */
+/* Block i starts at base + slots[i] * stride or, if there are `addresses`, at addresses[i]. */
 struct xor_blocks {
     uint8_t *base;
     size_t stride;
     const uint32_t *slots;
+    uint8_t *const *addresses;
 };
 
 /* Checks `steps` (target, count, sources, and so on) and fills in the zeroed `plan`. Whatever the

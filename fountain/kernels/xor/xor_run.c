@@ -144,7 +144,7 @@ static size_t table_size(size_t pointers) {
 }
 
 static uint8_t *block_at(struct xor_blocks blocks, size_t i) {
-    return blocks.base + blocks.slots[i] * blocks.stride;
+    return blocks.addresses ? blocks.addresses[i] : blocks.base + blocks.slots[i] * blocks.stride;
 }
 
 /* ---- List form. Scratch: the address of every symbol, then the temporaries. ---- */
@@ -226,12 +226,23 @@ static void place_columns(const struct matrix_job *job, size_t block, uint8_t *s
         job->columns[block * job->components + c] = start + c * XOR_LANE;
 }
 
+/* Copies a short lane, as two pieces that may overlap. A call to memcpy would take longer. */
+static inline void copy_lane(uint8_t *target, const uint8_t *source, size_t size) {
+    _Pragma("GCC unroll 6") for (size_t piece = XOR_LANE / 2; piece; piece /= 2) {
+        if (size >= piece) {
+            memcpy(target, source, piece);
+            memcpy(target + size - piece, source + size - piece, piece);
+            return;
+        }
+    }
+}
+
 /* Copies the last `size` bytes of a block to the stage, widening the lanes of a short group. */
 static void stage_block(uint8_t *staged, const uint8_t *source, size_t size, size_t w) {
     size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
     memcpy(staged, source, whole);
     for (size_t c = 0; lane && c < w; c++)
-        memcpy(staged + whole + c * XOR_LANE, source + whole + c * lane, lane);
+        copy_lane(staged + whole + c * XOR_LANE, source + whole + c * lane, lane);
 }
 
 /* The reverse, for component c alone. */
@@ -239,7 +250,7 @@ static void unstage_row(uint8_t *target, const uint8_t *row, size_t size, size_t
     size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
     for (size_t at = 0; at < whole; at += w * XOR_LANE)
         memcpy(target + at + c * XOR_LANE, row + at, XOR_LANE);
-    memcpy(target + whole + c * lane, row + whole, lane);
+    copy_lane(target + whole + c * lane, row + whole, lane);
 }
 
 static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel, size_t size,
