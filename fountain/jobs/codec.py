@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from functools import lru_cache, partial
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache, partial
 from typing import Any, TypeVar, overload
 
 from fountain import arguments
@@ -35,7 +35,6 @@ class Codec:
         k = arguments.whole_number(k, "k", 1, MAX_BUFFERS)
         m = arguments.whole_number(m, "m", 0, MAX_BUFFERS - k)
         self._code = registry.from_options("derivative", k, m, components=8)
-        self._data, self._repairs = tuple(range(k)), tuple(range(k, k + m))
         # The planner has a cache too, but asking it takes longer than coding small blocks does.
         plan_bytes = 2048 + 24 * k * m
         self._plan = lru_cache(CACHED_BYTES // plan_bytes)(partial(_plan, self._code))
@@ -62,7 +61,7 @@ class Codec:
     def encode(self, blocks: Iterable[BufferArg], *, out: Iterable[Out]) -> list[Out]: ...
     def encode(self, blocks: Iterable[BufferArg], *, out: Iterable[Out] | None = None) -> list[Any]:
         """Return the m repair blocks of the k data `blocks`, as `bytes` or in `out`."""
-        return self._plan(self._data, self._repairs).run(blocks, out)
+        return self._encoder.run(blocks, out)
 
     @overload
     def decode(self, blocks: Mapping[int, BufferArg], *, out: None = None) -> list[bytes]: ...
@@ -72,7 +71,7 @@ class Codec:
         self, blocks: Mapping[int, BufferArg], *, out: Iterable[Out] | None = None
     ) -> list[Any]:
         """Return the k data blocks, as `bytes` or in `out`, from k or more `blocks` by index."""
-        return self._make(blocks, self._data, out)
+        return self._plan(_indexes_of(blocks)).run_by_index(blocks, out)
 
     @overload
     def rebuild(
@@ -90,29 +89,30 @@ class Codec:
         out: Iterable[Out] | None = None,
     ) -> list[Any]:
         """Return the blocks with these `indexes`, as `bytes` or in `out`, from k or more others."""
-        return self._make(blocks, arguments.whole_numbers(indexes, "indexes"), out)
+        want = arguments.whole_numbers(indexes, "indexes")
+        return self._plan(_indexes_of(blocks), want).run_by_index(blocks, out)
 
-    def _make(
-        self, blocks: Mapping[int, BufferArg], want: tuple[int, ...], out: Iterable[Out] | None
-    ) -> list[Any]:
-        if not isinstance(blocks, (dict, Mapping)):  # naming dict saves time
-            raise arguments.wrong_type("blocks", "a dictionary by index", type(blocks).__name__)
-        try:
-            have = tuple(sorted(blocks))  # so that the order of arrival makes no new plan
-        except TypeError:
-            have = tuple(blocks)  # `_plan` names the key that is no number
-        return self._plan(have, want).run_by_index(blocks, out)
+    @cached_property
+    def _encoder(self) -> BufferPlan:
+        return _plan(self._code, range(self.k), range(self.k, self.k + self.m))
 
 
-def _plan(code: Code, have: tuple[int, ...], want: tuple[int, ...]) -> BufferPlan:
-    """Return the plan from the blocks with the indexes `have` to those of `want`."""
+def _indexes_of(blocks: object) -> frozenset[object]:
+    if not isinstance(blocks, (dict, Mapping)):  # naming dict saves time
+        raise arguments.wrong_type("blocks", "a dictionary by index", type(blocks).__name__)
+    return frozenset(blocks)
+
+
+def _plan(code: Code, given: Iterable[object], want: Sequence[int] | None = None) -> BufferPlan:
+    """Return the plan from the blocks with the given indexes to `want`, by default the data."""
     last = code.k + code.m - 1
-    held = [arguments.whole_number(index, "blocks", 0, last) for index in have]
+    have = sorted(arguments.whole_number(index, "blocks", 0, last) for index in given)
+    want = range(code.k) if want is None else want
     for index in want:
         arguments.check_range(index, "indexes", 0, last)
     if len(set(want)) < len(want):
         raise arguments.usage_error("{indexes} names a block twice")
-    if len(held) < code.k:
-        raise NotEnoughDataError(f"{code.k} blocks are needed, and {len(held)} were given")
-    missing = [index for index in want if index not in held]
-    return BufferPlan(plan_for(code, code.keys(held), code.keys(missing)), have, want)
+    if len(have) < code.k:
+        raise NotEnoughDataError(f"{code.k} blocks are needed, and {len(have)} were given")
+    plan = plan_for(code, code.keys(have), code.keys([i for i in want if i not in have]))
+    return BufferPlan(plan, tuple(have), tuple(want))

@@ -226,37 +226,43 @@ static void place_columns(const struct matrix_job *job, size_t block, uint8_t *s
         job->columns[block * job->components + c] = start + c * XOR_LANE;
 }
 
-/* Copies a short lane, as two pieces that may overlap. A call to memcpy would take longer. */
+/* Copies a short lane by words, of which the last may overlap. memcpy takes longer to start. */
 static inline void copy_lane(uint8_t *target, const uint8_t *source, size_t size) {
-    _Pragma("GCC unroll 6") for (size_t piece = XOR_LANE / 2; piece; piece /= 2) {
-        if (size >= piece) {
-            memcpy(target, source, piece);
-            memcpy(target + size - piece, source + size - piece, piece);
-            return;
-        }
+    enum { WORD = 8 };
+    if (size < WORD) {
+        while (size--)
+            target[size] = source[size];
+        return;
     }
+    for (size_t at = 0; at < size - WORD; at += WORD)
+        memcpy(target + at, source + at, WORD);
+    memcpy(target + size - WORD, source + size - WORD, WORD);
 }
 
 /* Copies the last `size` bytes of a block to the stage, widening the lanes of a short group. */
-static void stage_block(uint8_t *staged, const uint8_t *source, size_t size, size_t w) {
+static inline void stage_block(uint8_t *staged, const uint8_t *source, size_t size, size_t w) {
     size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
-    memcpy(staged, source, whole);
+    if (whole)
+        memcpy(staged, source, whole);
     for (size_t c = 0; lane && c < w; c++)
         copy_lane(staged + whole + c * XOR_LANE, source + whole + c * lane, lane);
 }
 
 /* The reverse, for component c alone. */
-static void unstage_row(uint8_t *target, const uint8_t *row, size_t size, size_t w, size_t c) {
+static inline void unstage_row(uint8_t *target, const uint8_t *row, size_t size, size_t w,
+                               size_t c) {
     size_t lane = size % (w * XOR_LANE) / w, whole = size - lane * w;
     for (size_t at = 0; at < whole; at += w * XOR_LANE)
         memcpy(target + at + c * XOR_LANE, row + at, XOR_LANE);
     copy_lane(target + whole + c * lane, row + whole, lane);
 }
 
-static void run_matrix(const struct xor_plan *plan, const struct kernel *kernel, size_t size,
-                       struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch) {
+/* `w` is the plan's number of components. With short blocks it pays to have it a constant. */
+static inline __attribute__((always_inline)) void
+run_matrix(const struct xor_plan *plan, const struct kernel *kernel, size_t size,
+           struct xor_blocks inputs, struct xor_blocks outputs, uint8_t *scratch, uint32_t w) {
     const struct xor_matrix *matrix = &plan->matrix;
-    const uint32_t *rows = matrix->rows, w = plan->shape.components;
+    const uint32_t *rows = matrix->rows;
     void (*loop)(const struct matrix_job *, size_t) = kernel->run_bands;
     int can_use_squares = matrix->squares && kernel->run_squares;
     if (matrix->factors && (!can_use_squares || prefers_field_form()))
@@ -299,8 +305,12 @@ size_t xor_scratch_size(const struct xor_plan *plan, size_t size) {
 
 void xor_run(const struct xor_plan *plan, int kernel, size_t size, struct xor_blocks inputs,
              struct xor_blocks outputs, uint8_t *scratch) {
-    (plan->is_matrix ? run_matrix : run_list)(plan, &kernels[kernel], size, inputs, outputs,
-                                              scratch);
+    if (!plan->is_matrix)
+        run_list(plan, &kernels[kernel], size, inputs, outputs, scratch);
+    else if (plan->shape.components == 8)
+        run_matrix(plan, &kernels[kernel], size, inputs, outputs, scratch, 8);
+    else
+        run_matrix(plan, &kernels[kernel], size, inputs, outputs, scratch, plan->shape.components);
 }
 
 void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t *const *targets,
