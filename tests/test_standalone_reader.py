@@ -11,7 +11,7 @@ import struct
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pytest
 import xxhash
@@ -316,6 +316,60 @@ def test_a_hostile_folder_writes_nothing_outside(member):
     encode_tar(forged(("top/door", tar.LINK, os.path.abspath("outside")), member))
     assert run("chunks", "-o", "out") == 1
     assert (os.listdir("out"), os.listdir("outside")) == ([], ["kept"])
+
+
+def test_a_folder_deeper_than_any_path_is_restored():
+    levels = ["top" + f"/{'d' * 200}" * depth for depth in range(1, 31)]
+    members = [(level, tar.FOLDER, "") for level in levels]
+    members += [(f"{levels[-1]}/file", tar.FILE, ""), (f"{levels[-1]}/link", tar.LINK, "file")]
+    encode_tar(forged(*members, ("top/hard", tar.HARD_LINK, f"{levels[-1]}/file")))
+    assert run("chunks", "-o", "out") == 0
+    found = subprocess.check_output(["find", "out", "-mindepth", "32", "-printf", "%f %y %n\n"])
+    assert sorted(found.splitlines()) == [b"file f 2", b"link l 1"]
+
+
+@pytest.mark.slow
+def test_a_folder_of_2500_levels_is_restored_and_does_not_stop_a_later_search():
+    subprocess.run(["mkdir", "-p", "top" + "/d" * 2500], check=True)
+    try:
+        fountain.encode("top", "chunks", sync=False)
+        assert run("chunks", "-o", "out") == 0
+        assert subprocess.check_output(["find", "out", "-empty", "-printf", "%d"]) == b"2501"
+        assert run(".") == 2
+    finally:
+        subprocess.run(["rm", "-rf", "top", "out"], check=True)
+
+
+@pytest.mark.parametrize(
+    ("stored", "written"),
+    [
+        (rb"..\..\up", "..%5C..%5Cup"),
+        (rb"\\host\share", "%5C%5Chost%5Cshare"),
+        (b"C:evil", "C%3Aevil"),
+        (b"file:stream", "file%3Astream"),
+        (b".. ", "..%20"),
+        (b"...", "..%2E"),
+        (b"nul", "%6Eul"),
+        (b"COM1 .txt", "%43OM1 .txt"),
+        ("LPT²".encode(), "%4CPT²"),
+        (b"CONOUT$", "%43ONOUT$"),
+        (b"caf\xe9\n", "caf%E9%0A"),
+        ("console café 50%.txt".encode(), "console café 50%.txt"),
+    ],
+)
+def test_on_windows_a_name_is_one_plain_file_in_its_folder(stored, written, monkeypatch, capsys):
+    monkeypatch.setattr(reader, "ON_WINDOWS", True)
+    assert reader.safe_name.__wrapped__(stored) == written
+    assert (written in capsys.readouterr().err) == (written.encode() != stored)
+    path = PureWindowsPath("D:/out", written)
+    assert (path.parent, path.name) == (PureWindowsPath("D:/out"), written)
+
+
+def test_a_link_that_cannot_be_made_is_named_and_stops_nothing_else(capsys):
+    encode_tar(forged(("top/link", tar.LINK, "x" * 5000), ("top/file", tar.FILE, "")))
+    assert run("chunks", "-o", "out") == 1
+    assert os.listdir("out/photos") == ["file"]
+    assert "out/photos/link" in capsys.readouterr().err
 
 
 def test_chunks_and_a_stream_with_one_id_are_two_sets():

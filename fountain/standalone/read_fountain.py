@@ -1121,26 +1121,50 @@ def name_of_set(stored: StoredSet) -> bytes:
 # Output
 # ==================================================================================================
 
+Names = tuple[bytes, ...]  # a path below the top of a tree
+
+
+def complain(message: str) -> None:
+    print(f"read-fountain: {message}", file=sys.stderr)
+
 
 def shown(name: str | bytes) -> str:
     """Return a name in a form that is safe to print."""
-    text = os.fsdecode(name)
+    text = name if isinstance(name, str) else name.decode(errors="surrogateescape")
     return text if text.isprintable() else ascii(text)
 
 
+ON_WINDOWS = os.name == "nt"
+# What Windows would take for a path, a stream or a device, or would drop from a name.
+SPECIAL_ON_WINDOWS = re.compile(
+    r'[\x01-\x1f\\:*?"<>|\udc80-\udcff]|[. ]\Z'
+    r"|\A(?=(CON|CONIN\$|CONOUT\$|PRN|AUX|NUL|(COM|LPT)[0-9\xb9\xb2\xb3]) *(\.|\Z)).",
+    re.IGNORECASE,
+)
+
+
+@lru_cache
 def safe_name(name: bytes) -> str:
-    """Return one stored name as a file name. It can never lead out of its folder."""
-    text = os.fsdecode(name)
-    if text in ("", ".", "..") or "\0" in text or os.path.basename(text) != text:
-        raise UnreadableError(f"the stored name {text!a} is not a file name")
-    return text
+    """Return one stored name as a file name. It can never lead out of its folder.
+
+    On Windows, the bytes that cannot be in a name are written as in a URL: `a:b` is `a%3Ab`.
+    """
+    if name in (b"", b".", b"..") or b"\0" in name or b"/" in name:
+        raise UnreadableError(f"the stored name {name!r} is not a file name")
+    if not ON_WINDOWS:
+        return os.fsdecode(name)
+    text = name.decode(errors="surrogateescape")
+    escaped = SPECIAL_ON_WINDOWS.sub(lambda match: f"%{ord(match[0]) % 256:02X}", text)
+    if escaped != text:
+        complain(f"Windows does not allow the name {shown(name)}; it becomes {shown(escaped)}")
+    return escaped
 
 
 def set_metadata(path: str, mode: int, time_ns: int | None) -> None:
     """Set a mode and a time, where the file system keeps them. A link is not followed."""
     if time_ns is not None:
         with suppress(OSError, OverflowError, NotImplementedError):
-            os.utime(path, ns=(time_ns, time_ns), follow_symlinks=False)
+            os.utime(path, ns=(time_ns, time_ns), follow_symlinks=not os.path.islink(path))
     if not os.path.islink(path):
         with suppress(OSError):
             os.chmod(path, mode & (0o3777 if os.path.isdir(path) else 0o1777))
@@ -1163,7 +1187,8 @@ def draft(folder: str) -> Iterator[str]:
     try:
         yield os.path.join(hidden, "new")
     finally:
-        shutil.rmtree(hidden, ignore_errors=True)
+        with suppress(RecursionError):
+            shutil.rmtree(hidden, ignore_errors=True)
 
 
 def require_free(path: str) -> None:
@@ -1172,32 +1197,58 @@ def require_free(path: str) -> None:
 
 
 class Tree:
-    """A tree that is being written in a draft. Links are made last, so that none is followed."""
+    """A tree that is being written in a draft.
+
+    Its folders lie side by side, and are moved into each other only at the end. So no path is long,
+    however deep the tree is, and none leads through a link.
+    """
 
     def __init__(self, top: str) -> None:
         self.top = top
-        self.links: list[tuple[str, bytes, int]] = []
-        self.folders: list[tuple[str, int, int]] = []
+        self.links: list[tuple[Names, bytes, int]] = []
+        self.folders: dict[Names, tuple[str, int, int]] = {}  # where each lies, its mode and time
 
-    def path(self, names: Iterable[bytes]) -> str:
-        return os.path.join(self.top, *map(safe_name, names))
+    def path(self, names: Names) -> str:
+        """Return where to write what has this path below the top."""
+        if not names:
+            return self.top
+        if names[:-1] not in self.folders:
+            raise UnreadableError(f"{shown(b'/'.join(names))} is in no stored folder")
+        return os.path.join(self.folders[names[:-1]][0], safe_name(names[-1]))
 
-    def add_folder(self, path: str, mode: int, time_ns: int) -> None:
-        os.mkdir(path, 0o700)
-        self.folders.append((path, mode, time_ns))
+    def add_folder(self, names: Names, mode: int, time_ns: int) -> None:
+        os.mkdir(self.path(names), 0o700)  # This holds its name.
+        aside = f"{self.top}{len(self.folders)}" if names else self.top
+        os.makedirs(aside, 0o700, exist_ok=True)
+        self.folders[names] = aside, mode, time_ns
 
-    def publish(self, final: str) -> None:
-        """Make the links, give the tree its name, and set the folders' modes and times."""
-        for path, target, time_ns in self.links:
-            parent = os.path.dirname(path)
-            if os.path.realpath(parent) != os.path.realpath(self.top) + parent[len(self.top) :]:
-                raise UnreadableError(f"the stored link {shown(path)} lies behind another link")
-            os.symlink(os.fsdecode(target), path)
-            set_metadata(path, 0, time_ns)
+    def publish(self, final: str) -> bool:
+        """Put the tree together and give it its name. Return False if some link cannot be made."""
+        failed = []
+        for names, target, time_ns in self.links:
+            try:
+                os.symlink(os.fsdecode(target), self.path(names))
+                set_metadata(self.path(names), 0, time_ns)
+            except OSError:
+                failed.append(names)
         require_free(final)
+        for names, (aside, mode, time_ns) in reversed(self.folders.items()):
+            if names:
+                os.rmdir(self.path(names))
+                os.rename(aside, self.path(names))
+                set_metadata(self.path(names), mode, time_ns)
         os.rename(self.top, final)
-        for path, mode, time_ns in reversed(self.folders):
-            set_metadata(final + path[len(self.top) :], mode, time_ns)
+        if self.folders:
+            set_metadata(final, *self.folders[()][1:])
+        if failed:
+            complain(f"these links cannot be made here:{listed(final, failed)}")
+        return not failed
+
+
+def listed(final: str, paths: Iterable[Names]) -> str:
+    """Return paths below `final`, each on a new line."""
+    top = os.fsencode(final)
+    return "".join(f"\n  {shown(b'/'.join((top, *names)))}" for names in paths)
 
 
 # ==================================================================================================
@@ -1220,6 +1271,14 @@ class StripeReader(io.RawIOBase):
         return data
 
 
+def stored_bytes(text: str) -> bytes:
+    return text.encode(errors="surrogateescape")
+
+
+def below_top(name: str) -> Names:
+    return tuple(stored_bytes(name).split(b"/")[1:])
+
+
 def extract_folder(archive: tarfile.TarFile, tree: Tree) -> None:
     """Write a tar's members. The comment's last letter is m for a member, and i for the index.
 
@@ -1229,17 +1288,18 @@ def extract_folder(archive: tarfile.TarFile, tree: Tree) -> None:
         role = member.pax_headers.get("comment", "")[-1:]
         if role == "i":
             continue
-        path = tree.path(os.fsencode(member.name).split(b"/")[1:])
+        names = below_top(member.name)
+        path = tree.path(names)
         time = member.pax_headers.get("mtime", "0.0")  # with nine decimals
         time_ns = int(time.replace(".", ""))
         if role == "w":
             os.remove(path)
         elif member.isdir():
-            tree.add_folder(path, member.mode, time_ns)
+            tree.add_folder(names, member.mode, time_ns)
         elif member.issym():
-            tree.links.append((path, os.fsencode(member.linkname), time_ns))
+            tree.links.append((names, stored_bytes(member.linkname), time_ns))
         elif member.islnk():
-            link_or_copy(tree.path(os.fsencode(member.linkname).split(b"/")[1:]), path)
+            link_or_copy(tree.path(below_top(member.linkname)), path)
         elif member.isfile() and (content := archive.extractfile(member)) is not None:
             with open(path, "xb") as file:
                 shutil.copyfileobj(content, file)
@@ -1248,8 +1308,8 @@ def extract_folder(archive: tarfile.TarFile, tree: Tree) -> None:
             raise UnreadableError(f"{shown(member.name)} is not a file, a folder or a link")
 
 
-def restore_set(stored: StoredSet, final: str) -> None:
-    """Restore a set's file or folder at this path."""
+def restore_set(stored: StoredSet, final: str) -> bool:
+    """Restore a set's file or folder at this path. Return False if a link is left out."""
     stripes = read_stripes(stored)
     require_free(final)
     leading = [next(stripes)]
@@ -1261,7 +1321,7 @@ def restore_set(stored: StoredSet, final: str) -> None:
     with draft(os.path.dirname(final)) as path:
         tree = Tree(path)
         if is_folder:
-            with tarfile.open(fileobj=reader, mode="r|") as archive:
+            with tarfile.open(fileobj=reader, mode="r|", encoding="utf-8") as archive:
                 extract_folder(archive, tree)
             while reader.read(MIB):  # The file's digest is checked only at its end.
                 pass
@@ -1269,7 +1329,7 @@ def restore_set(stored: StoredSet, final: str) -> None:
             with open(path, "xb") as file:
                 shutil.copyfileobj(reader, file)
             set_metadata(path, leading[0].label.mode, leading[0].label.time_ns)
-        tree.publish(final)
+        return tree.publish(final)
 
 
 # ==================================================================================================
@@ -1282,7 +1342,7 @@ WRITTEN_INSIDE = 2  # a flag: the repair file was written into the folder that i
 class Entry(NamedTuple):
     """A protected file, folder or link."""
 
-    names: tuple[bytes, ...]  # its path below the top
+    names: Names
     mode: int
     time_ns: int
     size: int
@@ -1616,17 +1676,17 @@ def copy_files(manifest: Manifest, top: str, paths: Sequence[str]) -> set[int]:
     return damaged
 
 
-def restore_protected(manifest: Manifest, top: str, final: str) -> None:
-    """Write a repaired copy of the file or folder `top`, without any file that stays wrong."""
+def restore_protected(manifest: Manifest, top: str, final: str) -> bool:
+    """Write a repaired copy of the file or folder `top`. Return False if anything is left out."""
     require_free(final)
     with draft(os.path.dirname(final)) as path:
         tree, entries = Tree(path), manifest.entries
-        paths = [tree.path(entry.names) for entry in entries]
-        for entry, entry_path in zip(entries, paths, strict=True):
+        for entry in entries:
             if stat.S_ISDIR(entry.mode):
-                tree.add_folder(entry_path, entry.mode, entry.time_ns)
+                tree.add_folder(entry.names, entry.mode, entry.time_ns)
             elif stat.S_ISLNK(entry.mode):
-                tree.links.append((entry_path, entry.target, entry.time_ns))
+                tree.links.append((entry.names, entry.target, entry.time_ns))
+        paths = [tree.path(entry.names) for entry in entries]
         damaged = copy_files(manifest, top, paths)
         DraftBlocks(manifest, paths, damaged).repair()
         lost = {at for at in damaged if not is_right(paths[at], entries[at])}
@@ -1640,12 +1700,11 @@ def restore_protected(manifest: Manifest, top: str, final: str) -> None:
         for position, entry in enumerate(entries):
             if stat.S_ISREG(entry.mode) and position not in lost:
                 set_metadata(paths[position], entry.mode, entry.time_ns)
-        if 0 not in lost:
-            tree.publish(final)
+        has_links = 0 not in lost and tree.publish(final)
     if lost:
-        names = "".join(f"\n  {shown(final + paths[at][len(path) :])}" for at in sorted(lost))
-        place = f"{shown(top)} (--data says where it is)"
-        raise UnreadableError(f"too little is left of {place} to restore:{names}")
+        names = listed(final, (entries[at].names for at in sorted(lost)))
+        complain(f"too little is left of {shown(top)} (--data says where it is) to restore:{names}")
+    return has_links and not lost
 
 
 def name_of_protected(stored: StoredSet) -> bytes:
@@ -1672,17 +1731,22 @@ FAILURES = (
 SET_ASIDE = re.compile(r"\.repair\.(old|damaged)(\.[0-9]+)?$")  # read only if they are named
 
 
-def complain(message: str) -> None:
-    print(f"read-fountain: {message}", file=sys.stderr)
+def files_below(top: str) -> Iterator[str]:
+    """Yield the files that can be found in a folder. Unlike os.walk, it takes any depth."""
+    folders = [top]
+    while folders:
+        with suppress(OSError):
+            for entry in list(os.scandir(folders.pop())):
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                elif os.path.isfile(entry.path) and not SET_ASIDE.search(entry.name):
+                    yield entry.path
 
 
 def open_sources(paths: Iterable[str]) -> Iterator[Source]:
     """Yield the files that were named, and those in the folders that were named."""
     for path in paths:
-        files = [path]
-        if os.path.isdir(path):
-            found = (os.path.join(top, name) for top, _, names in os.walk(path) for name in names)
-            files = sorted(f for f in found if os.path.isfile(f) and not SET_ASIDE.search(f))
+        files = sorted(files_below(path)) if os.path.isdir(path) else [path]
         for file in files:
             try:
                 yield Source(file)
@@ -1717,10 +1781,13 @@ def restore_all(
             final = os.path.join(folder, safe_name(name))
             if stored.is_repair_file:
                 manifest = read_manifest(stored, ago)
-                restore_protected(manifest, data_path or locate_data(stored, manifest), final)
+                top = data_path or locate_data(stored, manifest)
+                is_whole = restore_protected(manifest, top, final)
             else:
-                restore_set(stored, final)
-            print(f"restored {shown(final)}")
+                is_whole = restore_set(stored, final)
+            if is_whole:
+                print(f"restored {shown(final)}")
+            succeeded &= is_whole
         except FAILURES as error:
             complain(f"{shown(name)}: {error}")
             succeeded = False
