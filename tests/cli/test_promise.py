@@ -9,7 +9,7 @@ import pytest
 import fountain as api
 from fountain.storage.places import Folder
 from fountain.storage.sources import FileSource
-from support.command import chunks, make_file, snapshot
+from support.command import ROOT, chunks, make_file, shell, snapshot
 from support.faults import run
 
 PLACES = ["d1/c", "d2/c", "d3/c"]
@@ -178,3 +178,15 @@ def test_equal_inode_numbers_hide_no_chunk(monkeypatch):
 
     monkeypatch.setattr(FileSource, "__init__", with_one_inode)
     run("verify", *PLACES)
+
+
+def test_the_promise_is_stored_as_the_format_says_and_hinders_no_other_reader(data):
+    def fields(place):
+        return {int.from_bytes(path.read_bytes()[16:20], "little") for path in chunks(place)}
+
+    store()
+    assert fields("d1/c") == {1}
+    run("repair", *PLACES, "--survive", 2)
+    assert fields("d1/c") == {1, 1 << 20 | 2}
+    shell(f"python {ROOT}/fountain/standalone/read_fountain.py d1/c -o out")
+    assert Path("out/f").read_bytes() == data
