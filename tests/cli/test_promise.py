@@ -190,3 +190,13 @@ def test_the_promise_is_stored_as_the_format_says_and_hinders_no_other_reader(da
     assert fields("d1/c") == {1, 1 << 20 | 2}
     shell(f"python {ROOT}/fountain/standalone/read_fountain.py d1/c -o out")
     assert Path("out/f").read_bytes() == data
+
+
+def test_no_chunk_is_moved_between_two_names_of_one_store(monkeypatch):
+    store()
+    gather("d3/c", "d1/c")
+    before = snapshot()
+    real = Folder.names
+    monkeypatch.setattr(Folder, "names", lambda place: real(Folder(place.path.replace("3", "1"))))
+    assert "twice" in run("repair", *PLACES, code=2).err
+    assert snapshot() == before

@@ -8,6 +8,7 @@ from fountain.context import Context
 from fountain.errors import StorageError
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
+from fountain.sets.reading.health import looks_whole
 from fountain.sets.writing.placement import (
     alias_error,
     require_parent,
@@ -39,14 +40,24 @@ def prepare_places(
 
     Raises an error unless there are more than `survive` places, and no two are one.
     """
-    if not (survive or any(isinstance(s, ChunkSet) and s.promise.survive for s in sets)):
+    promised = [s for s in sets if isinstance(s, ChunkSet) and s.promise.survive]
+    if not (survive or promised):
         return
     if not dest:
         places.make_absent_places(context, dry_run)
     folders = list(named_places(places, dest).values())
-    if not survive:
+    if survive:
+        _require_enough(places, dest, survive)
+        warn_of_shared_devices(folders, context)
+    else:
         require_separate(folders)
-        return
+    may_move = survive or not (places.unreadable or all(looks_whole(s, places) for s in promised))
+    if may_move and not dry_run:
+        _refuse_hidden_aliases(folders, context)
+
+
+def _require_enough(places: SourcePlaces, dest: Sequence[str], survive: int) -> None:
+    folders = named_places(places, dest).values()
     given = [*places.folders.values(), *places.merged, *map(open_place, dest)]
     require_separate({place.path: place for place in given}.values())
     named = len(folders) + len(places.unreadable)
@@ -59,12 +70,9 @@ def prepare_places(
         )
     for folder in folders:
         require_parent(folder)
-    warn_of_shared_devices(folders, context)
-    if not dry_run:
-        refuse_hidden_aliases(folders, context)
 
 
-def refuse_hidden_aliases(folders: Sequence[Place], context: Context) -> None:
+def _refuse_hidden_aliases(folders: Sequence[Place], context: Context) -> None:
     """Put a file in each place, and raise a UsageError if it shows in another.
 
     That finds what paths cannot tell, such as one share mounted twice.

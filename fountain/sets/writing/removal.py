@@ -8,7 +8,6 @@ from fountain.context import Context
 from fountain.errors import InputChangedError, StorageError
 from fountain.format.packet import OPTIONAL_KINDS, STREAM
 from fountain.reports import Removed
-from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.replaceable import single_chunk_files
 from fountain.sets.finding.source_places import SourcePlaces
@@ -93,19 +92,17 @@ def _is_whole(stored: PacketSet, places: SourcePlaces, context: Context) -> bool
 
 def late_chunks(sets: Sequence[ChunkSet], places: SourcePlaces) -> Iterator[InputChangedError]:
     """Yield an error for each removed set that another command has given a chunk meanwhile."""
-    homes = (home_of(source)[0] for stored in sets for source in stored.sources)
-    folders = {folder.path: folder for folder in chain(homes, places.folders.values())}
-    listings = [FolderListing(folder) for folder in folders.values()]
+    now = SourcePlaces()  # its listings are made after the removal
     for stored in sets:
         metadata = stored.metadata()
-        known = {(places.place_of(source), home_of(source)[1]) for source in stored.sources}
-        for listing in listings:
-            place = places.place_of_folder(listing.place)
-            names = [n for n in listing.named_like(metadata.name) if (place, n) not in known]
-            late = [name for name, set_id, _ in listing.heads(names) if set_id == stored.id]
-            if late:
+        known = {source.path for source in stored.sources}
+        homes = {home.path: home for home, _ in map(home_of, stored.sources)}
+        for folder in (homes | places.folders).values():
+            listing = now.listing(folder)
+            names = [n for n in listing.named_like(metadata.name) if folder.join(n) not in known]
+            if late := [name for name, set_id, _ in listing.heads(names) if set_id == stored.id]:
                 yield InputChangedError(
-                    f"another command wrote {show(listing.place.join(late[0]))} while "
+                    f"another command wrote {show(folder.join(late[0]))} while "
                     f"{metadata.display_name} was being removed; remove it again"
                 )
                 break

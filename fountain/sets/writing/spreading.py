@@ -20,7 +20,7 @@ from fountain.sets.writing.chunk_copier import copy_chunk
 from fountain.sets.writing.chunk_placer import new_output, usable_listing
 from fountain.sets.writing.chunk_writer import ChunkOutput
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
-from fountain.sets.writing.distinct_places import named_places, refuse_hidden_aliases
+from fountain.sets.writing.distinct_places import named_places
 from fountain.sets.writing.markers import move_marker, remove_marker
 from fountain.sets.writing.overwrite import remove_files
 from fountain.sets.writing.placement import rotated, warn_if_absent
@@ -131,8 +131,6 @@ def spread_for_survival(
         raise StorageError(f"{metadata.display_name}: none of its chunks can be written to")
 
     if not dry_run:
-        if outputs and survive is None:
-            refuse_hidden_aliases(list(folders.values()), context)
         if changes.additions:
             counts = (*described.counts, described.counts[-1] + len(changes.additions))
             current, extended = with_new_chunks(chunks, repaired), described._replace(counts=counts)
