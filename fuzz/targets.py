@@ -182,21 +182,26 @@ def folder_index(data):
             _check_member(member)
 
 
-class _NoStaging:
+class _NoWriter:
     """Takes the members in place of a folder on disk."""
 
-    def __init__(self, top):
+    def __init__(self):
         self.refused = {}
-        self.add = self.adopt_folder = _check_member
+        self.add = _check_member
         self.write = self.end_file = self.drop_file = lambda *_: None
         self.has_file = lambda path: len(path) % 2 == 0
+
+    def add_files(self, folder, files, buffer):
+        for name, start, size, *_ in files:
+            assert start + size <= len(buffer)
+            _check_member(tar.Member(folder + b"/" + name, tar.FILE, 0, 0))
 
 
 @target
 def folder_tar(data):
     """The first two bytes place a hole in a tar. No member's path leads elsewhere."""
     start, length = (64 * byte for byte in data[:2].ljust(2, b"\0"))
-    unpacker = Unpacker(SET_ID, _NoStaging)
+    unpacker = Unpacker(SET_ID, _NoWriter())
     with named_errors():
         unpacker.feed(0, data[2 : 2 + start])
         unpacker.feed(start + length, data[2 + start + length :])

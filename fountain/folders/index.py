@@ -45,8 +45,8 @@ class IndexWriter:
         self._hasher = xxhash.xxh3_128()
         self._count = 0
 
-    def add(self, member: Member) -> None:
-        path, kind, mode, mtime_ns, size, target, start, offset = member
+    def add(self, member: tar.MemberFields) -> None:
+        path, kind, mode, mtime_ns, size, target, start, offset, _ = member
         if not self._entries:
             self._first_paths.append(path)
         time = divmod(mtime_ns, 10**9)

@@ -7,19 +7,23 @@ import stat
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING
+
+import xxhash
 
 from fountain.context import Context
 from fountain.errors import FountainError, InputChangedError, LimitError, StorageError, UsageError
 from fountain.folders import tar
-from fountain.folders.cursor import Cursor, Walk, identities, identity
 from fountain.folders.index import IndexWriter
-from fountain.folders.tar import Member
+from fountain.folders.tar import BatchedFile, Member
 from fountain.format.packet import Buffer
 from fountain.format.record import Label
+from fountain.kernels.files.batches import read_files
 from fountain.messages import Message, Option
+from fountain.storage.access import plain_mode
+from fountain.storage.cursor import Cursor, Entry, identities, identity, kind_of
 from fountain.storage.inputs import Input
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import reading
@@ -29,13 +33,15 @@ from fountain.text import reason, show
 if TYPE_CHECKING:
     from fountain.storage.exclusions import Selection
 
-_OPEN_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_BATCH = 256
+"""The most files that are read in one call."""
 _ATTEMPTS = 3
 """How often a small file is read before it counts as busy."""
 _FIRST_NAME = struct.Struct("<QQH")
-_LINK_ROW = struct.Struct("<QQQ")
+_LINK_ROW = struct.Struct("<16sQ")
 _LINK_BUCKETS = 131_071
 _CHANGED = "it changed while it was read"
+_VANISHED = "it was renamed or deleted while its folder was read"
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ def folder_name(path: str) -> str:
 
 class FolderInput(Input):
     """A folder as the input of a set. Its size is known only once it has been read."""
+
+    may_be_cut_short = True
 
     def __init__(
         self, path: str, name: str, set_id: int, options: PackOptions, context: Context
@@ -85,9 +93,10 @@ class FolderInput(Input):
     @property
     def skipped(self) -> list[str]:
         """The paths that `keep_going` has passed over so far."""
-        return self._packer.skipped
+        return [self._packer.on_disk(path) for path in self._packer.unread]
 
     def check(self) -> None:
+        self.unread, self.is_empty = self._packer.unread, self._packer.has_only_folders
         if not self._packer.index_digest:
             raise InputChangedError(f"{show(self.pipe.path)} was not read to its end")
 
@@ -101,7 +110,8 @@ class FolderInput(Input):
 
     def would_skip(self) -> list[str]:
         """Return the paths that `keep_going` would pass over now, as they cannot be opened."""
-        return self._rehearse().skipped
+        packer = self._rehearse()
+        return [packer.on_disk(path) for path in packer.unread]
 
     def _rehearse(self) -> "_Packer":
         packer = _Packer(*self._arguments, warn=lambda message: None, with_content=False)
@@ -141,19 +151,27 @@ class _BusyError(OSError):
     """A file changed while it was read."""
 
 
+def _file_key(status: os.stat_result) -> bytes:
+    """Return what is equal only for the names of one file, while that stays as it is.
+
+    An inode's number is used again once its file is deleted, and some mounts show it twice.
+    """
+    return xxhash.xxh3_128_digest(repr((identity(status), _version(status))).encode())
+
+
 class _HardLinks:
     """Remembers the first name of each file that has several, in a few dozen bytes each."""
 
     def __init__(self) -> None:
         self._spool = Spool("the names of hard links")
         self._buckets: dict[int, bytearray] = defaultdict(bytearray)
-        """A hash table of rows: a device, an inode, and where the spool describes that file."""
+        """A hash table of rows: a file's key, and where the spool describes that file."""
 
     def add(self, status: os.stat_result, member: Member) -> None:
         if status.st_nlink > 1:
             head = _FIRST_NAME.pack(member.offset, member.size, len(member.path))
             position = self._spool.append(head + member.path)
-            row = _LINK_ROW.pack(status.st_dev, status.st_ino, position)
+            row = _LINK_ROW.pack(_file_key(status), position)
             self._buckets[status.st_ino % _LINK_BUCKETS] += row
 
     def find(self, status: os.stat_result) -> tuple[bytes, int, int] | None:
@@ -161,8 +179,8 @@ class _HardLinks:
         if status.st_nlink < 2:
             return None
         rows = _LINK_ROW.iter_unpack(self._buckets.get(status.st_ino % _LINK_BUCKETS, b""))
-        wanted = identity(status)
-        position = next((row[2] for row in rows if row[:2] == wanted), None)
+        wanted = _file_key(status)
+        position = next((position for key, position in rows if key == wanted), None)
         if position is None:
             return None
         offset, size, length = _FIRST_NAME.unpack(self._spool.read(position, _FIRST_NAME.size))
@@ -187,108 +205,185 @@ class _Packer:
         self._hard_links = _HardLinks()
         self._outputs: set[tuple[int, int]] = set()
         self._buffer = memoryview(bytearray(tar.SMALL_FILE + 1))
+        self._batch_buffer = memoryview(bytearray(tar.SMALL_FILE))
         self.position = 0
         self.index_digest = b""
-        self.skipped: list[str] = []
+        self.unread: list[bytes] = []
+        """The members that `keep_going` has passed over."""
+        self.has_only_folders = True
 
     def pieces(self) -> Generator[Buffer, None, None]:
         """Yield the tar in pieces, each of which is valid until the next is asked for."""
         # The outputs may not have existed until now.
         self._outputs = identities(self._options.outputs)
-        with reading(self._top):
-            fd = os.open(self._top, os.O_RDONLY | os.O_DIRECTORY)
-            try:
-                cursor = Cursor(fd)
-            finally:
-                os.close(fd)
-            with closing(cursor):
-                top = os.fstat(cursor.fd)
-                yield self._header_only(self._name, tar.FOLDER, top)
-                yield from self._entries(cursor)
+        with reading(self._top), Cursor(self._top) as cursor:
+            top = self._member(self._name, os.stat(cursor.folder), cursor.folder)
+            yield self._header_only(top)
+            yield from self._walk(cursor)
         if self._options.selection:
             for warning in self._options.selection.warnings(self._top):
                 self._warn(warning)
         size, self.index_digest = self._index.finish()
-        member = Member(tar.INDEX_NAME, tar.FILE, 0o600, top.st_mtime_ns, size, b"", self.position)
-        header = tar.pack_header(member, self._set_id, tar.INDEX, (top.st_uid, top.st_gid))
+        member = top._replace(path=tar.INDEX_NAME, kind=tar.FILE, mode=0o600, size=size)
+        header = tar.pack_header(member._replace(start=self.position), self._set_id, tar.INDEX)
         yield header
         yield from self._index.content(self._set_id, self.position + len(header))
         yield tar.END
         self.position += len(header) + size + len(tar.END)
 
-    def _entries(self, cursor: Cursor) -> Iterator[Buffer]:
-        walk = Walk(cursor, self._name)
-        for path, name, is_file in walk:
-            try:
-                if is_file:
-                    if not self._is_excluded(path, False):
-                        yield from self._file(cursor.fd, path, name)
-                else:
-                    yield from self._other(walk, cursor.fd, path, name)
-            except FileNotFoundError:
-                continue  # It was deleted after its folder was listed.
-            except OSError as error:
-                self._skip(path, error)
+    def _walk(self, cursor: Cursor) -> Iterator[Buffer]:
+        """Yield all that is in the cursor's folder, depth first and without recursion."""
+        levels = [self._folder(cursor, self._name, *cursor.names())]
+        while levels:
+            for piece in levels[-1]:
+                if not isinstance(piece, bytes | bytearray | memoryview):
+                    levels.append(piece)
+                    break
+                yield piece
+            else:
+                levels.pop()
+                if levels:
+                    cursor.leave()
 
-    def _other(self, walk: Walk, folder: int, path: bytes, name: bytes) -> Iterator[Buffer]:
-        status = os.lstat(name, dir_fd=folder)
-        is_folder = stat.S_ISDIR(status.st_mode)
-        if self._is_excluded(path, is_folder) or self._is_output(path, status):
+    def _folder(
+        self, cursor: Cursor, folder: bytes, names: list[bytes], others: set[bytes]
+    ) -> "_Level":
+        """Yield one folder's members. After a subfolder's header comes the level for that."""
+        folder += b"/"
+        for is_other, run in groupby(names, others.__contains__):
+            if not is_other:
+                if self._options.selection is not None:
+                    run = (name for name in run if not self._is_excluded(folder + name, False))
+                yield from self._files(cursor, folder, list(run))
+                continue
+            for name in run:
+                try:
+                    yield from self._other(cursor, folder + name, name)
+                except FileNotFoundError as error:
+                    # A folder that was renamed would be lost with all that is in it.
+                    self._skip(folder + name, _BusyError(error.errno, _VANISHED))
+                except OSError as error:
+                    self._skip(folder + name, error)
+
+    def _other(self, cursor: Cursor, path: bytes, name: bytes) -> "_Level":
+        entry = cursor.entry(name)
+        try:
+            status = entry.status()
+        except FileNotFoundError:
+            if self._is_excluded(path, True):
+                return
+            raise
+        kind = kind_of(status)
+        if self._is_excluded(path, kind == stat.S_IFDIR) or self._is_output(path, status):
             return
-        if is_folder:
-            yield self._header_only(path, tar.FOLDER, status)
-            walk.descend(path, name)
-        elif stat.S_ISLNK(status.st_mode):
-            yield self._header_only(path, tar.LINK, status, os.readlink(name, dir_fd=folder))
-        elif stat.S_ISREG(status.st_mode):
-            yield from self._file(folder, path, name)
+        if kind == stat.S_IFDIR:
+            try:
+                cursor.enter(name)
+            except OSError:
+                yield self._header_only(tar.member_of(path, status))
+                raise
+            try:
+                yield self._header_only(self._member(path, status, cursor.folder))
+                listing = cursor.names()
+            except OSError:
+                cursor.leave()
+                raise
+            yield self._folder(cursor, path, *listing)
+        elif kind == stat.S_IFLNK:
+            yield self._header_only(tar.member_of(path, status)._replace(target=entry.target()))
+        elif kind == stat.S_IFREG:
+            yield from self._file(entry, path)
         else:
             self._warn(f"{self._shown(path)} is a device, pipe or socket; left out")
 
-    def _file(self, folder: int, path: bytes, name: bytes) -> Iterator[Buffer]:
-        fd = os.open(name, _OPEN_FILE, dir_fd=folder)
-        try:
-            status = os.fstat(fd)
+    def _files(self, cursor: Cursor, folder: bytes, names: list[bytes]) -> Iterator[Buffer]:
+        """Yield files of one folder. The small and ordinary ones are read in batches."""
+        fd, prefix = cursor.place()
+        inodes = {inode for _, inode in self._outputs}
+        is_batched = self._with_content and len(folder) < tar.MAX_PATH // 2
+        done = 0
+        while done < len(names):
+            batch = names[done : done + _BATCH]
+            files: Sequence[BatchedFile | None] = [None] * len(batch)
+            if is_batched:
+                paths = [prefix + name for name in batch] if prefix else batch
+                files = read_files(fd, paths, self._batch_buffer, tar.BATCHED_FILE, False, inodes)
+            done += len(files)
+            pieces: list[Buffer] = []
+            for name, file in zip(batch, files, strict=False):
+                if file is not None:
+                    pieces += self._batched(folder + name, file)
+                    continue
+                yield b"".join(pieces)
+                pieces.clear()
+                try:
+                    yield from self._file(cursor.entry(name), folder + name)
+                except FileNotFoundError:
+                    self._warn(f"{self._shown(folder + name)}: {_VANISHED}; left out")
+                except OSError as error:
+                    self._skip(folder + name, error)
+            yield b"".join(pieces)
+
+    def _batched(self, path: bytes, file: BatchedFile) -> tuple[Buffer, Buffer]:
+        """Return the header and the padded content of a file that a batch has read."""
+        _, at, size, mtime_ns, mode, owner = file
+        start, room = self.position, size + -size % tar.BLOCK
+        header = tar.pack_header(
+            (path, tar.FILE, mode, mtime_ns, size, b"", start, 0, owner), self._set_id, tar.MEMBER
+        )
+        offset = start + len(header)
+        self._index.add((path, tar.FILE, mode, mtime_ns, size, b"", start, offset, owner))
+        self.position, self.has_only_folders = offset + room, False
+        return header, self._batch_buffer[at : at + room]
+
+    def _file(self, entry: Entry, path: bytes) -> Iterator[Buffer]:
+        with open(entry.open(), "rb", buffering=0) as file:
+            status = os.fstat(file.fileno())
             if not stat.S_ISREG(status.st_mode):
                 raise _BusyError(errno.EBUSY, _CHANGED)
             if self._is_output(path, status):
                 return
             if first_name := self._hard_links.find(status):
-                yield self._hard_link(path, status, *first_name)
+                yield self._hard_link(self._member(path, status, file.fileno()), *first_name)
                 return
             content = self._buffer[:0]
             if self._with_content and status.st_size <= tar.SMALL_FILE:
-                status, content = self._read_small(fd, status)
-            member, header = self._begin(path, tar.FILE, status, status.st_size)
+                status, content = self._read_small(file, status)
+            member = self._member(path, status, file.fileno())._replace(size=status.st_size)
+            member, header = self._begin(member)
             yield header
             if self._with_content and member.size > tar.SMALL_FILE:
-                yield from self._copy_large(fd, status, member)
+                yield from self._copy_large(file, status, member)
             else:
                 yield content
                 yield tar.END[: -member.size % tar.BLOCK]
             self._index.add(member)
             self._hard_links.add(status, member)
-        finally:
-            os.close(fd)
+            self.has_only_folders = False
 
-    def _read_small(self, fd: int, status: os.stat_result) -> tuple[os.stat_result, memoryview]:
+    def _read_small(
+        self, file: io.FileIO, status: os.stat_result
+    ) -> tuple[os.stat_result, memoryview]:
         """Return a file's status and content as they were at one moment."""
         for _ in range(_ATTEMPTS):
-            count = os.preadv(fd, [self._buffer], 0)
-            while count < status.st_size and (more := os.preadv(fd, [self._buffer[count:]], count)):
+            count = _read_into(file, self._buffer)
+            while count < status.st_size and (more := _read_into(file, self._buffer[count:])):
                 count += more
-            before, status = status, os.fstat(fd)
-            if count == status.st_size <= tar.SMALL_FILE and _same_version(before, status):
+            before, status = status, os.fstat(file.fileno())
+            if count == status.st_size <= tar.SMALL_FILE and _version(before) == _version(status):
                 return status, self._buffer[:count]
+            file.seek(0)
         raise _BusyError(errno.EBUSY, _CHANGED)
 
-    def _copy_large(self, fd: int, status: os.stat_result, member: Member) -> Iterator[Buffer]:
+    def _copy_large(
+        self, file: io.FileIO, status: os.stat_result, member: Member
+    ) -> Iterator[Buffer]:
         """Yield a file's content. If that fails, complete the member, withdraw it, and raise."""
         left = member.size
         try:
             while left:
-                count = os.readv(fd, [self._buffer[: min(left, tar.SMALL_FILE)]])
-                if not count or not _same_version(status, os.fstat(fd)):
+                count = _read_into(file, self._buffer[: min(left, tar.SMALL_FILE)])
+                if not count or _version(status) != _version(os.fstat(file.fileno())):
                     raise _BusyError(errno.EBUSY, _CHANGED)
                 left -= count
                 yield self._buffer[:count]
@@ -296,40 +391,36 @@ class _Packer:
             # On a network file system, a file can be deleted while it is open.
             if self._options.keep_going or isinstance(error, FileNotFoundError):
                 yield from _zeros(left + -member.size % tar.BLOCK)
-                yield self._begin(member.path, tar.FILE, status, role=tar.WITHDRAWAL)[1]
+                yield self._begin(member._replace(size=0), tar.WITHDRAWAL)[1]
             raise
         yield tar.END[: -member.size % tar.BLOCK]
 
-    def _begin(
-        self,
-        path: bytes,
-        kind: bytes,
-        status: os.stat_result,
-        size: int = 0,
-        target: bytes = b"",
-        role: bytes = tar.MEMBER,
-    ) -> tuple[Member, bytes]:
-        """Give a member the next place in the tar, and return it with its header."""
-        if len(path) > tar.MAX_PATH or len(target) > tar.MAX_PATH:
-            shown = self._shown(path[:200])
-            raise LimitError(f"{shown}... has a path of more than {tar.MAX_PATH:,} bytes")
-        facts = path, kind, status.st_mode & 0o7777, status.st_mtime_ns, size, target, self.position
-        header = tar.pack_header(Member(*facts), self._set_id, role, (status.st_uid, status.st_gid))
-        offset = self.position + len(header)
-        self.position = offset + tar.padded(size)
-        return Member(*facts, offset), header
+    @staticmethod
+    def _member(path: bytes, status: os.stat_result, file: int | bytes) -> Member:
+        """Return the member for an open file or folder. Its ACL is not stored."""
+        member = tar.member_of(path, status)
+        mode = plain_mode(file, member.mode)
+        return member if mode == member.mode else member._replace(mode=mode)
 
-    def _header_only(
-        self, path: bytes, kind: bytes, status: os.stat_result, target: bytes = b""
-    ) -> bytes:
-        member, header = self._begin(path, kind, status, target=target)
+    def _begin(self, member: Member, role: bytes = tar.MEMBER) -> tuple[Member, bytes]:
+        """Give a member the next place in the tar, and return it with its header."""
+        if len(member.path) > tar.MAX_PATH or len(member.target) > tar.MAX_PATH:
+            shown = self._shown(member.path[:200])
+            raise LimitError(f"{shown}... has a path of more than {tar.MAX_PATH:,} bytes")
+        facts, start, owner = member[:6], self.position, member.owner
+        header = tar.pack_header((*facts, start, 0, owner), self._set_id, role)
+        offset = start + len(header)
+        self.position = offset + tar.padded(member.size)
+        return Member(*facts, start, offset, owner), header
+
+    def _header_only(self, member: Member) -> bytes:
+        member, header = self._begin(member)
         self._index.add(member)
+        self.has_only_folders &= member.kind == tar.FOLDER
         return header
 
-    def _hard_link(
-        self, path: bytes, status: os.stat_result, target: bytes, offset: int, size: int
-    ) -> bytes:
-        member, header = self._begin(path, tar.HARD_LINK, status, target=target)
+    def _hard_link(self, member: Member, target: bytes, offset: int, size: int) -> bytes:
+        member, header = self._begin(member._replace(kind=tar.HARD_LINK, target=target))
         self._index.add(member._replace(offset=offset, size=size))
         return header
 
@@ -354,22 +445,26 @@ class _Packer:
                 problem=problem,
                 option=Option("keep_going", True),
             ) from error
-        self.skipped.append(self._on_disk(path))
+        self.unread.append(path)
         self._warn(Message("{problem}; skipped", problem=problem))
 
-    def _on_disk(self, path: bytes) -> str:
+    def on_disk(self, path: bytes) -> str:
         return os.path.join(self._top, os.fsdecode(path[len(self._name) + 1 :]))
 
     def _shown(self, path: bytes) -> str:
-        return show(self._on_disk(path))
+        return show(self.on_disk(path))
 
 
-def _same_version(before: os.stat_result, after: os.stat_result) -> bool:
-    return (
-        before.st_size == after.st_size
-        and before.st_mtime_ns == after.st_mtime_ns
-        and before.st_ctime_ns == after.st_ctime_ns
-    )
+_Level = Generator["Buffer | _Level", None, None]
+"""Yields the pieces of one folder's members, and for each subfolder its own level."""
+
+
+def _version(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _read_into(file: io.FileIO, buffer: memoryview) -> int:
+    return file.readinto(buffer) or 0
 
 
 def _zeros(size: int) -> Iterator[Buffer]:

@@ -4,7 +4,9 @@ The standard library's `tarfile` reads this tar. It is not used here because it 
 as long for a header as the system takes to read a small file, and cannot start after a hole.
 """
 
+import os
 import re
+import stat
 import struct
 import zlib
 from functools import lru_cache
@@ -12,6 +14,8 @@ from typing import NamedTuple
 
 from fountain.errors import StorageError
 from fountain.format.packet import Buffer
+from fountain.storage.access import Owner, without_group_rights
+from fountain.storage.cursor import kind_of
 from fountain.text import show
 
 BLOCK = 512
@@ -21,6 +25,8 @@ MAX_PATH = 16383
 """The most bytes in a member's path, and in a link's target."""
 SMALL_FILE = 1 << 20
 """Only a file that is longer than this can be withdrawn after it was packed."""
+BATCHED_FILE = 64 << 10
+"""Files up to this size are read and written in batches. A hole in one would save little."""
 INDEX_NAME = b".fountain-index"
 
 FILE, HARD_LINK, LINK, FOLDER = b"0", b"1", b"2", b"5"
@@ -43,6 +49,11 @@ _MAX_OCTAL_ID = 8**7 - 1
 _MAX_RECORDS = 2 * MAX_PATH + 2 * BLOCK
 _TIME = re.compile(rb"(-?)([0-9]{1,19})\.([0-9]{9})")
 
+MemberFields = tuple[bytes, bytes, int, int, int, bytes, int, int, Owner | None]
+"""A Member, or a plain tuple in its place, which is faster to make."""
+BatchedFile = tuple[bytes, int, int, int, int, Owner | None]
+"""A name, where the content starts in a buffer, the size, the time, the mode and the owner."""
+
 
 class Member(NamedTuple):
     """A file, folder or link in the tar."""
@@ -59,6 +70,19 @@ class Member(NamedTuple):
     """Where its header starts in the tar."""
     offset: int = 0
     """Where its content starts. In the index, a hard link has its file's offset and size."""
+    owner: Owner | None = None
+    """The index has no owners."""
+
+    def without_owner(self) -> "Member":
+        """Return it for a restore that does not know its group, and so grants that nothing."""
+        return self._replace(mode=without_group_rights(self.mode), owner=None)
+
+
+def member_of(path: bytes, status: os.stat_result) -> Member:
+    """Return the member for a file, a folder or a link, without its size, target and place."""
+    kind = {stat.S_IFDIR: FOLDER, stat.S_IFLNK: LINK}.get(kind_of(status), FILE)
+    owner = status.st_uid, status.st_gid
+    return Member(path, kind, stat.S_IMODE(status.st_mode), status.st_mtime_ns, owner=owner)
 
 
 def malformed(problem: str) -> StorageError:
@@ -91,6 +115,11 @@ def role_at(data: Buffer, set_id: int, offset: int) -> bytes | None:
     return None
 
 
+def mark_stem(set_id: int) -> bytes:
+    """Return how all of a set's marks begin."""
+    return b"fountain 1 %016x " % set_id
+
+
 def may_start_header(data: Buffer) -> bool:
     """Return True if these bytes, which are too few to hold a mark, could be a header's first."""
     return _PAX_NAME.startswith(bytes(data[: len(_PAX_NAME)]))
@@ -98,7 +127,7 @@ def may_start_header(data: Buffer) -> bool:
 
 def find_mark(data: Buffer, set_id: int, offset: int) -> int | None:
     """Return the tar's offset of the first header or page in `data`, which starts at `offset`."""
-    pattern = rb"fountain 1 %016x ([0-9a-f]{16}) ([mwipt])" % set_id
+    pattern = mark_stem(set_id) + rb"([0-9a-f]{16}) ([mwipt])"
     for match in re.finditer(pattern, data):
         start = int(match[1], 16)
         distance = 0 if match[2] in (PAGE, TRAILER) else _MARK_IN_HEADER
@@ -126,9 +155,10 @@ def check_member(member: Member) -> Member:
     return member
 
 
-def pack_header(member: Member, set_id: int, role: bytes, owner: tuple[int, int]) -> bytes:
+def pack_header(member: MemberFields, set_id: int, role: bytes) -> bytes:
     """Return a member's pax header, its records and its ustar header."""
-    path, kind, mode, mtime_ns, size, target, start, _ = member
+    path, kind, mode, mtime_ns, size, target, start, _, owner = member
+    owner = owner or (0, 0)
     if kind == FOLDER:
         path += b"/"
     seconds, nanoseconds = divmod(abs(mtime_ns), 10**9)
@@ -203,7 +233,10 @@ def parse_header(header: bytes, start: int) -> Member:
         raise malformed(f"the header at byte {start} has a wrong time or size")
     mtime_ns = int(time[1] + time[2] + time[3])
     mode = _number(numbers[:7], 8) & 0o7777
-    member = Member(path, kind, mode, mtime_ns, size, target, start, start + len(header))
+    uid = _number(records[b"uid"], 10) if b"uid" in records else _number(numbers[8:15], 8)
+    gid = _number(records[b"gid"], 10) if b"gid" in records else _number(numbers[16:23], 8)
+    offset = start + len(header)
+    member = Member(path, kind, mode, mtime_ns, size, target, start, offset, (uid, gid))
     return check_member(member)
 
 

@@ -1,38 +1,38 @@
-"""Reads a folder's tar front to back, past any holes, and stages the members that are whole."""
+"""Reads a folder's tar front to back, past any holes, and writes the members that are whole."""
 
 from bisect import bisect_right
-from collections.abc import Callable
 
 from fountain.folders import index, tar
-from fountain.folders.staging import Staging
 from fountain.folders.tar import BLOCK, Member
+from fountain.folders.writer import FolderWriter
 from fountain.format.packet import Buffer
+from fountain.kernels.files.batches import find_files
 from fountain.text import show
 
 
 class Unpacker:
-    """Takes the tar's bytes in rising order. `open_staging` is given the top folder's name.
+    """Takes the tar's bytes in rising order.
 
     After a hole it searches for the next mark. The index, as far as it survives, names the members
     that lay in the holes.
     """
 
-    def __init__(self, set_id: int, open_staging: Callable[[bytes], Staging]) -> None:
-        self._set_id, self._open_staging = set_id, open_staging
-        self.staging: Staging | None = None
+    def __init__(self, set_id: int, writer: FolderWriter) -> None:
+        self._set_id, self._writer = set_id, writer
+        self._stem = tar.mark_stem(set_id)
         self._pending = b""
         self._position = 0
         """The offset of the first pending byte."""
         self._content = self._padding = 0
         """What is still to come of the current member."""
         self._current: Member | None = None
-        """A file that is staged and not yet known to be whole."""
+        """A file that is written and not yet known to be whole."""
         self._resume_at = 0
         """Where the first member starts that is not known to be whole."""
         self._searching = False
         self._hole_starts: list[int] = []
         self._hole_ends: list[int] = []
-        """Members whose headers start in one of these ranges were not staged."""
+        """Members whose headers start in one of these ranges were not written."""
         self._in_index = False
         self.ended = False
         """Whether the index's trailer has been read."""
@@ -49,7 +49,18 @@ class Unpacker:
         if offset > self._position + len(self._pending):
             self._interrupt()
             self._position, self._pending = offset, b""
-        view = memoryview(self._pending + data if self._pending else data)
+        view = memoryview(data)
+        while self._pending and view:  # Only enough to complete a header is copied.
+            more = view[: max(len(self._pending), 4 * BLOCK)]
+            view = view[len(more) :]
+            self._use(memoryview(self._pending + more))
+            if len(self._pending) <= len(more):
+                view = memoryview(data)[len(data) - len(view) - len(self._pending) :]
+                self._pending = b""
+        if view:
+            self._use(view)
+
+    def _use(self, view: memoryview) -> None:
         while view and not self.ended and (used := self._step(view)):
             view = view[used:]
             self._position += used
@@ -66,8 +77,8 @@ class Unpacker:
         """Give up the member that a hole cuts into, and start to search."""
         if self.ended:
             return
-        if self._current is not None and self.staging is not None:
-            self.staging.drop_file()
+        if self._current is not None:
+            self._writer.drop_file()
             self.lost[self._current.path] = None
         if not self._searching:
             self._hole_starts.append(self._resume_at)
@@ -86,6 +97,13 @@ class Unpacker:
             return skipped
         if len(view) < tar.MARK_REACH:
             return 0
+        folder, files, used = find_files(view, self._position, self._stem, tar.BATCHED_FILE)
+        if files:
+            tar.check_path(folder)
+            self._end_file()
+            self._writer.add_files(folder, files, view)
+            self._in_index, self._resume_at = False, self._position + used
+            return used
         role = tar.role_at(view, self._set_id, self._position)
         if role == tar.TRAILER:
             self.index_is_whole &= self._in_index
@@ -112,8 +130,8 @@ class Unpacker:
         return None
 
     def _copy(self, data: memoryview) -> int:
-        assert self.staging is not None and self._current is not None
-        self.staging.write(data)
+        assert self._current is not None
+        self._writer.write(data)
         self._content -= len(data)
         # A large file waits for the next header, which may withdraw it.
         if not self._content and self._current.size <= tar.SMALL_FILE:
@@ -121,8 +139,8 @@ class Unpacker:
         return len(data)
 
     def _end_file(self) -> None:
-        if self._current is not None and self.staging is not None:
-            self.staging.end_file()
+        if self._current is not None:
+            self._writer.end_file()
             self._resume_at = self._current.offset + tar.padded(self._current.size)
             self._current = None
 
@@ -136,7 +154,7 @@ class Unpacker:
         if role == tar.MEMBER:
             self._add(member)
         elif role == tar.WITHDRAWAL:
-            self._staging_for(member).drop_file()
+            self._writer.drop_file()
             self.lost.pop(member.path, None)
             self._current = None
         self._in_index = role == tar.INDEX
@@ -144,27 +162,21 @@ class Unpacker:
             self._resume_at = member.offset
         return size
 
-    def _staging_for(self, member: Member) -> Staging:
-        if self.staging is None:
-            self.staging = self._open_staging(member.path.partition(b"/")[0])
-        return self.staging
-
     def _add(self, member: Member) -> None:
-        staging = self._staging_for(member)
-        if member.kind == tar.HARD_LINK and not staging.has_file(member.target):
-            self._miss_link(member, staging)
+        if member.kind == tar.HARD_LINK and not self._writer.has_file(member.target):
+            self._miss_link(member)
             return
-        staging.add(member)
+        self._writer.add(member)
         if member.kind == tar.FILE:
             self._current = member
             self._content, self._padding = member.size, -member.size % BLOCK
             if not member.size:
                 self._end_file()
 
-    def _miss_link(self, member: Member, staging: Staging) -> None:
-        """Account for a hard link whose file was not staged."""
-        if member.target in staging.refused:
-            staging.refused[member.path] = "it is a hard link to a file that was not restored"
+    def _miss_link(self, member: Member) -> None:
+        """Account for a hard link whose file was not written."""
+        if member.target in self._writer.refused:
+            self._writer.refused[member.path] = "it is a hard link to a file that was not restored"
         elif self.has_holes:
             self.lost[member.path] = None
         else:
@@ -187,12 +199,9 @@ class Unpacker:
         return hole >= 0 and offset < self._hole_ends[hole]
 
     def _recover(self, member: Member) -> None:
-        """Stage a member from its index entry if it needs no content, or else record it as lost."""
-        staging = self._staging_for(member)
+        """Write a member from its index entry if it needs no content, or else record it as lost."""
         self.lost.pop(member.path, None)
-        if member.kind == tar.FOLDER:
-            staging.adopt_folder(member)
-        elif member.kind == tar.FILE and member.size:
+        if member.kind == tar.FILE and member.size:
             self.lost[member.path] = None
         else:
-            self._add(member)
+            self._add(member.without_owner())

@@ -1,6 +1,5 @@
 """decode: rebuild files from whatever packets the sources hold."""
 
-import os
 from collections.abc import Iterator, Sequence
 from functools import partial as bind
 from typing import IO
@@ -8,7 +7,7 @@ from typing import IO
 from fountain.arguments import PathArg, Paths
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
-from fountain.jobs.decode_folder import restore_file_or_folder
+from fountain.folders.output import names_folder
 from fountain.jobs.dispatch import (
     Verb,
     checked_tree_options,
@@ -18,13 +17,14 @@ from fountain.jobs.dispatch import (
 from fountain.jobs.verb import collected, execute
 from fountain.messages import Command, Option
 from fountain.reports import Decoded
+from fountain.sets.decode import decode_sets
+from fountain.sets.decode_parts import decode_parts
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.stored_sets import RepairFileSet
 from fountain.sets.output_plan import Claim
 from fountain.sets.pipe_decoder import decode_pipe
 from fountain.sets.reading.output import Destination, FallbackPipe
-from fountain.sets.restoration import restore_sets
 from fountain.sets.selection import Selection, Selector, ambiguous
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import Source
@@ -78,7 +78,7 @@ def _decode_as_it_comes(
     pipe: Pipe, selector: Selector, destination: Destination, executor: Executor
 ) -> Iterator[Decoded | FountainError]:
     executor.sources([pipe])  # a cluster refuses it
-    run = bind(restore_file_or_folder, bind(decode_pipe, pipe, selector), destination)
+    run = bind(decode_pipe, pipe, selector, destination)
     return executor.map([Task(show(pipe.path), run)])
 
 
@@ -117,31 +117,22 @@ class _Decode(Verb[Decoded | ArchiveReport]):
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Decoded | FountainError]:
         destination = executor.destination(self.destination)
         if self.wants_parts:
-            from fountain.jobs.decode_parts import decode_parts  # for start-up time
-
             only = self.tree_options.only
             return decode_parts(found, self.claims, only, self.byte_range, destination, executor)
-        return restore_sets(
-            found.packet_sets,
-            self.claims,
-            found.sources,
-            found.places,
-            destination,
-            executor,
-            restore_file_or_folder,
-        )
+        sets, sources = found.packet_sets, found.sources
+        return decode_sets(sets, self.claims, sources, found.places, destination, executor)
 
     def on_repair_files(
         self, found: Selection, executor: Executor
     ) -> Iterator[ArchiveReport | FountainError]:
         """Yield each repair file's outcome. They take turns if some hold the same."""
-        claims, output = self.claims, executor.destination(self.destination).output
-        if isinstance(output, str) and claims and (len(claims) > 1 or found.packet_sets):
-            output = os.path.join(output, "")  # so that no tree takes the shared folder for its top
+        claims, destination = self.claims, executor.destination(self.destination)
+        if claims and (len(claims) > 1 or found.packet_sets):
+            destination = destination.shared()
         turns = [found]
         if len({claim.content for claim in claims}) < len(claims):
             turns = [found._replace(sets=[stored]) for stored in found.repair_files]
-        decode_one = bind(_decode_repair_file, output)
+        decode_one = bind(_decode_repair_file, destination.output)
         for turn in turns:
             yield from map_repair_files(decode_one, turn, self.tree_options, executor)
 
@@ -189,7 +180,7 @@ def _decode_repair_file(
         example = Command("decode", paths[0], output="restored/")
         raise UsageError("say where the protected files go, as in {example}", example=example)
     inputs = decode_inputs(paths, options)
-    is_folder = isinstance(output, str) and (output.endswith("/") or os.path.isdir(output))
+    is_folder = isinstance(output, str) and names_folder(output)
     if len(inputs) > 1 and not is_folder:
         raise UsageError(
             "{sets} would go to one output, which does not end in /",

@@ -7,14 +7,12 @@ import os
 from typing import BinaryIO
 
 from fountain.context import Context, Warn
-from fountain.errors import UsageError
-from fountain.messages import Command
+from fountain.sets.decode_parts import only_set
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources, normalize_sources
-from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.finding.stream_layout import predict_stream
 from fountain.sets.reading.range_reader import RangeReader
-from fountain.sets.selection import Selection, Selector, ambiguous, find_sets
+from fountain.sets.selection import Selector, find_sets
 
 
 def open(sources: Sources, *, set: str | None = None, warn: Warn | None = None) -> BinaryIO:
@@ -29,19 +27,6 @@ def open(sources: Sources, *, set: str | None = None, warn: Warn | None = None) 
     selection = find_sets(given, selector, "open", executor, trust_names=True, skim=predict_stream)
     reader = RangeReader(only_set(selection, executor), selection.places, executor.context)
     return io.BufferedReader(_StoredFile(reader))
-
-
-def only_set(selection: Selection, executor: Executor) -> PacketSet:
-    """Return the one chunk set or stream of a selection, or raise UsageError."""
-    sets = selection.packet_sets
-    if len(sets) > 1:
-        raise ambiguous(f"there are {len(sets)} sets", sets, executor)
-    if not sets:
-        raise UsageError(
-            "a repair file does not hold the files that it protects; use {command}",
-            command=Command("decode", selection.repair_files[0].paths[0], output="DIR"),
-        )
-    return sets[0]
 
 
 class _StoredFile(io.RawIOBase):

@@ -11,8 +11,9 @@ from typing import IO
 from fountain.context import Context, Warn
 from fountain.errors import NotEnoughDataError, OutputExistsError, StorageError, UsageError
 from fountain.folders.detecting import is_folder
-from fountain.folders.publishing import Existing
-from fountain.folders.restoring import FolderOutput, FolderTarget, RestoredFolder
+from fountain.folders.merge import Existing
+from fountain.folders.output import FolderOutput, RestoredFolder
+from fountain.folders.restoring import FolderTarget
 from fountain.links import receive_options as defaults
 from fountain.links.authentication import KeySource, load_key
 from fountain.links.endpoints import Endpoint, resolve
@@ -151,7 +152,7 @@ def _deliver(context: Context, file: IncomingFile) -> Delivery:
         return file.deliver()
     # The tar is unpacked beside a name that nothing has, so that no link there is followed.
     unused = os.path.join(file.folder, os.urandom(8).hex())
-    output = FolderOutput(unused, Existing.COMPARE)
+    output = FolderOutput(unused, Existing.COMPARE, untrusted=True)
     with closing(FolderTarget(file.set_id, output, context)) as target:
         for piece in file.pieces():
             target.write(target.position, memoryview(piece))

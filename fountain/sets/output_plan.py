@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.errors import FountainError
+from fountain.folders.output import PARTIAL_SUFFIX
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.stored_sets import PacketSet, RepairFileSet
 from fountain.sets.reading.output import Destination
 from fountain.sets.selection import ambiguous, load_all_metadata
 from fountain.storage.name_probe import first_spellings
-from fountain.storage.names import fit_name, folded_key
+from fountain.storage.names import fit_name, folded_key, refusal
 from fountain.text import show
 
 Alternatives = list[tuple[PacketSet, SetMetadata]]
@@ -84,8 +85,8 @@ def _output_name(metadata: SetMetadata, destination: Destination) -> bytes | Non
 
 def _partial_names(claims: Sequence[Claim]) -> dict[bytes, bytes]:
     """Return, for each name, the one under which an incomplete file is written."""
-    names = [claim.name for claim in claims if claim.name is not None]
-    return {name: os.fsencode(fit_name(os.fsdecode(name), ".partial")) for name in names}
+    names = [claim.name for claim in claims if claim.name and not refusal(claim.name)]
+    return {name: os.fsencode(fit_name(os.fsdecode(name), PARTIAL_SUFFIX)) for name in names}
 
 
 def _respellings(

@@ -9,11 +9,12 @@ from fountain.engine.stripe_candidates import StripeCandidates
 from fountain.format import packet
 from fountain.format.packet import Run
 from fountain.reports import Decoded
+from fountain.sets.decode import decode_set
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import StreamSet
 from fountain.sets.pipe_scanner import PipeScanner
 from fountain.sets.reading.file_reader import ReadResult, load_metadata, read_parts
-from fountain.sets.reading.output import Destination, OutputWriter, restore_file
+from fountain.sets.reading.output import Destination, OutputWriter
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.selection import Selector
 from fountain.storage.pipes import Pipe
@@ -32,7 +33,7 @@ def decode_pipe(
     if not more_to_come or not isinstance(stored, StreamSet):
         scanner.warn_about_others()
         metadata = load_metadata(stored, context)
-        return restore_file(stored, metadata, destination, SourcePlaces(), context)
+        return decode_set(stored, metadata, destination, SourcePlaces(), context)
     with OutputWriter(stored, stored.metadata(), destination, context) as writer:
         follower = _StreamFollower(stored, scanner.spool, writer, context)
         batches = scanner.batches()

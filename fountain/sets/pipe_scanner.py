@@ -15,6 +15,7 @@ from fountain.sets.finding.catalog import Catalog
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StoredSet, StreamSet
 from fountain.sets.reading.file_reader import load_metadata
+from fountain.sets.reading.stream_parts import join_streams
 from fountain.sets.selection import REPAIR_FILE_IN_PIPE, Selector, select
 from fountain.storage.pipes import Pipe
 from fountain.storage.scanner import scan
@@ -103,6 +104,7 @@ class PipeScanner:
 
     def _candidate(self) -> PacketSet | None:
         top_level, embedded = self._catalog.sets()
+        top_level = join_streams(top_level, self._context)  # reordering may seem to start another
         sets = [stored for stored in top_level if isinstance(stored, PacketSet)]
         if self._selector.takes_all:
             return next(iter(sets), None)

@@ -10,6 +10,7 @@ from typing import IO, NamedTuple, cast
 from fountain.errors import InputChangedError, StorageError, UsageError
 from fountain.format.record import Label
 from fountain.messages import Option
+from fountain.storage.access import plain_mode, without_group_rights
 from fountain.storage.pipes import Pipe, open_pipe
 from fountain.storage.urls import file_name, is_url, local_path
 from fountain.text import reason, show
@@ -92,18 +93,16 @@ class _FileInput(Input):
     def __init__(self, pipe: Pipe, fd: int, owned: bool, labelled: bool) -> None:
         self._fd, self._owned, self._before = fd, owned, os.fstat(fd)
         status = self._before
+        mode = plain_mode(fd, status.st_mode & 0o777)
         self._regular = stat.S_ISREG(status.st_mode)
         known = self._regular and labelled
-        super().__init__(
-            pipe, Label(b"", status.st_mode & 0o777, status.st_mtime_ns) if known else None
-        )
+        super().__init__(pipe, Label(b"", mode, status.st_mtime_ns) if known else None)
         if self._regular:
             self._start = os.lseek(fd, 0, os.SEEK_CUR)
             self.size = max(0, status.st_size - self._start)
         if status.st_gid != os.getegid():
             # The chunks' group will not be the file's, so it gets no more rights than others.
-            rights_of_others = self.chunk_mode & 0o006
-            self.chunk_mode &= 0o606 | rights_of_others << 3
+            self.chunk_mode = without_group_rights(self.chunk_mode)
 
     def check(self) -> None:
         if self._regular and _change_key(os.fstat(self._fd)) != _change_key(self._before):

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
 from fountain.storage.drafts import draft_name
+from fountain.storage.names import refusal
 
 
 def first_spellings(folder: str, names: Iterable[bytes]) -> dict[bytes, bytes]:
@@ -22,7 +23,7 @@ def first_spellings(folder: str, names: Iterable[bytes]) -> dict[bytes, bytes]:
         os.mkdir(probe, 0o700)
         cleanup.callback(os.rmdir, probe)
         for name in names:
-            if name not in first and b"/" not in name and b"\0" not in name:
+            if name not in first and not refusal(name):
                 with suppress(OSError):
                     first[name] = _create(os.path.join(probe, name), name, cleanup)
     return first

@@ -1,6 +1,8 @@
 """File names: how they are compared, and how a derived name is made to fit a file system."""
 
 import os
+import re
+import sys
 import unicodedata
 from typing import AnyStr
 
@@ -10,6 +12,37 @@ NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
 _LONGEST_CHARACTER = 4
 _UTF8 = ("utf-8", "surrogateescape")
+_ON_WINDOWS = os.name == "nt"
+_NOT_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
+_DEVICE = r"(?i)(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\.|$)"
+
+
+def refusal(name: bytes) -> str | None:
+    """Return why a stored name cannot be one entry of a folder on this system, or None if it can.
+
+    Which names are the same, as where case is ignored, only a file system knows. So a stored name
+    is also created exclusively.
+    """
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        return "it is not a file name"
+    if not _ON_WINDOWS:
+        return None
+    try:
+        text = name.decode()
+    except UnicodeDecodeError:
+        return "Windows takes only names in UTF-8"
+    if found := re.search(_NOT_ON_WINDOWS, name):
+        character = found[0].decode()
+        shown = character if character.isprintable() else "a control character"
+        return f"Windows does not allow {shown} in a name"
+    if text.endswith((".", " ")):
+        return "Windows drops a dot or a space from the end of a name"
+    return "Windows takes this name for a device" if re.match(_DEVICE, text) else None
+
+
+def as_text(name: bytes) -> str:
+    """Return a stored name or path for a report, also if this system cannot spell it."""
+    return name.decode(sys.getfilesystemencoding(), "surrogateescape")
 
 
 def unicode_key(name: AnyStr) -> AnyStr:

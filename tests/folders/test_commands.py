@@ -199,12 +199,11 @@ def test_only_needs_just_the_members_own_stripes(photos):
 
 def test_a_member_that_the_output_refuses_is_an_error():
     data = pack(make_tree())
-    old = b"photos/2024/dog.jpg\0"
-    twice = data.replace(old, b"photos/2024/cat.jpg\0", 1)
+    twice = data.replace(b"photos/nothing\0\0\0", b"photos/2024.old\0\0", 1)
     store(io.BytesIO(twice), name="photos", set_id=SET_ID)
     with pytest.raises(library.StorageError, match="1 member could not be created") as caught:
         decode()
-    assert list(caught.value.results[0].refused_members) == [CAT]
+    assert list(caught.value.results[0].refused_members) == ["photos/2024.old"]
 
 
 def test_a_range_of_an_old_set_goes_to_standard_output():

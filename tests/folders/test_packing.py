@@ -11,7 +11,7 @@ import pytest
 
 import fountain
 from fountain import InputChangedError, LimitError, StorageError, UsageError
-from fountain.folders import tar
+from fountain.folders import packing, tar
 from fountain.folders.index import Index
 from fountain.format.repair_file.manifest import Rules
 from fountain.standalone import read_fountain
@@ -55,8 +55,8 @@ def test_the_index_agrees_with_what_tarfile_finds():
 
 
 def test_a_header_holds_numbers_that_are_too_large_for_ustar():
-    member = tar.Member(b"top/big", tar.FILE, 0o644, 2**63 - 1, 2**40)
-    header = tar.pack_header(member, SET_ID, tar.MEMBER, (2**31, 5))
+    member = tar.Member(b"top/big", tar.FILE, 0o644, 2**63 - 1, 2**40, owner=(2**31, 5))
+    header = tar.pack_header(member, SET_ID, tar.MEMBER)
     assert tar.parse_header(header, 0) == member._replace(offset=len(header))
     info = tarfile.TarFile(fileobj=io.BytesIO(header)).firstmember
     assert (info.size, info.uid, info.gid) == (2**40, 2**31, 5)
@@ -65,7 +65,7 @@ def test_a_header_holds_numbers_that_are_too_large_for_ustar():
 @pytest.mark.parametrize("length", [*range(988, 996), *range(9987, 9994)])
 def test_a_record_counts_its_own_length(length):
     member = tar.Member(b"p" * length, tar.FILE, 0o644, 0)
-    header = tar.pack_header(member, SET_ID, tar.MEMBER, (0, 0))
+    header = tar.pack_header(member, SET_ID, tar.MEMBER)
     assert tarfile.TarFile(fileobj=io.BytesIO(header)).firstmember.name == "p" * length
 
 
@@ -150,24 +150,19 @@ def error_of_bad_file(request, monkeypatch):
     """Make top/b a file that fails while it is read, and return the error that it should cause."""
     size, fault = request.param.split()
     os.mkdir("top")
-    for name, length in ("a", 10), ("b", 99 if size == "small" else 2_500_000), ("c", 10):
+    for name, length in ("a", 10), ("b", 99_000 if size == "small" else 2_500_000), ("c", 10):
         Path("top", name).write_bytes(sample(length))
     bad = os.stat("top/b").st_ino
 
-    def failing(read):
-        def call(fd, *arguments):
-            started = size == "small" or os.lseek(fd, 0, os.SEEK_CUR)
-            if os.fstat(fd).st_ino == bad and started:
-                if fault == "unreadable":
-                    raise OSError(errno.EIO, "Input/output error")
-                with open("top/b", "ab") as file:
-                    file.write(b"more")
-            return read(fd, *arguments)
+    def failing(file, buffer):
+        if os.fstat(file.fileno()).st_ino == bad and (size == "small" or file.tell()):
+            if fault == "unreadable":
+                raise OSError(errno.EIO, "Input/output error")
+            with open("top/b", "ab") as other:
+                other.write(b"more")
+        return file.readinto(buffer)
 
-        return call
-
-    monkeypatch.setattr(os, "readv", failing(os.readv))
-    monkeypatch.setattr(os, "preadv", failing(os.preadv))
+    monkeypatch.setattr(packing, "_read_into", failing)
     return InputChangedError if fault == "busy" else StorageError
 
 
@@ -187,7 +182,7 @@ def test_a_file_that_vanishes_while_it_is_read_is_left_out(monkeypatch):
     Path("top/gone").write_bytes(bytes(tar.SMALL_FILE + 1))
     Path("top/kept").touch()
     with monkeypatch.context() as patch:
-        patch.setattr(os, "readv", vanished)
+        patch.setattr(packing, "_read_into", vanished)
         data = pack("top")
     restore(data, "out")
     fountain.encode(io.BytesIO(data), name="top", set_id=SET_ID, sync=False)

@@ -12,13 +12,12 @@ import pytest
 from fountain import OutputExistsError, StorageError
 from fountain.context import Context
 from fountain.folders import tar
-from fountain.folders.cursor import Cursor
-from fountain.folders.detecting import FileOrFolderTarget
+from fountain.folders.detecting import FolderDetector
 from fountain.folders.index import Index
-from fountain.folders.publishing import Existing
-from fountain.folders.restoring import FolderOutput, FolderTarget
-from fountain.format.record import Label
-from fountain.storage.targets import FileTarget
+from fountain.folders.merge import Existing
+from fountain.folders.output import FolderOutput
+from fountain.folders.restoring import FolderTarget
+from fountain.storage.cursor import Cursor
 from support.trees import SET_ID, describe, forged, make_tree, pack, restore
 
 
@@ -33,20 +32,21 @@ def test_a_tree_comes_back_in_pieces_of_any_size(piece):
 
 def test_a_deep_folder_needs_neither_long_paths_nor_many_descriptors():
     deep = b"/".join([b"level"] * 1100)
-    here = os.open(".", os.O_RDONLY)
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 100, limits[1]))
     try:
-        with Cursor(here) as cursor:
-            os.symlink("bottom", "link", dir_fd=cursor.go(b"top/" + deep, create=True))
+        with Cursor(".") as cursor:
+            for name in b"top", *deep.split(b"/"):
+                cursor.entry(name).make_folder()
+                cursor.enter(name)
+            os.symlink("bottom", "link", dir_fd=cursor.folder)
             data = pack("top")
             restore(data, "out")
-            assert os.readlink("link", dir_fd=cursor.go(b"out/" + deep)) == "bottom"
+            assert cursor.reach(b"out/" + deep + b"/link").target() == b"bottom"
         assert restore(data, "out").already_there
         assert sorted(os.listdir()) == ["out", "top"]
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
-        os.close(here)
         os.system("rm -rf top out")  # pytest's own clean-up recurses
 
 
@@ -131,7 +131,7 @@ def test_a_folder_that_is_there_gets_only_what_it_lacks():
     assert not restore(data, "out", sync=True).already_there
     restored, original = describe("out"), describe(top)
     assert restored.pop("mine")[2] == b"mine"
-    assert {path for path in original if original[path] != restored[path]} == {".", "2024"}
+    assert restored == original
 
 
 @pytest.mark.parametrize("change", ["same size", "other link", "link to a folder"])
@@ -161,12 +161,13 @@ def test_what_differs_is_replaced_only_by_force(change):
 def test_force_replaces_neither_a_folder_nor_a_source():
     data = pack(make_tree())
     os.makedirs("out/nothing")
-    with pytest.raises(StorageError, match="not an ordinary file"):
-        restore(data, "out", existing=Existing.REPLACE)
+    refused = restore(data, "out", existing=Existing.REPLACE).refused
+    assert refused == {"photos/nothing": "it is not an ordinary file, and is not replaced"}
     Path("source").write_text("a stream")
     with pytest.raises(StorageError, match="one of the sources"):
         restore(data, "source", existing=Existing.REPLACE, sources=["source"])
-    assert os.listdir("out") == ["nothing"]
+    assert Path("source").read_text() == "a stream"
+    assert os.path.isdir("out/nothing") and os.path.isfile("out/2024/cat.jpg")
 
 
 def test_what_a_killed_run_left_is_cleared_and_a_live_run_is_left_alone():
@@ -206,7 +207,8 @@ def test_a_file_system_that_folds_case_and_has_no_links(monkeypatch):
         raise OSError(errno.EPERM, "Operation not permitted")
 
     with monkeypatch.context() as patch:
-        for name in "open", "mkdir":
+        patch.setattr("fountain.folders.writer.write_files", lambda *_: 0)
+        for name in "open", "mkdir", "lstat":
             patch.setattr(os, name, like_fat(getattr(os, name)))
         for name in "link", "symlink":
             patch.setattr(os, name, unsupported)
@@ -220,6 +222,7 @@ def test_a_file_system_that_folds_case_and_has_no_links(monkeypatch):
 @pytest.mark.parametrize("seed", range(15))
 def test_holes_cost_only_the_files_that_they_touch(seed):
     top, rng = make_tree(), random.Random(seed)
+    (top / "locked").chmod(0o2555)  # the index has no groups, which so get no rights of their own
     (top / "inner.tar").write_bytes(pack(top / "2024"))  # its marks have the same set id
     data = pack(top)
     members = list(Index.find(lambda at, n: data[at : at + n], SET_ID, len(data)).members())
@@ -249,15 +252,11 @@ def test_without_the_index_it_says_that_more_may_be_lost():
 @pytest.mark.parametrize("set_id", [SET_ID, SET_ID + 1])
 def test_only_its_own_marks_make_a_set_a_folder(set_id, start):
     data = pack(make_tree())
-    folder = FolderTarget(set_id, FolderOutput("folder"), Context(1, False))
-    target = FileOrFolderTarget(set_id, lambda: FileTarget("file", False, False), lambda: folder)
-    with closing(target), closing(folder):
-        for offset in range(start, len(data), 200):
-            target.write(offset, memoryview(data)[offset : offset + 200])
-        if set_id == SET_ID:
-            folder.publish(partial=start > 0)
-            assert describe("folder") == describe("photos")
-        else:
-            target.commit(Label())
-            assert Path("file").read_bytes() == bytes(start) + data[start:]
-    assert len(os.listdir()) == 2
+    detector, written = FolderDetector(set_id, None), {False: {}, True: {}}
+    for offset in range(start, len(data), 200):
+        for at, piece in detector.feed(offset, memoryview(data)[offset : offset + 200]):
+            written[bool(detector.is_folder)][at] = bytes(piece)
+    assert bool(detector.is_folder) == (set_id == SET_ID)
+    pieces = written[set_id == SET_ID]
+    assert min(pieces) == (1536 if start and set_id == SET_ID else start)
+    assert b"".join(pieces.values()) == data[min(pieces) :]

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from fountain.context import Context
 from fountain.folders import tar
+from fountain.folders.output import FolderOutput
 from fountain.folders.packing import FolderInput, PackOptions
-from fountain.folders.restoring import FolderOutput, FolderTarget
+from fountain.folders.restoring import FolderTarget
 from support.command import sample
 
 SET_ID = 0x0123456789ABCDEF
@@ -95,6 +96,6 @@ def forged(*members):
     for path, kind, target in [("top", tar.FOLDER, ""), *members]:
         size = 4 if kind == tar.FILE else 0
         member = tar.Member(path.encode(), kind, 0o4755, 0, size, target.encode(), len(data))
-        data += tar.pack_header(member, SET_ID, tar.MEMBER, (0, 0))
+        data += tar.pack_header(member, SET_ID, tar.MEMBER)
         data += b"evil".ljust(512, b"\0") if size else b""
     return data + tar.mark(SET_ID, len(data), tar.TRAILER).ljust(512, b"\0") + tar.END

@@ -176,14 +176,6 @@ def test_what_needs_an_unreadable_file_is_not_called_lost(photos, monkeypatch, n
     assert os.path.exists("out/2023/a.jpg")
 
 
-def test_a_name_that_the_target_forbids_does_not_stop_the_others(photos, monkeypatch):
-    refuse(monkeypatch, "link", "out/big.bin", errno.EINVAL)
-    found = report("decode", "photos.repair", "-o", "out", code=4)
-    assert statuses(found) == {"big.bin": "unwritten"}
-    del photos["big.bin"]
-    assert snapshot("out") == photos
-
-
 def test_long_names_get_shortened_suffixes():
     name = "é" * 127
     os.mkdir("t")

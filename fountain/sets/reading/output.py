@@ -1,7 +1,7 @@
-"""Writes one set's file as its stripes are solved, and commits it only if it is right."""
+"""Writes one set's file or folder as its stripes are solved, and commits it only if it is right."""
 
 import os
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import xxhash
@@ -11,6 +11,16 @@ from fountain.context import Context
 from fountain.engine.file_assembler import FileAssembler, FilePart
 from fountain.engine.stripe_candidates import StripeCandidates
 from fountain.errors import OutputExistsError, StorageError, UsageError
+from fountain.folders.detecting import FolderDetector
+from fountain.folders.output import (
+    PARTIAL_SUFFIX,
+    FolderOutput,
+    RestoredFolder,
+    names_folder,
+    path_in,
+    refusal_error,
+)
+from fountain.folders.restoring import FolderTarget
 from fountain.format.record import Label
 from fountain.messages import Message, Option
 from fountain.reports import Decoded
@@ -18,17 +28,13 @@ from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.faults import loss_error, warn_about_damage
-from fountain.sets.reading.file_reader import ReadResult, read_parts
-from fountain.sets.reading.set_reader import SetReader
+from fountain.sets.reading.file_reader import ReadResult
 from fountain.storage.names import NAME_MAX, fit_name
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.storage.places import Folder, is_url
 from fountain.storage.sources import FileSource, reading
 from fountain.storage.targets import ExistingTarget, FileTarget, PipeTarget, Target, taken
 from fountain.text import show
-
-WrapTarget = Callable[[SetMetadata, str, Callable[[], Target]], Target]
-"""Given a set, its output's path and a way to open that as a file, returns what to write to."""
 
 _OUTPUT = Option("output")
 
@@ -47,7 +53,6 @@ class Destination(NamedTuple):
     """Takes a set that has no name, when `output` is None."""
     force: bool = False
     partial: bool = False
-    wrap: WrapTarget | None = None
     default_folder: str = ""
     """Takes the files when `output` is None."""
 
@@ -72,7 +77,7 @@ class Destination(NamedTuple):
     def folder(self) -> str | None:
         """The folder in which files get their stored names, or None for a single output."""
         output = self.output
-        if isinstance(output, str) and (output.endswith("/") or os.path.isdir(output)):
+        if isinstance(output, str) and names_folder(output):
             return output
         return self.default_folder if output is None else None
 
@@ -90,18 +95,31 @@ class Destination(NamedTuple):
                     option=_OUTPUT,
                 )
             return self.unnamed
-        name = metadata.name or metadata.hex_id.encode()
-        if name in (b".", b"..") or b"/" in name or b"\0" in name:
-            raise StorageError(
-                "the stored name {name} is not a file name; give one with {option}",
-                name=show(name),
-                option=_OUTPUT,
-            )
-        return os.path.join(folder, os.fsdecode(name))
+        return path_in(folder, _name_of(metadata))
+
+    def for_folder(self, metadata: SetMetadata, only: bytes | None = None) -> FolderOutput:
+        """Return where a stored folder goes, or `only` one path in it. It is not to a pipe."""
+        output = self.output if isinstance(self.output, str) else self.default_folder
+        if self.output is None:
+            output = os.path.join(output, "")
+        return FolderOutput.of(output, _name_of(metadata), self.force, only)
+
+    def shared(self) -> "Destination":
+        """Return it for several sets, none of which may take the output folder for its own."""
+        if isinstance(self.output, str) and self.folder is not None:
+            return self._replace(output=os.path.join(self.output, ""))
+        return self
+
+
+def _name_of(metadata: SetMetadata) -> bytes:
+    return metadata.name or metadata.hex_id.encode()
 
 
 class OutputWriter:
-    """Takes a file's parts in order, and then `finish` commits it. A context manager."""
+    """Takes a set's parts in order, and then `finish` commits it. A context manager.
+
+    The parts go to a pipe, to a file or, once they prove to be a stored folder, to the tree writer.
+    """
 
     def __init__(
         self, stored: PacketSet, metadata: SetMetadata, destination: Destination, context: Context
@@ -110,12 +128,12 @@ class OutputWriter:
         self._metadata = metadata
         self._destination = destination
         self._context = context
+        self._detector = FolderDetector(metadata.id, metadata.size)
         self._target: Target | None = None
-        self._file: Target | None = None
         self._whole_path: str | None = None
         """What a partial file is named if it comes out whole after all."""
-        if metadata.label is not None or destination.folder is None:
-            self._open()
+        if metadata.label is not None:
+            destination.resolve(metadata)  # so that a name that will not do fails at once
 
     def __enter__(self) -> "OutputWriter":
         return self
@@ -133,19 +151,24 @@ class OutputWriter:
         """Write a stripe's parts. Its record names the file, if nothing has so far."""
         if self._target is None:
             self._metadata = self._metadata.with_record(stripe.record)
-        for offset, data in parts:
-            self._open().write(offset, data)
+        for part in parts:
+            for offset, data in self._detector.feed(*part) if self._may_be_folder() else [part]:
+                self._open().write(offset, data)
+
+    def _may_be_folder(self) -> bool:
+        if self._target is None:
+            return not isinstance(self._destination.resolve(self._metadata), Pipe)
+        return not isinstance(self._target, PipeTarget)
 
     def _open(self) -> Target:
-        if self._target is None:
+        if self._detector.is_folder and not isinstance(self._target, FolderTarget):
+            if self._target is not None:
+                self._target.close()
+            output = self._destination.for_folder(self._metadata)
+            self._target = FolderTarget(self._metadata.id, output, self._context)
+        elif self._target is None:
             where = self._destination.resolve(self._metadata)
-            wrap = self._destination.wrap
-            if isinstance(where, Pipe):
-                self._target = PipeTarget(where)
-            elif wrap is None:
-                self._target = self._open_file(where)
-            else:
-                self._target = wrap(self._metadata, where, lambda: self._open_file(where))
+            self._target = PipeTarget(where) if isinstance(where, Pipe) else self._open_file(where)
         return self._target
 
     def _open_file(self, path: str) -> Target:
@@ -161,46 +184,67 @@ class OutputWriter:
             Folder(destination.folder).prepare(self._context.sync)
             if destination.partial:
                 self._whole_path = path
-                path = os.path.join(folder, fit_name(name, ".partial"))
+                path = os.path.join(folder, fit_name(name, PARTIAL_SUFFIX))
         if destination.partial and not destination.force and os.path.lexists(path):
             raise taken(path)
-        self._file = open_file_target(path, self._stored, destination.force, self._context.sync)
-        return self._file
+        return open_file_target(path, self._stored, destination.force, self._context.sync)
 
     def finish(
         self, result: ReadResult, places: SourcePlaces | None = None, advice: Message | None = None
     ) -> Decoded:
-        """Commit the file and return its report. Raises, with a report, unless it is whole."""
+        """Commit the output and return its report. Raises, with a report, unless it is whole."""
         self._metadata = metadata = result.metadata
         warn_about_damage(self._stored, result, self._context)
-        fields = {**metadata.report_fields(), "paths": self._stored.paths, "rank": result.file.rank}
+        if self._detector.held:
+            self._open().write(0, memoryview(self._detector.held))
+        report = Decoded(
+            **metadata.report_fields(), paths=self._stored.paths, rank=result.file.rank
+        )
         if not result.file.lost:
-            output = self._commit_whole()
-            already_there = isinstance(self._file, ExistingTarget)
-            return Decoded(**fields, output=output, already_there=already_there)
-        output = self._commit_part() if self._destination.partial else None
-        if advice is None and result.file.any_data and not self._destination.partial:
+            return self._commit_whole(report)
+        report = replace(report, holes=result.file.holes)
+        if self._destination.partial:
+            report = self._commit_part(report)
+        elif advice is None and result.file.any_data:
             advice = Message("{option} writes whatever is left", option=Option("partial", True))
         error = loss_error(self._stored, result, places, advice)
-        error.results = [Decoded(**fields, output=output, holes=result.file.holes)]
+        error.results = [report]
         raise error
 
-    def _commit_whole(self) -> str | None:
+    def _commit_whole(self, report: Decoded) -> Decoded:
         target = self._open()
+        if isinstance(target, FolderTarget):
+            return require_all_members(with_members(report, target.publish(sources=report.paths)))
         whole_path = self._whole_path
-        if isinstance(self._file, FileTarget) and whole_path and not os.path.lexists(whole_path):
-            self._file.draft.path = whole_path
-        return target.commit(self._metadata.label or Label())
+        if isinstance(target, FileTarget) and whole_path and not os.path.lexists(whole_path):
+            target.draft.path = whole_path
+        output = target.commit(self._metadata.label or Label())
+        return replace(report, output=output, already_there=isinstance(target, ExistingTarget))
 
-    def _commit_part(self) -> str | None:
+    def _commit_part(self, report: Decoded) -> Decoded:
         target = self._target
         if target is None or not target.position:
-            return None
-        if isinstance(self._file, FileTarget) and self._is_whole_file(self._file.draft.path):
-            path = show(self._file.draft.path)
+            return report
+        if isinstance(target, FolderTarget):
+            return self._commit_members(target, report)
+        if isinstance(target, FileTarget) and self._is_whole_file(target.draft.path):
+            path = show(target.draft.path)
             raise OutputExistsError(f"{path} is the whole file, and is not replaced by a part")
         target.write(max(self._metadata.size or 0, target.position), memoryview(b""))
-        return target.commit(Label(mode=(self._metadata.label or Label()).mode))
+        label = Label(mode=(self._metadata.label or Label()).mode)
+        return replace(report, output=target.commit(label))
+
+    def _commit_members(self, target: FolderTarget, report: Decoded) -> Decoded:
+        """Publish the whole members of a folder that has holes."""
+        if (0, report.size) in report.holes:
+            return report  # The digest is wrong, so no member can be trusted.
+        restored = target.publish(partial=True, sources=report.paths)
+        if not restored.lost_are_all_named:
+            self._context.alert(
+                f"part of the index of {show(report.name or report.id)} is lost, "
+                "so more members may be missing than are named"
+            )
+        return with_members(report, restored)
 
     def _is_whole_file(self, path: str) -> bool:
         """Return True if the file at a path has the set's size and digest."""
@@ -229,17 +273,22 @@ def open_file_target(path: str, stored: PacketSet, force: bool, sync: bool) -> T
     return FileTarget(path, True, sync)
 
 
-def restore_file(
-    stored: PacketSet,
-    metadata: SetMetadata,
-    destination: Destination,
-    places: SourcePlaces,
-    context: Context,
-    advise: Callable[[], Message | None] | None = None,
-) -> Decoded:
-    """Restore a set's file from storage. `advise` gives advice for the error if it is lost."""
-    with OutputWriter(stored, metadata, destination, context) as writer:
-        reader = SetReader(stored, context, place_of=places.place_of)
-        result = read_parts(reader, metadata, writer.write, writer.new_assembler())
-        advice = advise() if advise and result.file.lost else None
-        return writer.finish(result, places, advice)
+def with_members(report: Decoded, restored: RestoredFolder) -> Decoded:
+    """Return a set's report with what became of its members."""
+    return replace(
+        report,
+        output=restored.path,
+        already_there=restored.already_there,
+        members=restored.members,
+        lost_members=restored.lost,
+        refused_members=restored.refused,
+    )
+
+
+def require_all_members(report: Decoded) -> Decoded:
+    """Return the report, or raise StorageError with it if the output refused some members."""
+    if not report.refused_members:
+        return report
+    error = refusal_error(report.name or report.id, report.refused_members)
+    error.results = [report]
+    raise error

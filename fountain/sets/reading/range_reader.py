@@ -104,7 +104,7 @@ class RangeReader:
             if record is not None and record.offset <= position < record.end:
                 return self._load(number)
         full = self.metadata.full_shape
-        if self._numbers and full is not None and not full.flags & UNEVEN:
+        if self._numbers and full is not None and full.capacity and not full.flags & UNEVEN:
             return self._load(min(position // full.capacity, self._numbers[-1]))
         return self._bisect(position)
 

@@ -9,7 +9,7 @@ from unicodedata import normalize
 from fountain.context import Context
 from fountain.errors import UsageError
 from fountain.folders.index import Index, is_within, sort_key
-from fountain.folders.tar import Member
+from fountain.folders.tar import FOLDER, Member
 from fountain.messages import Command
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
@@ -78,3 +78,13 @@ def outermost(paths: Iterable[bytes]) -> list[bytes]:
 def members_under(index: Index, paths: Iterable[bytes]) -> Iterator[Member]:
     """Yield each member that is at or below one of the stored paths, once and in order."""
     return chain.from_iterable(map(index.members, outermost(paths)))
+
+
+def folders_above(index: Index, paths: Iterable[bytes]) -> list[Member]:
+    """Return the folders that lead to the stored paths, once each and in order."""
+    above = set()
+    for path in paths:
+        while path := path.rpartition(b"/")[0]:
+            above.add(path)
+    found = (next(index.members(path), None) for path in sorted(above, key=sort_key))
+    return [member for member in found if member is not None and member.kind == FOLDER]

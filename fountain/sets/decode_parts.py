@@ -13,19 +13,23 @@ from fountain.folders import tar
 from fountain.folders.index import Index
 from fountain.folders.restoring import restore_members
 from fountain.format.record import Label
-from fountain.jobs.decode_folder import folder_output, require_all_members, with_members
-from fountain.jobs.open import only_set
-from fountain.messages import Message, Option, join
+from fountain.messages import Command, Message, Option, join
 from fountain.reports import Decoded
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.output_plan import Claim, group_by_output
-from fountain.sets.reading.output import Destination, open_file_target
+from fountain.sets.reading.output import (
+    Destination,
+    open_file_target,
+    require_all_members,
+    with_members,
+)
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.stored_folder import (
     clean_path,
     find_index,
+    folders_above,
     members_under,
     outermost,
     resolve,
@@ -53,6 +57,7 @@ def decode_parts(
     if byte_range is None:
         paths_by_set = _paths_by_set(selection.packet_sets, only, destination, executor)
         if len(paths_by_set) + len(repair_files) > 1:
+            destination = destination.shared()
             group_by_output(list(paths_by_set), repair_files, destination, executor)
         jobs = {s: partial(_decode_members, paths) for s, paths in paths_by_set.items()}
     elif only or destination.partial:
@@ -66,6 +71,19 @@ def decode_parts(
         run = partial(job, destination, stored, places)
         tasks.append(Task(stored.metadata().display_name, run, run_again=run))
     return executor.map(tasks)
+
+
+def only_set(selection: Selection, executor: Executor) -> PacketSet:
+    """Return the one chunk set or stream of a selection, or raise UsageError."""
+    sets = selection.packet_sets
+    if len(sets) > 1:
+        raise ambiguous(f"there are {len(sets)} sets", sets, executor)
+    if not sets:
+        raise UsageError(
+            "a repair file does not hold the files that it protects; use {command}",
+            command=Command("decode", selection.repair_files[0].paths[0], output="DIR"),
+        )
+    return sets[0]
 
 
 def _checked(byte_range: object) -> tuple[int, int | None]:
@@ -158,14 +176,15 @@ def _decode_members(
         if isinstance(output, Pipe):
             _copy_one_file(reader, index, paths, output, context)
             return _report(reader)
-        # Under a name of the caller's choosing, a single path is restored as that name.
-        root = paths[0] if destination.folder is None and len(paths) == 1 else index.top
+        folder_output = destination.for_folder(
+            reader.metadata, paths[0] if len(paths) == 1 else None
+        )
         restored = restore_members(
+            () if folder_output.root else folders_above(index, paths),
             members_under(index, paths),
-            reader.pieces,
+            reader,
             stored.id,
-            root,
-            folder_output(output, destination),
+            folder_output,
             context,
             partial=destination.partial,
             sources=stored.paths,

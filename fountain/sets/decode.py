@@ -1,7 +1,7 @@
 """Restores chunk sets and streams from storage, each to an output of its own."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from fountain.context import Context
@@ -10,41 +10,38 @@ from fountain.messages import Command, Message
 from fountain.reports import Decoded
 from fountain.sets import diagnosis
 from fountain.sets.executor import Executor, Task
+from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_args import SourceArgs
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.output_plan import Alternatives, Claim, group_by_output
-from fountain.sets.reading.file_reader import examine
-from fountain.sets.reading.output import Destination, restore_file
+from fountain.sets.reading.file_reader import examine, read_parts
+from fountain.sets.reading.output import Destination, OutputWriter
 from fountain.sets.reading.set_reader import SetReader
 
-Restore = Callable[[Destination, Context], Decoded]
-UnpackIfFolder = Callable[[Restore, Destination, Context], Decoded]
-"""Calls a function that restores one set. It may change the destination and the report."""
 
-
-def restore_sets(
+def decode_sets(
     sets: Sequence[PacketSet],
     repair_files: Sequence[Claim],
     sources: SourceArgs,
     places: SourcePlaces,
     destination: Destination,
     executor: Executor,
-    unpack_if_folder: UnpackIfFolder,
 ) -> Iterator[Decoded | FountainError]:
     """Yield the report or error for each file. Raises UsageError if two would share an output."""
     named_sources = sources if len(sets) == 1 else ()
+    if len(sets) + len(repair_files) > 1:
+        destination = destination.shared()
     tasks = []
     for alternatives in group_by_output(sets, repair_files, destination, executor):
         its_sources = [source for stored, _ in alternatives for source in stored.sources]
         its_places = executor.places_for(places, its_sources)
-        restore = partial(_restore_first_whole, alternatives, its_places, named_sources)
-        run = partial(unpack_if_folder, restore, destination)
+        run = partial(_decode_first_whole, alternatives, its_places, named_sources, destination)
         tasks.append(Task(alternatives[0][1].display_name, run, run_again=run))
     return executor.map(tasks)
 
 
-def _restore_first_whole(
+def _decode_first_whole(
     alternatives: Alternatives,
     places: SourcePlaces,
     named_sources: SourceArgs,
@@ -62,8 +59,23 @@ def _restore_first_whole(
                 stored, metadata = alternative
                 destination = destination._replace(partial=False)
                 break
-    advise = partial(_advise_folder, stored, named_sources)
-    return restore_file(stored, metadata, destination, places, context, advise)
+    return decode_set(stored, metadata, destination, places, context, named_sources)
+
+
+def decode_set(
+    stored: PacketSet,
+    metadata: SetMetadata,
+    destination: Destination,
+    places: SourcePlaces,
+    context: Context,
+    named_sources: SourceArgs = (),
+) -> Decoded:
+    """Restore one set's file or folder. `named_sources` are looked beside, if it is lost."""
+    with OutputWriter(stored, metadata, destination, context) as writer:
+        reader = SetReader(stored, context, place_of=places.place_of)
+        result = read_parts(reader, metadata, writer.write, writer.new_assembler())
+        advice = _advise_folder(stored, named_sources) if result.file.lost else None
+        return writer.finish(result, places, advice)
 
 
 def _advise_folder(stored: PacketSet, named_sources: SourceArgs) -> Message | None:

@@ -1,0 +1,498 @@
+"""The one writer of trees, for stored folders, received ones, and what a repair file protects.
+
+Members wait in a hidden folder until their set has been checked, and are then moved into place.
+Nothing is written through a link or outside the output: every name is checked, every entry is
+created exclusively, and only in a folder that this writer has made.
+"""
+
+import errno
+import os
+import stat
+from collections.abc import Sequence
+from contextlib import ExitStack, closing, suppress
+from typing import BinaryIO
+
+import xxhash
+
+from fountain.context import Context
+from fountain.errors import FountainError, StorageError
+from fountain.folders import tar
+from fountain.folders.index import is_within
+from fountain.folders.merge import Existing, Merge, StagedTree
+from fountain.folders.output import PARTIAL_SUFFIX, FolderOutput, RestoredFolder
+from fountain.folders.tar import BatchedFile, Member
+from fountain.format.repair_file.tree import same_time
+from fountain.kernels.files.batches import write_files
+from fountain.storage import access, descriptors, names, system
+from fountain.storage.access import Metadata, Owner
+from fountain.storage.cursor import (
+    Cursor,
+    Entry,
+    empty_folder,
+    identities,
+    is_private_folder,
+    kind_of,
+)
+from fountain.storage.drafts import DRAFT_SUFFIX, cannot_write, draft_name, writing
+from fountain.storage.places import Folder
+from fountain.text import reason, show
+
+_STAGED = b"new"
+"""The name that the root has inside the hidden folder."""
+_SYNCED_SINGLY = 32
+"""After so many members, one sync of the whole file system is faster than one for each."""
+_AT_ONCE = 1 << 20
+_NO_FOLDER = "its folder could not be made"
+_UNFIT = {
+    errno.EINVAL: "the file system does not allow this name",
+    errno.EILSEQ: "the file system does not allow this name",
+    errno.ENOENT: "the file system does not allow this name",
+    errno.EEXIST: "the file system takes its name for another member's",
+    errno.ENAMETOOLONG: "its name or target is too long for the file system",
+    errno.EFBIG: "it is too large for the file system",
+    errno.EPERM: "the file system cannot hold it",
+    errno.EOPNOTSUPP: "the file system cannot hold it",
+    errno.ENOSYS: "the file system cannot hold it",
+}
+"""The errors that concern one member, after which the others can still be restored."""
+_NO_HARD_LINKS = {errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK}
+
+
+class _RefusedError(Exception):
+    """A member is not written, for the reason given."""
+
+
+class _Granted(dict[tuple[int, Owner | None], tuple[int, Owner | None]]):
+    """For a stored mode and owner, those that are set. None is the owner that a new file has.
+
+    `fresh` is the status of a new folder that asked for all rights, and so shows the umask.
+    """
+
+    def __init__(self, fresh: os.stat_result, untrusted: bool) -> None:
+        self._fresh, self._untrusted = fresh, untrusted
+        self.drops_set_id = False
+
+    def __missing__(self, key: tuple[int, Owner | None]) -> tuple[int, Owner | None]:
+        mode, owner = key
+        if self._untrusted:
+            mode, owner = mode & self._fresh.st_mode & 0o777, None
+        elif stat.S_ISDIR(mode):
+            mode &= 0o3777
+        else:  # Whoever made the set must not choose whose rights a program runs with.
+            self.drops_set_id |= bool(mode & (stat.S_ISUID | stat.S_ISGID))
+            mode &= 0o1777
+        if owner is None or owner == (self._fresh.st_uid, self._fresh.st_gid):
+            self[key] = mode, None
+        else:
+            self[key] = access.grantable(mode, owner)
+        return self[key]
+
+
+class FolderWriter:
+    """Takes members, each folder before what is in it. Nothing appears until `publish`.
+
+    A member that the output cannot take is noted in `refused`. A failure of the whole output,
+    such as a full disk, raises StorageError. `set_id` names the hidden folder, so that what a
+    killed run left is found and cleared. Close it in any case.
+    """
+
+    def __init__(self, set_id: int, output: FolderOutput, context: Context) -> None:
+        self._set_id, self._output, self._context = set_id, output, context
+        self._root = output.root or b""
+        self._top = b""
+        self._file: tuple[Member, int] | None = None
+        self._folders: dict[bytes, Metadata] = {}
+        self._on_the_way: set[bytes] = set()
+        self._not_kept: set[str] = set()
+        self._count = 0
+        self._syncs_at_end = False
+        self.refused: dict[bytes, str] = {}
+        """For each member that is not written, the reason."""
+        is_kept = output.existing is Existing.MERGE and output.earlier is None
+        self.has_output = is_kept and os.path.isdir(output.path)
+        """Whether `finds_in_output` can find anything."""
+        host = _host_of(output, context.sync)
+        with writing(output.path), ExitStack() as undo:
+            self._host_status = os.stat(host)
+            self.hidden = _claim(host, set_id, undo)
+            """The hidden folder. The caller may keep nameless files of its own there."""
+            undo.callback(_remove, self.hidden)
+            empty_folder(self.hidden)
+            self._cursor = undo.enter_context(Cursor(self.hidden))
+            self._link_cursor = undo.enter_context(Cursor(self.hidden))
+            self._cursor.entry(b"probe").make_folder(0o777)
+            self._granted = _Granted(self._cursor.entry(b"probe").status(), output.untrusted)
+            self._can_sync_all = system.can_sync_file_system(self.hidden)
+            self._cleanup = undo.pop_all()
+
+    def _syncs_singly(self, more: int = 0) -> bool:
+        """Return True if each member is synced. Once it is False, all are synced at the end."""
+        if self._count + len(self._on_the_way) + more > _SYNCED_SINGLY and self._can_sync_all:
+            self._syncs_at_end = True
+        return self._context.sync and not self._syncs_at_end
+
+    def _staged(self, path: bytes) -> bytes:
+        if not self._top:
+            self._top = path.partition(b"/")[0]
+            self._root = self._root or self._top
+        if not is_within(path, self._root):
+            raise tar.malformed(f"{show(path)} lies outside {show(self._root)}")
+        return _STAGED + path[len(self._root) :]
+
+    def _stored(self, staged: bytes) -> bytes:
+        return self._root + staged[len(_STAGED) :]
+
+    def _metadata(self, member: Member) -> Metadata:
+        is_folder = stat.S_IFDIR if member.kind == tar.FOLDER else 0
+        mode, owner = self._granted[member.mode | is_folder, member.owner]
+        return Metadata(mode, member.mtime_ns, owner)
+
+    def add(self, member: Member, *, on_the_way: bool = False) -> None:
+        """Create a member. A file stays open for `write`, until `end_file` or `drop_file`.
+
+        A hard link's file must be there: see `has_file`. A folder is `on_the_way` if only
+        something in it was asked for. It is then not counted, and is not forced on the output.
+        """
+        staged = self._staged(member.path)
+        try:
+            self._create(member, staged)
+        except (OSError, _RefusedError) as error:
+            self._refuse(member, error)
+            return
+        if on_the_way:
+            self._on_the_way.add(staged)
+        elif member.kind in (tar.FOLDER, tar.LINK):
+            self._count += 1
+
+    def add_files(self, folder: bytes, files: list[BatchedFile], buffer: memoryview) -> None:
+        """Write whole files into one folder. It does what `add`, `write` and `end_file` would."""
+        staged, done = self._staged(folder), 0
+        if staged in self._folders and not any(names.refusal(file[0]) for file in files):
+            with writing(self._output.path):
+                fd, prefix = self._cursor.go(staged).place()
+            batch = [(prefix + file[0], *file[1:]) for file in files] if prefix else files
+            done = write_files(fd, batch, buffer, self._granted, self._syncs_singly(len(files)))
+            self._count += done
+        for name, start, size, mtime_ns, mode, owner in files[done:]:
+            self.add(Member(folder + b"/" + name, tar.FILE, mode, mtime_ns, size, owner=owner))
+            self.write(buffer[start : start + size])
+            self.end_file()
+
+    def _create(self, member: Member, staged: bytes) -> None:
+        if member.kind == tar.FOLDER and self._folders.get(staged) == _UNKNOWN:
+            self._folders[staged] = self._metadata(member)
+            return
+        entry = self._new_entry(staged)
+        if member.kind == tar.FILE:
+            self._file = member, entry.create()
+        elif member.kind == tar.FOLDER:
+            entry.make_folder()
+            self._folders[staged] = self._metadata(member)
+        elif member.kind == tar.HARD_LINK:
+            self._link(member, entry)
+        elif self._output.untrusted and _leads_out(member.target, staged.count(b"/") - 1):
+            raise _RefusedError("it is a link that may lead out of the folder")
+        else:
+            entry.make_link(member.target, self._metadata(member))
+
+    def _new_entry(self, staged: bytes) -> Entry:
+        """Return where a member is created. Folders above it whose headers are lost are made."""
+        folder, _, name = staged.rpartition(b"/")
+        missing = []
+        while folder and folder not in self._folders:
+            missing.append(folder)
+            folder = folder.rpartition(b"/")[0]
+        for folder in reversed(missing):
+            try:
+                if names.refusal(folder.rpartition(b"/")[2]):
+                    raise _RefusedError(_NO_FOLDER)
+                self._cursor.reach(folder).make_folder()
+            except OSError as error:
+                if error.errno in _UNFIT:
+                    raise _RefusedError(_NO_FOLDER) from error
+                raise
+            self._folders[folder] = _UNKNOWN
+        if why := names.refusal(name):
+            raise _RefusedError(why)
+        return self._cursor.reach(staged)
+
+    def _refuse(self, member: Member, error: Exception) -> None:
+        """Note why a member is not written, or raise if the cause is not its own."""
+        if not isinstance(error, OSError):
+            self.refused[member.path] = str(error)
+        elif error.errno in _UNFIT:
+            self.refused[member.path] = _UNFIT[error.errno]
+        else:
+            path = self._output.path + show(member.path[len(self._root) :])
+            raise cannot_write(path, error) from error
+
+    def finds_in_output(self, member: Member, digest: bytes) -> bool:
+        """Return True, and count it as restored, if the output already has a file as it should be.
+
+        The folders above it must have been added, so that `publish` checks them.
+        """
+        staged = self._staged(member.path)
+        folder, _, name = staged.rpartition(b"/")
+        if not self.has_output or folder not in self._folders or names.refusal(name):
+            return False
+        entry = Entry(None, os.fsencode(self._output.path) + staged[len(_STAGED) :])
+        hasher = xxhash.xxh3_128()
+        try:
+            found = entry.status()
+            if kind_of(found) != stat.S_IFREG or found.st_size != member.size:
+                return False
+            with open(entry.open(), "rb") as file:
+                while data := file.read(_AT_ONCE):
+                    hasher.update(data)
+        except OSError:
+            return False
+        self._count += hasher.digest() == digest
+        return hasher.digest() == digest
+
+    def has_file(self, path: bytes) -> bool:
+        """Return True if a file was written under this path."""
+        if not self._root or not is_within(path, self._root) or path in self.refused:
+            return False
+        staged = self._staged(path)
+        folder, _, name = staged.rpartition(b"/")
+        if folder not in self._folders or names.refusal(name):
+            return False
+        try:
+            return kind_of(self._link_cursor.reach(staged).status()) == stat.S_IFREG
+        except OSError:
+            return False
+
+    def _link(self, member: Member, entry: Entry) -> None:
+        """Give a staged file another name, or copy it where the file system has no hard links."""
+        first = self._link_cursor.reach(self._staged(member.target))
+        try:
+            first.link_as(entry)
+        except OSError as error:
+            if error.errno not in _NO_HARD_LINKS:
+                raise
+            with open(first.open(), "rb") as source:
+                self._file = member, entry.create()
+                self._copy(source)
+        else:
+            self._count += 1
+
+    def _copy(self, source: BinaryIO) -> None:
+        while data := source.read(_AT_ONCE):
+            self.write(memoryview(data))
+        self.end_file()
+
+    def write(self, data: memoryview) -> None:
+        """Append to the open file, if there is one. Long runs of zeros become holes."""
+        if self._file is not None:
+            member, fd = self._file
+            try:
+                descriptors.append_sparse(fd, data)
+            except OSError as error:
+                self._refuse(member, error)
+                self.drop_file()
+
+    def end_file(self) -> None:
+        """Give the open file, if there is one, its metadata, and close it."""
+        if self._file is None:
+            return
+        (member, fd), self._file = self._file, None
+        try:
+            entry = self._cursor.reach(self._staged(member.path))
+            self._not_kept |= entry.finish_file(fd, self._metadata(member), self._syncs_singly())
+        except OSError as error:
+            self._refuse(member, error)
+            self._unlink(member)
+        else:
+            self._count += 1
+
+    def drop_file(self) -> None:
+        """Delete the open file, if there is one."""
+        if self._file is not None:
+            (member, fd), self._file = self._file, None
+            with suppress(OSError):
+                os.close(fd)
+            self._unlink(member)
+
+    def _unlink(self, member: Member) -> None:
+        with writing(self._output.path):
+            self._cursor.reach(self._staged(member.path)).unlink()
+
+    def publish(
+        self, *, path: str | None = None, sources: Sequence[str] = (), is_whole: bool = True
+    ) -> RestoredFolder:
+        """Move the members to the output, or to another `path` beside it.
+
+        Every conflict is found before anything is moved, and after an OutputExistsError another
+        path may be tried. The files in `sources` are never replaced. A tree that is not whole,
+        and has nothing below its root, is not written.
+        """
+        is_bare = self._count <= (_STAGED in self._folders and _STAGED not in self._on_the_way)
+        if not self._count or (is_bare and (self.refused or not is_whole)):
+            return self._result(None)
+        path, root = (path, _STAGED) if path else self._destination()
+        staged = StagedTree(self._cursor, root, self._folders, self._on_the_way)
+        with writing(path), Cursor(os.path.dirname(path) or os.curdir) as output:
+            merge = Merge(staged, output, path, self._output.existing, identities(sources))
+            is_new = merge.plan(holds_staging=os.path.dirname(self.hidden) == path)
+            if root in merge.refused:
+                raise StorageError(f"{show(path)}: {merge.refused[root]}")
+            self._move(merge, output, path, is_new)
+        if root in merge.refused:
+            raise StorageError(f"cannot write {show(path)}: {merge.refused[root]}")
+        if is_new:
+            self._warn_of(self._not_kept | merge.not_kept, path)
+        return self._result(path, already_there=not is_new)
+
+    def _move(self, merge: Merge, output: Cursor, path: str, is_new: bool) -> None:
+        singly = is_new and self._syncs_singly()
+        at_once = is_new and self._context.sync and not singly
+        merge.finish_staged(singly)
+        if at_once:  # No member gets its name before its content is durable.
+            self._cursor.sync_file_system()
+        for staged in merge.move():
+            self._copy_to_other_mount(staged, merge)
+        for staged, why in merge.refused.items():
+            self.refused[self._stored(staged)] = why
+            self._count -= 1
+        with Cursor(os.path.dirname(self.hidden)) as host:
+            self.close()
+            merge.finish(singly)
+            if at_once:
+                host.sync_file_system()
+        if singly:
+            system.sync_folder(os.path.dirname(path))
+
+    def _copy_to_other_mount(self, root: bytes, merge: Merge) -> None:
+        """Write a staged member, with all that is in it, anew beside its final place."""
+        if root == _STAGED:
+            merge.refused[root] = os.strerror(errno.EXDEV)
+            return
+        output = FolderOutput(merge.final_path(root), self._output.existing, self._stored(root))
+        try:
+            with closing(FolderWriter(self._set_id, output, self._context)) as writer:
+                pending = [root]
+                while pending:
+                    self._pass_on(pending.pop(), writer, pending)
+                writer.publish()
+        except (OSError, FountainError) as error:
+            merge.refused[root] = reason(error.__cause__ or error)
+        else:
+            self.refused.update(writer.refused)
+
+    def _pass_on(self, staged: bytes, writer: "FolderWriter", pending: list[bytes]) -> None:
+        """Give another writer a staged member, and add what is in it to `pending`."""
+        entry = self._cursor.reach(staged)
+        status = entry.status()
+        member = tar.member_of(self._stored(staged), status)
+        if member.kind == tar.LINK:
+            writer.add(member._replace(target=entry.target()))
+        elif member.kind == tar.FILE:
+            with open(entry.open(), "rb") as source:
+                writer.add(member)
+                writer._copy(source)
+        else:
+            writer.add(member._replace(mode=self._folders[staged].mode or member.mode))
+            pending += (staged + b"/" + name for name in self._cursor.go(staged).names()[0])
+
+    def _destination(self) -> tuple[str, bytes]:
+        """Return the output's path, and the staged member that gets it."""
+        if self._output.earlier is not None:
+            folder, root = self._output.earlier
+            staged = self._staged(root or self._root)
+            with suppress(OSError):
+                if staged in self._folders and self._was_written_to(folder, staged):
+                    return folder, staged
+        return self._output.path, _STAGED
+
+    def _was_written_to(self, folder: str, root: bytes) -> bool:
+        """Return True if the names and times in a folder show that it is a copy of `root`."""
+        is_host = os.path.dirname(self.hidden) == folder
+        time = (self._host_status if is_host else os.stat(folder)).st_mtime_ns
+        stored_time = self._folders[root].mtime_ns
+        has_own_time = stored_time is not None and same_time(stored_time, time)
+        found = [name for name in os.listdir(folder) if not name.endswith(DRAFT_SUFFIX)]
+        staged = set(self._cursor.go(root).names()[0])
+        if not found:
+            return has_own_time and not staged
+        known = alike = 0
+        for name in found:
+            path = root + b"/" + os.fsencode(name)
+            known += os.fsencode(name) in staged or name.endswith(PARTIAL_SUFFIX)
+            if os.fsencode(name) in staged:
+                new = self._folders.get(path, _UNKNOWN).mtime_ns
+                new = self._cursor.reach(path).status().st_mtime_ns if new is None else new
+                alike += same_time(new, os.lstat(os.path.join(folder, name)).st_mtime_ns)
+        if has_own_time and known:
+            return True
+        return 2 * alike > len(found) and not os.path.lexists(self._output.path)
+
+    def _warn_of(self, not_kept: set[str], path: str) -> None:
+        if self._granted.drops_set_id:
+            self._context.warn(f"{show(path)}: set-user-ID and set-group-ID bits were left off")
+        if not_kept:
+            self._context.warn(
+                f"{show(path)}: some {' and '.join(sorted(not_kept))} could not be set"
+            )
+
+    def _result(self, path: str | None, already_there: bool = False) -> RestoredFolder:
+        refused = {names.as_text(path): why for path, why in self.refused.items()}
+        return RestoredFolder(path, self._count if path else 0, already_there, refused=refused)
+
+    def close(self) -> None:
+        """Delete the hidden folder, and all that was not moved out of it. Never raises."""
+        if self._file is not None:
+            (_, fd), self._file = self._file, None
+            with suppress(OSError):
+                os.close(fd)
+        self._cleanup.close()
+
+
+_UNKNOWN = Metadata(None, None)
+"""Of a folder whose header is lost. It stays private."""
+
+
+def _leads_out(target: bytes, depth: int) -> bool:
+    """Return True unless a link `depth` folders below the root is sure to stay within it.
+
+    `..` after a name may come back through another link, so it counts only at the start.
+    """
+    steps = [step for step in target.split(b"/") if step not in (b"", b".")]
+    ups = next((number for number, step in enumerate(steps) if step != b".."), len(steps))
+    return target.startswith(b"/") or ups > depth or any(map(names.refusal, steps[ups:]))
+
+
+def _host_of(output: FolderOutput, sync: bool) -> str:
+    """Return a folder that can be written, and from which members can be moved to the output."""
+    parent = os.path.dirname(output.path) or os.curdir
+    Folder(parent).prepare(sync)
+    is_writable = os.access(parent, os.W_OK)
+    with suppress(OSError):
+        status = os.lstat(output.path)
+        is_mounted = status.st_dev != os.stat(parent).st_dev
+        if kind_of(status) == stat.S_IFDIR and (is_mounted or not is_writable):
+            return output.path
+    above = os.path.dirname(parent) or os.curdir
+    return above if output.earlier and not is_writable and os.access(above, os.W_OK) else parent
+
+
+def _claim(host: str, set_id: int, stack: ExitStack) -> str:
+    """Return the path of a private folder that no other process uses until the stack is closed."""
+    path = os.path.join(host, f".{set_id:016x}{DRAFT_SUFFIX}")
+    created = False
+    with suppress(FileExistsError):
+        os.mkdir(path, 0o700)
+        created = True
+    with suppress(OSError):
+        if created or is_private_folder(path):
+            is_locked = stack.enter_context(system.lock(path))
+            if is_locked or created:
+                return path
+    path = os.path.join(host, draft_name())
+    os.mkdir(path, 0o700)
+    return path
+
+
+def _remove(hidden: str) -> None:
+    with suppress(OSError):
+        empty_folder(hidden)
+        os.rmdir(hidden)

@@ -1,0 +1,1 @@
+"""Reading and writing many small files in one call."""

@@ -1,0 +1,24 @@
+from collections.abc import Container, Mapping
+from typing import TypeAlias
+
+_Owner: TypeAlias = tuple[int, int] | None
+_File: TypeAlias = tuple[bytes, int, int, int, int, _Owner]
+
+def read_files(
+    folder: int,
+    names: list[bytes],
+    buffer: memoryview,
+    limit: int,
+    linked: bool,
+    inodes: Container[int] = (),
+) -> list[_File | None]: ...
+def write_files(
+    folder: int,
+    wanted: list[_File],
+    buffer: memoryview,
+    granted: Mapping[tuple[int, _Owner], tuple[int, _Owner]],
+    sync: bool,
+) -> int: ...
+def find_files(
+    tar: memoryview, position: int, stem: bytes, limit: int
+) -> tuple[bytes, list[_File], int]: ...

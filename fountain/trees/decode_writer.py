@@ -1,0 +1,214 @@
+"""Gives the entries of a protected tree to the tree writer, as its members."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+import xxhash
+
+from fountain.context import Context
+from fountain.folders import tar
+from fountain.folders.output import PARTIAL_SUFFIX, FolderOutput
+from fountain.folders.tar import BatchedFile, Member
+from fountain.folders.writer import FolderWriter
+from fountain.format.repair_file.manifest import Manifest
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, LINK, NO_OWNER
+from fountain.kernels.files.batches import read_files
+from fountain.kernels.memory import allocate
+from fountain.pipeline import run_ordered
+from fountain.storage.access import Owner, plain_mode, without_group_rights
+from fountain.storage.names import as_text, fit_name
+from fountain.trees.checking.homes import Homes
+from fountain.trees.report import CREATED, LINKED, REBUILT
+from fountain.trees.restoring.rebuild import FileContents
+
+_KINDS = {FILE: tar.FILE, FOLDER: tar.FOLDER, LINK: tar.LINK}
+_COPIED_FILE = 1 << 20
+"""A file up to this size is checked and copied in one reading."""
+_BATCH_BYTES = 2 << 20
+_BATCH_FILES = 256
+
+_Batch = tuple[list[tuple[int, BatchedFile]], memoryview]
+
+
+def member_path(manifest: Manifest, entry: int) -> bytes:
+    """Return an entry's path as a member: the top's name comes first."""
+    tree = manifest.tree
+    return b"/".join(tree.names[step] for step in (*reversed(tree.ancestors(entry)), entry))
+
+
+class EntryWriter:
+    """Writes some of the `chosen` entries, each with the folders that lead to it."""
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        homes: Homes,
+        chosen: Sequence[int],
+        writer: FolderWriter,
+        output: FolderOutput,
+    ) -> None:
+        self._manifest, self._tree, self._homes = manifest, manifest.tree, homes
+        self._chosen = chosen if isinstance(chosen, range) else set(chosen)
+        self._writer, self._root = writer, output.root or manifest.tree.names[0]
+        self._folders: dict[int, bytes] = {}
+        """The paths of the folders that the writer was given."""
+        self._linked = set(self._tree.hard_links.values())
+        self._written_names: dict[int, bytes] = {}
+        """For each hard-linked file, a name under which it was written."""
+        self._partial_names: dict[bytes, int] = {}
+
+    def _folder(self, folder: int) -> bytes:
+        """Return a folder's path, having added it and those above it."""
+        if folder not in self._folders:
+            missing = [folder]
+            while missing[-1] and self._tree.parents[missing[-1]] not in self._folders:
+                missing.append(self._tree.parents[missing[-1]])
+            for entry in reversed(missing):
+                self._folders[entry] = path = self._path(entry)
+                if len(path) >= len(self._root):
+                    self._writer.add(self._member(entry), on_the_way=entry not in self._chosen)
+        return self._folders[folder]
+
+    def _path(self, entry: int) -> bytes:
+        name = self._tree.names[entry]
+        return self._folder(self._tree.parents[entry]) + b"/" + name if entry else name
+
+    def _member(self, entry: int) -> Member:
+        """Return an entry as a member. What the manifest lacks is taken from the original."""
+        tree, disk = self._tree, self._homes.disk
+        kind, mode = tree.kind(entry), tree.modes[entry] & 0o7777
+        node = self._homes.nodes[entry] if kind == FILE else disk.matches[entry]
+        owner = None
+        if node != ABSENT and disk.tree.kind(node) == kind:
+            owner = disk.tree.owners[node], disk.tree.groups[node]
+            if kind != LINK and without_group_rights(mode) != mode:
+                mode = plain_mode(disk.path(node), mode)
+        facts = mode, tree.times[entry], tree.sizes[entry], tree.targets.get(entry, b"")
+        return Member(self._path(entry), _KINDS[kind], *facts, owner=self._owner(entry, owner))
+
+    def _owner(self, entry: int, found: Owner | None) -> Owner | None:
+        user = self._tree.owners[entry]
+        return found if user == NO_OWNER else (user, self._tree.groups[entry])
+
+    def find_present(self, files: Sequence[int]) -> set[int]:
+        """Return the files that the output already has, and that so need no room for a copy."""
+        if not self._writer.has_output:
+            return set()
+        return {
+            entry
+            for entry in files
+            if entry not in self._linked and entry not in self._tree.hard_links
+            if self._writer.finds_in_output(self._member(entry), self._manifest.digest(entry))
+        }
+
+    def copy_sound(self, files: Sequence[int], context: Context) -> set[int]:
+        """Copy the small files that are whole at their homes, and return them."""
+        copied: set[int] = set()
+        tree, done = self._tree, 0
+        small = [e for e in files if tree.sizes[e] <= _COPIED_FILE and e not in tree.hard_links]
+        total = sum(tree.sizes[entry] for entry in small)
+        batches = self._batches([entry for entry in small if self._homes.nodes[entry] != ABSENT])
+        buffers: dict[int, memoryview] = {}
+
+        def take(worker: int) -> tuple[list[int], memoryview] | None:
+            if worker not in buffers:
+                buffers[worker] = allocate(_BATCH_BYTES + 2 * _COPIED_FILE + 2 * tar.BLOCK)
+            entries = next(batches, None)
+            return None if entries is None else (entries, buffers[worker])
+
+        def write(batch: _Batch) -> None:
+            nonlocal done
+            self._write_batch(*batch)
+            copied.update(entry for entry, _ in batch[0])
+            done += sum(file[2] for _, file in batch[0])
+            context.progress(done, total)
+
+        threads = min(context.threads, 2) if len(small) > _BATCH_FILES else 1
+        run_ordered(take, lambda job: self._read_batch(*job), [write], threads)
+        for first in self._linked & copied:
+            if self._writer.has_file(path := self._path(first)):
+                self._written_names[first] = path
+        return copied
+
+    def _batches(self, files: Sequence[int]) -> Iterator[list[int]]:
+        batch: list[int] = []
+        size = 0
+        for entry in files:
+            batch.append(entry)
+            size += self._tree.sizes[entry] + tar.BLOCK
+            if size >= _BATCH_BYTES or len(batch) == _BATCH_FILES:
+                yield batch
+                batch, size = [], 0
+        if batch:
+            yield batch
+
+    def _read_batch(self, entries: list[int], buffer: memoryview) -> _Batch:
+        """Return those of the files that have their digests, as the writer takes them."""
+        tree, disk, nodes = self._tree, self._homes.disk, self._homes.nodes
+        paths = [os.fsencode(disk.path(nodes[entry])) for entry in entries]
+        sound = []
+        for entry, file in zip(
+            entries, read_files(-1, paths, buffer, _COPIED_FILE, True), strict=False
+        ):
+            if file is None or file[2] != tree.sizes[entry]:
+                continue
+            _, at, size, _, _, owner = file
+            if xxhash.xxh3_128_digest(buffer[at : at + size]) == self._manifest.digest(entry):
+                facts = tree.times[entry], tree.modes[entry] & 0o7777, self._owner(entry, owner)
+                sound.append((entry, (tree.names[entry], at, size, *facts)))
+        return sound, buffer
+
+    def _write_batch(self, sound: list[tuple[int, BatchedFile]], buffer: memoryview) -> None:
+        for folder, files in groupby(sound, lambda pair: self._tree.parents[pair[0]]):
+            self._writer.add_files(self._folder(folder), [file for _, file in files], buffer)
+
+    def write(self, entry: int, contents: FileContents) -> str | None:
+        """Write an entry, and return what was done; or None if its bytes could not be had."""
+        writer, first = self._writer, self._tree.hard_links.get(entry, entry)
+        if self._tree.kind(entry) == FOLDER:
+            self._folder(entry)
+            return CREATED
+        member = self._member(entry)
+        if member.kind == tar.LINK:
+            writer.add(member)
+            return CREATED
+        if first in self._written_names:
+            writer.add(member._replace(kind=tar.HARD_LINK, target=self._written_names[first]))
+            return LINKED
+        if not contents.is_available(entry):
+            return None
+        writer.add(member)
+        if member.path not in writer.refused and not contents.write_checked(entry, writer.write):
+            writer.drop_file()
+            return None
+        writer.end_file()
+        if first in self._linked and member.path not in writer.refused:
+            self._written_names[first] = member.path
+        return REBUILT
+
+    def write_partial(self, entry: int, contents: FileContents) -> None:
+        """Write a file with zeros for its holes. Below the root it is named NAME.partial."""
+        member = self._member(entry)._replace(mtime_ns=time.time_ns())
+        if member.path != self._root:
+            folder, _, name = member.path.rpartition(b"/")
+            name = os.fsencode(fit_name(as_text(name), PARTIAL_SUFFIX))
+            if self._tree.find(self._tree.children(self._tree.parents[entry]), name) != ABSENT:
+                self._writer.refused[member.path] = f"{as_text(name)} is itself a protected file"
+                return
+            member = member._replace(path=folder + b"/" + name)
+            self._partial_names[member.path] = entry
+        self._writer.add(member)
+        contents.write_to(entry, self._writer.write)
+        self._writer.end_file()
+
+    def refused(self) -> Iterator[tuple[int, str]]:
+        """Yield the entries that the writer refused, each with the reason."""
+        for path, why in self._writer.refused.items():
+            entry = 0
+            for name in path.split(b"/")[1:]:
+                entry = self._tree.find(self._tree.children(entry), name)
+            yield self._partial_names.get(path, entry), why
