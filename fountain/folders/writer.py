@@ -108,8 +108,7 @@ class FolderWriter:
         self._syncs_at_end = False
         self.refused: dict[bytes, str] = {}
         """For each member that is not written, the reason."""
-        is_kept = output.existing is Existing.MERGE and output.earlier is None
-        self.has_output = is_kept and os.path.isdir(output.path)
+        self.has_output = output.earlier is None and os.path.isdir(output.path)
         """Whether `finds_in_output` can find anything."""
         host = _host_of(output, context.sync)
         with writing(output.path), ExitStack() as undo:
@@ -240,6 +239,11 @@ class FolderWriter:
         try:
             found = entry.status()
             if kind_of(found) != stat.S_IFREG or found.st_size != member.size:
+                return False
+            mode, mtime_ns, owner = self._metadata(member)
+            has_metadata = (stat.S_IMODE(found.st_mode), found.st_mtime_ns) == (mode, mtime_ns)
+            has_metadata &= owner in (None, (found.st_uid, found.st_gid))
+            if self._output.existing is Existing.REPLACE and not has_metadata:
                 return False
             with open(entry.open(), "rb") as file:
                 while data := file.read(_AT_ONCE):

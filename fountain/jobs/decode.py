@@ -22,7 +22,7 @@ from fountain.sets.decode_parts import decode_parts
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.stored_sets import RepairFileSet
-from fountain.sets.output_plan import Claim
+from fountain.sets.output_plan import Claim, group_by_output
 from fountain.sets.pipe_decoder import decode_pipe
 from fountain.sets.reading.output import Destination, FallbackPipe
 from fountain.sets.selection import Selection, Selector, ambiguous
@@ -112,6 +112,8 @@ class _Decode(Verb[Decoded | ArchiveReport]):
             problem = f"{len(found.sets)} sets would go to one output, which does not end in /"
             raise ambiguous(problem, found.sets, executor)
         self.claims = _claims_of_repair_files(found, destination, self.tree_options, executor)
+        if not found.packet_sets:
+            group_by_output([], self.claims, destination, executor)  # it refuses a clash
         return super().run(found, executor)
 
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Decoded | FountainError]:

@@ -69,7 +69,7 @@ def test_a_folder_is_skipped_only_while_no_member_has_changed():
 
 def test_skipping_a_folder_still_reports_the_files_that_its_set_lacks():
     os.mkdir("d")
-    make_file("d/secret", 100)
+    make_file("d/secret", 100_000)  # a small one is opened in C
 
     def refuse(name, call, *arguments):
         if arguments[0] == b"secret":

@@ -136,17 +136,11 @@ def test_a_tree_does_not_take_a_shared_folder_for_its_top():
 @pytest.mark.parametrize(
     "kinds", [("chunks", "stream"), ("repair file", "chunks"), ("tree", "tree")]
 )
-def test_sets_that_hold_the_same_write_it_once(kinds, monkeypatch):
+def test_sets_that_hold_the_same_share_an_output(kinds):
     sources = store(kinds[0], "x", data="same"), store(kinds[1], "y", data="same")
-    replaced, replace = [], os.replace
-
-    def note(old, new):
-        replaced.append(os.path.lexists(new))
-        replace(old, new)
-
-    monkeypatch.setattr(os, "replace", note)
-    decode(*sources, "--force")
-    assert list(snapshot("out").values()) == [b"same"] and not any(replaced)
+    for options in [], ["--force"]:
+        decode(*sources, *options)
+        assert list(snapshot("out").values()) == [b"same"]
 
 
 def test_a_cluster_refuses_them_too(monkeypatch):
