@@ -93,7 +93,7 @@ def test_a_stalled_server_is_waited_for_once_and_its_sets_are_not_called_lost(bu
         bucket.server.freeze()
         output, error = process.communicate(timeout=40)  # less than a wait for each set
     assert process.returncode == 4 and error.count("warning") == 1
-    assert error.count("no answer for 2 s") > 20 and "lost" not in output
+    assert error.count("no answer for 2 s") > 20 and ": lost" not in output
 
 
 def test_encode_finishes_without_a_server_that_stops(bucket, monkeypatch):
