@@ -1,6 +1,7 @@
 """rm: remove a set from all its places."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
 from itertools import chain
 
@@ -16,6 +17,8 @@ from fountain.sets.finding.stored_sets import ChunkSet
 from fountain.sets.selection import Selection, Selector, describe_sets, find_sets, load_all_metadata
 from fountain.sets.writing.removal import late_chunks, outdated, refuse_absent_disks, remove_set
 from fountain.storage.pipes import Pipe
+from fountain.storage.register import forget_sets
+from fountain.storage.scrub_log import ScrubLog
 from fountain.text import show
 
 
@@ -71,10 +74,21 @@ def rm_each(
         sets = outdated(load_all_metadata(sets, executor), keep_last, places, context)
     removed = executor.map_sets(partial(remove_set, dry_run=dry_run), sets, places)
     chunk_sets = [stored for stored in sets if isinstance(stored, ChunkSet)]
-    return chain(removed, late_chunks(chunk_sets, places))
+    return chain(_forgotten(removed, context), late_chunks(chunk_sets, places))
 
 
 rm = collected(rm_each)
+
+
+def _forgotten(
+    outcomes: Iterator[Removed | FountainError], context: Context
+) -> Iterator[Removed | FountainError]:
+    """Yield the outcomes, and take each set that was removed out of the register."""
+    with closing(ScrubLog(context.warn, create=False)) as log:
+        for outcome in outcomes:
+            if isinstance(outcome, Removed) and not outcome.dry_run:
+                forget_sets(log, outcome.id, outcome.removed)
+            yield outcome
 
 
 def _require_all_read(selection: Selection) -> None:

@@ -8,12 +8,9 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import NamedTuple
-
-import xxhash
 
 from fountain.context import Context
-from fountain.errors import FountainError
+from fountain.errors import FountainError, NotEnoughDataError
 from fountain.portion import Portion
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
@@ -25,7 +22,7 @@ from fountain.sets.reading.stream_parts import join_streams
 from fountain.sets.verify import VerifyOptions, verify_set
 from fountain.sets.writing.distinct_places import prepare_places
 from fountain.sets.writing.repair_chunks import repair_chunk_set
-from fountain.storage.places import is_url
+from fountain.storage.register import SetRecord, enter_sets, folders_of, place_name
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import counted, show
 
@@ -38,11 +35,6 @@ class ScrubbedSet(Verified):
     sets_found: int = 0
     oldest_check_ns: int | None = None
     """When the least recently checked set was checked; None if some set never was."""
-
-
-class _LastCheck(NamedTuple):
-    time_ns: int | None = None
-    had_trouble: bool = False
 
 
 def scrub_sets(
@@ -58,21 +50,22 @@ def scrub_sets(
     check = partial(_check_set, repair, deep)
     if repair:
         prepare_places(sets, places, executor.context)
-    keys = {stored: _key(stored) for stored in sets}
-    last = {stored: _last_check(log, keys[stored]) for stored in sets}
+    seen = [_blank_record(stored, places) for stored in sets]
+    last = dict(zip(sets, enter_sets(log, seen), strict=True))
     for stored in sets if not portion.is_all else ():
         if isinstance(stored, ChunkSet) and not looks_whole(stored, places):
-            last[stored] = last[stored]._replace(had_trouble=True)
+            last[stored] = last[stored]._replace(status="degraded")
     outcomes: list[Verified | FountainError] = []
     for batch in _batches(last, portion, executor.parallelism()):
         started = time.time_ns()
         results = executor.map_sets(check, batch, places, () if repair else None)
         for stored, outcome in zip(batch, results, strict=True):
-            last[stored] = _LastCheck(started, outcome.exit_code != 0)
-            log.put(keys[stored], last[stored])
+            log.delete(last[stored].key)
+            last[stored] = _checked(last[stored], outcome)._replace(checked_ns=started)
+            log.put(last[stored].key, last[stored])
             outcomes.append(outcome)
 
-    times = [each.time_ns for each in last.values() if each.time_ns is not None]
+    times = [record.checked_ns for record in last.values() if record.checked_ns is not None]
     oldest = min(times) if times and len(times) == len(sets) else None
 
     def with_totals(report: Verified) -> ScrubbedSet:
@@ -111,15 +104,15 @@ def _scanned(stream: StreamSet, context: Context) -> PacketSet:
 
 
 def _batches(
-    last: dict[PacketSet, _LastCheck], portion: Portion, parallelism: int
+    last: dict[PacketSet, SetRecord], portion: Portion, parallelism: int
 ) -> Iterator[list[PacketSet]]:
     """Yield the sets to check: at least one, and with a time limit only a few at a time."""
     deadline = time.monotonic() + portion.seconds
     room = portion.size(sum(map(_size, last)))
-    troubled = [stored for stored in last if last[stored].had_trouble]
-    others = [stored for stored in last if not last[stored].had_trouble]
+    troubled = [stored for stored in last if last[stored].status not in (None, "intact")]
+    others = [stored for stored in last if last[stored].status in (None, "intact")]
     due: list[PacketSet] = []
-    for stored in sorted(others, key=lambda stored: last[stored].time_ns or 0):
+    for stored in sorted(others, key=lambda stored: last[stored].checked_ns or 0):
         if due and room <= 0:
             break
         due.append(stored)
@@ -134,16 +127,26 @@ def _size(stored: PacketSet) -> int:
     return max(1, sum(source.size for source in stored.sources))
 
 
-def _key(stored: PacketSet) -> str:
-    """Return a key for a set in these folders, since a copy elsewhere needs checks of its own."""
-    folders = {os.path.dirname(path) for path in stored.paths}
-    places = sorted(folder if is_url(folder) else os.path.realpath(folder) for folder in folders)
-    return f"set {stored.hex_id} {xxhash.xxh3_64_hexdigest(os.fsencode(chr(0).join(places)))}"
+def _blank_record(stored: PacketSet, places: SourcePlaces) -> SetRecord:
+    """Return the record of a set that was never checked. A place that is down counts as its own."""
+    folders = {*folders_of(stored.paths), *map(place_name, places.unreadable)}
+    name = os.fsdecode(stored.metadata().name) or None
+    kind = "chunks" if isinstance(stored, ChunkSet) else "stream"
+    return SetRecord(stored.hex_id, name, kind, sorted(folders), time.time_ns())
 
 
-def _last_check(log: ScrubLog, key: str) -> _LastCheck:
-    try:
-        time_ns, had_trouble = log.get(key)
-        return _LastCheck(int(time_ns), bool(had_trouble))
-    except (TypeError, ValueError):
-        return _LastCheck()
+def _checked(record: SetRecord, outcome: Verified | FountainError) -> SetRecord:
+    """Return a record with what a check has found."""
+    if isinstance(outcome, FountainError):
+        status = "lost" if isinstance(outcome, NotEnoughDataError) else "unknown"
+        return record._replace(status=status, margin_bytes=None, spare_chunks=None)
+    spare = outcome.guaranteed_margin
+    chunk_size = -(-(outcome.size or 0) // (outcome.k or 1))
+    return record._replace(
+        places=sorted({*record.places, *folders_of(outcome.written)}),
+        status=outcome.status,
+        size=outcome.size,
+        margin_bytes=None if spare is None or outcome.status == "lost" else spare * chunk_size,
+        spare_chunks=spare,
+        spare_places=outcome.spare_places,
+    )
