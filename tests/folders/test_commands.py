@@ -252,3 +252,20 @@ def test_a_missing_hard_link_is_restored_as_a_link_to_the_file_that_is_there(her
     decode(None)
     assert os.stat("tree/a").st_nlink == 3
     assert Path("tree/b").samefile("tree/sub/c") and sorted(os.listdir("tree")) == ["a", "b", "sub"]
+
+
+def test_a_range_of_an_empty_file_whose_size_is_lost_is_empty():
+    Path("empty").touch()
+    library.encode("empty", k=9, m=2, sync=False)
+    for chunk in chunks():
+        os.truncate(chunk, chunk.stat().st_size - 1)
+    decode(pipe := io.BytesIO(), range=(0, 10), warn=lambda message: None)
+    assert pipe.getvalue() == b""
+
+
+def test_a_small_stream_whose_last_packet_comes_first_goes_through_a_pipe():
+    data = make_file("data", 20_000)
+    library.encode("data", stream := io.BytesIO(), packet_size=1400, k=5, m=2)
+    sent = stream.getvalue()
+    decode("copy", io.BytesIO(sent[-1400:] + sent[:-1400]))
+    assert Path("copy").read_bytes() == data

@@ -6,6 +6,7 @@ import os
 import subprocess
 import tarfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,6 +15,7 @@ from fountain import InputChangedError, LimitError, StorageError, UsageError
 from fountain.folders import packing, tar
 from fountain.folders.index import Index
 from fountain.format.repair_file.manifest import Rules
+from fountain.kernels.files.batches import read_files
 from fountain.standalone import read_fountain
 from fountain.storage.exclusions import Selection
 from support.command import sample
@@ -201,3 +203,62 @@ def test_keep_going_stores_the_rest_and_no_part_of_a_bad_file(error_of_bad_file)
         start = withdrawal - withdrawal % 512 - 512
         restore(data, "holed", holes=[(start, start + 1024)])
         assert sorted(os.listdir("holed")) == ["a", "c"]
+
+
+@pytest.mark.parametrize("keep_going", [False, True])
+def test_what_is_renamed_after_the_listing_is_named(keep_going):
+    os.makedirs("top/inbox")
+    for name, size in ("big", 2_000_000), ("file", 1), ("inbox/letter", 1):
+        Path("top", name).write_bytes(bytes(size))
+    os.symlink("big", "top/divider")  # so that `file` is in a later batch
+    warnings = []
+    with open_folder("top", warnings.append, keep_going=keep_going) as source:
+        source.pipe.read(memoryview(bytearray(100_000)))
+        os.rename("top/inbox", "top/a-inbox")
+        os.rename("top/file", "top/a-file")
+        if keep_going:
+            read_all(source)
+            source.check()
+            assert (source.skipped, source.unread) == (["top/inbox"], [b"top/inbox"])
+        else:
+            with pytest.raises(InputChangedError, match="top/inbox: it was renamed or deleted"):
+                read_all(source)
+    assert warnings[0].startswith("top/file: it was renamed or deleted")
+
+
+def test_an_equal_inode_number_alone_makes_no_hard_link(monkeypatch):
+    def one_inode(fd):
+        found = real(fd)
+        fields = {name: getattr(found, name) for name in dir(found) if name.startswith("st_")}
+        return SimpleNamespace(**fields | {"st_ino": 7})
+
+    os.mkdir("top")
+    for time, name in enumerate("ab"):
+        Path("top", name).write_text(name)
+        os.utime(f"top/{name}", (time, time))
+        os.link(f"top/{name}", f"top/{name}2")
+    real = os.fstat
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fstat", one_inode)
+        data = pack("top")
+    restore(data, "out")
+    assert describe("out") == describe("top")
+
+
+def test_batches_pack_and_unpack_as_single_files_do(monkeypatch):
+    top = make_tree()
+    for number in range(600):  # more than a batch takes, in number and in bytes
+        path = top / "2024" / f"{number}{'x' * (number % 130)}"
+        path.write_bytes(sample(number * 7 if number % 9 else tar.BATCHED_FILE - 1 + number % 4))
+    batched = pack(top)
+    restore(batched, "batched", piece=300_001)
+    monkeypatch.setattr(tar, "BATCHED_FILE", -1)
+    assert pack(top) == batched
+    restore(batched, "single")
+    assert describe("batched") == describe("single") == describe(top)
+
+
+def test_a_batch_takes_no_file_that_is_not_as_long_as_it_says():
+    if not os.path.exists("/proc/version"):
+        pytest.skip("there is no /proc")
+    assert read_files(-1, [b"/proc/version"], memoryview(bytearray(9999)), 999, True) == [None]

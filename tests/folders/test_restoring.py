@@ -14,7 +14,7 @@ from fountain.context import Context
 from fountain.folders import tar
 from fountain.folders.detecting import FolderDetector
 from fountain.folders.index import Index
-from fountain.folders.merge import Existing
+from fountain.folders.merge import Existing, Merge
 from fountain.folders.output import FolderOutput
 from fountain.folders.restoring import FolderTarget
 from fountain.storage.cursor import Cursor
@@ -260,3 +260,73 @@ def test_only_its_own_marks_make_a_set_a_folder(set_id, start):
     pieces = written[set_id == SET_ID]
     assert min(pieces) == (1536 if start and set_id == SET_ID else start)
     assert b"".join(pieces.values()) == data[min(pieces) :]
+
+
+@pytest.mark.parametrize(
+    ("target", "is_made"),
+    [
+        ("file", True),
+        ("./../sub//file", True),
+        ("..", True),
+        ("../..", False),
+        ("/etc", False),
+        ("here/..", False),
+        ("../sub/../../x", False),
+    ],
+)
+def test_a_sender_cannot_make_a_link_that_leads_out(target, is_made):
+    data = forged(("top/sub", tar.FOLDER, ""), ("top/sub/link", tar.LINK, target))
+    refused = restore(data, "out", untrusted=True).refused
+    assert (os.path.islink("out/sub/link"), bool(refused)) == (is_made, not is_made)
+
+
+def test_a_sender_chooses_no_owner_and_gets_past_no_umask():
+    top = make_tree()
+    if os.geteuid() == 0:
+        os.chown(top / "2024/dog.jpg", 1234, 1234)
+    data, umask = pack(top), os.umask(0o027)
+    try:
+        restore(data, "out", untrusted=True)
+    finally:
+        os.umask(umask)
+    found = [os.stat(f"out/{path}") for path in ("2024/dog.jpg", "locked")]
+    assert [status.st_mode & 0o7777 for status in found] == [0o750, 0o550]
+    assert found[0].st_uid == os.geteuid()
+
+
+def test_a_folder_with_more_in_it_is_not_identical():
+    data = pack(make_tree())
+    restore(data, "out")
+    assert restore(data, "out", existing=Existing.COMPARE).already_there
+    Path("out/2024/more").touch()
+    with pytest.raises(OutputExistsError, match="out/2024 exists and differs"):
+        restore(data, "out", existing=Existing.COMPARE)
+
+
+@pytest.mark.parametrize("name", ["out", "out/latest"])
+def test_what_appears_during_the_move_is_not_replaced(name, monkeypatch):
+    def plan(merge, **options):
+        result = real(merge, **options)
+        Path(name).write_text("mine")
+        return result
+
+    data, real = pack(make_tree()), Merge.plan
+    monkeypatch.setattr(Merge, "plan", plan)
+    if name == "out":
+        with pytest.raises(OutputExistsError, match="already exists"):
+            restore(data, "out")
+    else:
+        os.mkdir("out")
+        assert list(restore(data, "out").refused) == ["photos/latest"]
+    assert Path(name).read_text() == "mine"
+
+
+def test_a_full_disk_leaves_nothing(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    data = pack(make_tree())
+    monkeypatch.setattr("fountain.storage.descriptors.append_sparse", full)
+    with pytest.raises(StorageError, match=r"cannot write out/2024/cat\.jpg: No space"):
+        restore(data, "out", piece=5000)
+    assert os.listdir() == ["photos"]
