@@ -63,8 +63,6 @@ def folder_name(path: str) -> str:
 class FolderInput(Input):
     """A folder as the input of a set. Its size is known only once it has been read."""
 
-    may_be_cut_short = True
-
     def __init__(
         self, path: str, name: str, set_id: int, options: PackOptions, context: Context
     ) -> None:
@@ -89,6 +87,7 @@ class FolderInput(Input):
         file = io.BufferedReader(_PieceReader(self._pieces))
         # The set may hold private files, whatever the mode of the top folder is.
         super().__init__(Pipe(file, path), Label(top_name, 0o600, top.st_mtime_ns))
+        self.may_be_cut_short = True
 
     @property
     def skipped(self) -> list[str]:
