@@ -1,6 +1,8 @@
 """A set remembers how many places it must survive, and every verb holds it to that."""
 
+import errno
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +12,7 @@ import fountain as api
 from fountain.storage.places import Folder
 from fountain.storage.sources import FileSource
 from support.command import ROOT, chunks, make_file, shell, snapshot
-from support.faults import run
+from support.faults import around, read_only, run
 
 PLACES = ["d1/c", "d2/c", "d3/c"]
 OUTPUTS = [f"-o{place}" for place in PLACES]
@@ -200,3 +202,25 @@ def test_no_chunk_is_moved_between_two_names_of_one_store(monkeypatch):
     monkeypatch.setattr(Folder, "names", lambda place: real(Folder(place.path.replace("3", "1"))))
     assert "twice" in run("repair", *PLACES, code=2).err
     assert snapshot() == before
+
+
+def test_read_only_places_are_left_as_they_are():
+    store()
+    gather("d3/c", "d1/c")
+    before = snapshot()
+    run("repair", *PLACES, faults=[read_only], code=1)
+    assert "no way" in run("repair", *PLACES, "--survive", 1, faults=[read_only], code=4).err
+    assert "written" in run("repair", *PLACES, "--survive", 0, faults=[read_only], code=4).err
+    assert snapshot() == before
+
+
+def test_a_set_stays_if_the_chunks_of_a_failed_place_fit_nowhere_else(data):
+    def refuse(name, call, *arguments):
+        number = re.search(r"\.(\d+)\.chunk$", str(arguments[-1]))
+        if number and int(number[1]) % 3 == 1:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return call()
+
+    done = run("encode", "f", *OUTPUTS, "-q", faults=[around(["link"], refuse)], code=1)
+    assert "lacks 5 chunks" in done.err and held() == [5, 0, 5]
+    assert run("decode", *PLACES, "-o", "-").stdout == data
