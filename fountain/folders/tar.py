@@ -7,13 +7,12 @@ as long for a header as the system takes to read a small file, and cannot start 
 import os
 import re
 import stat
-import struct
-import zlib
 from functools import lru_cache
 from typing import NamedTuple
 
 from fountain.errors import StorageError
 from fountain.format.packet import Buffer
+from fountain.kernels.files import tar_headers
 from fountain.storage.access import Owner, without_group_rights
 from fountain.storage.cursor import kind_of
 from fountain.text import show
@@ -41,13 +40,8 @@ _MARK_IN_HEADER = BLOCK + len(_COMMENT)
 MARK_REACH = _MARK_IN_HEADER + MARK_SIZE
 """So many bytes from the start of a header or a page include its mark."""
 
-_USTAR = struct.Struct("100s48s8sc100s8s247x")
 _PAX_NAME = b"PaxHeader"
-_NAME_FIELD = 100
-_MAX_OCTAL_SIZE = 8**11 - 1
-_MAX_OCTAL_ID = 8**7 - 1
-_MAX_RECORDS = 2 * MAX_PATH + 2 * BLOCK
-_TIME = re.compile(rb"(-?)([0-9]{1,19})\.([0-9]{9})")
+_UNSAFE = re.compile(rb"/\.{0,2}/")
 
 MemberFields = tuple[bytes, bytes, int, int, int, bytes, int, int, Owner | None]
 """A Member, or a plain tuple in its place, which is faster to make."""
@@ -115,6 +109,7 @@ def role_at(data: Buffer, set_id: int, offset: int) -> bytes | None:
     return None
 
 
+@lru_cache(maxsize=8)
 def mark_stem(set_id: int) -> bytes:
     """Return how all of a set's marks begin."""
     return b"fountain 1 %016x " % set_id
@@ -138,8 +133,7 @@ def find_mark(data: Buffer, set_id: int, offset: int) -> int | None:
 
 def check_path(path: bytes) -> None:
     """Raise StorageError unless the path is relative and has only ordinary names."""
-    names = path.split(b"/")
-    if b"\0" in path or len(path) > MAX_PATH or b"" in names or b"." in names or b".." in names:
+    if len(path) > MAX_PATH or _UNSAFE.search(b"/%b/" % path) or 0 in path:
         raise malformed(f"'{show(path[:200])}' is not a safe path")
 
 
@@ -157,107 +151,34 @@ def check_member(member: Member) -> Member:
 
 def pack_header(member: MemberFields, set_id: int, role: bytes) -> bytes:
     """Return a member's pax header, its records and its ustar header."""
-    path, kind, mode, mtime_ns, size, target, start, _, owner = member
-    owner = owner or (0, 0)
-    if kind == FOLDER:
-        path += b"/"
-    seconds, nanoseconds = divmod(abs(mtime_ns), 10**9)
-    time = b"%b%d.%09d" % (b"-" if mtime_ns < 0 else b"", seconds, nanoseconds)
-    records = b"%b%b\n%d mtime=%b\n" % (_COMMENT, mark(set_id, start, role), len(time) + 10, time)
-    if len(path) > _NAME_FIELD or len(target) > _NAME_FIELD:
-        records += _long_name_records(path, target)
-    if size > _MAX_OCTAL_SIZE:
-        records += _record(b"size", b"%d" % size)
-        size = 0
-    if max(owner) > _MAX_OCTAL_ID:
-        records += _record(b"uid", b"%d" % owner[0]) + _record(b"gid", b"%d" % owner[1])
-        owner = 0, 0
-    if mtime_ns < 0 or seconds > _MAX_OCTAL_SIZE:
-        seconds = 0
-    numbers = b"%07o\0%07o\0%07o\0%011o\0%011o\0" % (mode, *owner, size, seconds)
-    before, padding = _around_records(len(records))
-    return b"".join((before, records, padding, _ustar(path, numbers, kind, target)))
-
-
-def _long_name_records(path: bytes, target: bytes) -> bytes:
-    records = _record(b"path", path)
-    if target:
-        records += _record(b"linkpath", target)
-    try:
-        records.decode()
-    except UnicodeDecodeError:
-        return _record(b"hdrcharset", b"BINARY") + records
-    return records
-
-
-def _record(keyword: bytes, value: bytes) -> bytes:
-    """Return a pax record, which starts with its own length."""
-    rest = b" %b=%b\n" % (keyword, value)
-    length = len(rest) + len(str(len(rest)))
-    return b"%d%b" % (len(rest) + len(str(length)), rest)
-
-
-@lru_cache(maxsize=1024)
-def _around_records(size: int) -> tuple[bytes, bytes]:
-    """Return the block that announces pax records of this size, and the zeros that follow them."""
-    numbers = b"%07o\0%07o\0%07o\0%011o\0%011o\0" % (0o644, 0, 0, size, 0)
-    return _ustar(_PAX_NAME, numbers, b"x", b""), bytes(-size % BLOCK)
-
-
-def _ustar(name: bytes, numbers: bytes, kind: bytes, target: bytes) -> bytes:
-    block = _USTAR.pack(name, numbers, b" " * 8, kind, target, b"ustar\x0000")
-    # The low half of Adler-32 is 1 plus the sum of the bytes, which stays below its modulus here.
-    checksum = (zlib.adler32(block) & 0xFFFF) - 1
-    return b"%b%06o\0%b" % (block[:148], checksum, block[155:])
+    return tar_headers.pack_header(member, mark_stem(set_id), role)
 
 
 def header_size(data: Buffer) -> int:
     """Return the length of the whole header whose first block `data` starts with."""
-    records = _number(bytes(data[124:135]), 8)
-    if data[156] != ord("x") or records > _MAX_RECORDS:
-        raise malformed("a member has no usable pax header")
-    return 2 * BLOCK + padded(records)
+    try:
+        return tar_headers.header_size(data)
+    except ValueError as error:
+        raise malformed(str(error)) from None
 
 
-def parse_header(header: bytes, start: int) -> Member:
+def parse_header(header: Buffer, start: int) -> Member:
     """Return the member that a whole header describes. The header lies at `start` in the tar."""
-    records = _parse_records(header[BLOCK : BLOCK + _number(header[124:135], 8)])
-    name, numbers, _, kind, target, _ = _USTAR.unpack(header[-BLOCK:])
-    path = records.get(b"path", name.partition(b"\0")[0])
-    if kind == FOLDER:
-        path = path.removesuffix(b"/")
-    target = records.get(b"linkpath", target.partition(b"\0")[0])
-    size = _number(records[b"size"], 10) if b"size" in records else _number(numbers[24:35], 8)
-    time = _TIME.fullmatch(records.get(b"mtime", b""))
-    if time is None or (size and kind != FILE):
-        raise malformed(f"the header at byte {start} has a wrong time or size")
-    mtime_ns = int(time[1] + time[2] + time[3])
-    mode = _number(numbers[:7], 8) & 0o7777
-    uid = _number(records[b"uid"], 10) if b"uid" in records else _number(numbers[8:15], 8)
-    gid = _number(records[b"gid"], 10) if b"gid" in records else _number(numbers[16:23], 8)
-    offset = start + len(header)
-    member = Member(path, kind, mode, mtime_ns, size, target, start, offset, (uid, gid))
-    return check_member(member)
+    try:
+        return check_member(Member._make(tar_headers.parse_header(header, start)))
+    except ValueError as error:
+        raise malformed(str(error)) from None
 
 
-def _parse_records(data: bytes) -> dict[bytes, bytes]:
-    records = {}
-    position = 0
-    while position < len(data):
-        digits = data[position : position + 7].partition(b" ")[0]
-        end = position + _number(digits, 10)
-        keyword, equals, value = data[position + len(digits) + 1 : end].partition(b"=")
-        if not equals or end > len(data):
-            raise malformed("a pax record has a wrong length")
-        records[keyword] = value[:-1]
-        position = end
-    return records
+def find_files(data: Buffer, set_id: int, offset: int) -> tuple[bytes, list[BatchedFile], int]:
+    """Return the small files that lie whole, and in one folder, at the start of `data`.
 
-
-def _number(digits: bytes, base: int) -> int:
-    if digits.isdigit() and len(digits) < 20:
-        try:
-            return int(digits, base)
-        except ValueError:
-            pass
-    raise malformed("a header has a field that is not a number")
+    `data` is the tar from `offset` on. Returns the folder's path, the files, and their length.
+    """
+    try:
+        folder, files, used = tar_headers.find_files(data, offset, mark_stem(set_id), BATCHED_FILE)
+    except ValueError as error:
+        raise malformed(str(error)) from None
+    if files:
+        check_path(folder)
+    return folder, files, used

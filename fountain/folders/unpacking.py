@@ -6,7 +6,6 @@ from fountain.folders import index, tar
 from fountain.folders.tar import BLOCK, Member
 from fountain.folders.writer import FolderWriter
 from fountain.format.packet import Buffer
-from fountain.kernels.files.batches import find_files
 from fountain.text import show
 
 
@@ -19,7 +18,6 @@ class Unpacker:
 
     def __init__(self, set_id: int, writer: FolderWriter) -> None:
         self._set_id, self._writer = set_id, writer
-        self._stem = tar.mark_stem(set_id)
         self._pending = b""
         self._position = 0
         """The offset of the first pending byte."""
@@ -97,9 +95,8 @@ class Unpacker:
             return skipped
         if len(view) < tar.MARK_REACH:
             return 0
-        folder, files, used = find_files(view, self._position, self._stem, tar.BATCHED_FILE)
+        folder, files, used = tar.find_files(view, self._set_id, self._position)
         if files:
-            tar.check_path(folder)
             self._end_file()
             self._writer.add_files(folder, files, view)
             self._in_index, self._resume_at = False, self._position + used
@@ -150,7 +147,7 @@ class Unpacker:
         size = tar.header_size(view)
         if len(view) < size:
             return 0
-        member = tar.parse_header(bytes(view[:size]), self._position)
+        member = tar.parse_header(view, self._position)
         if role == tar.MEMBER:
             self._add(member)
         elif role == tar.WITHDRAWAL:

@@ -8,8 +8,10 @@ created exclusively, and only in a folder that this writer has made.
 import errno
 import os
 import stat
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from operator import itemgetter
 from typing import BinaryIO
 
 import xxhash
@@ -104,7 +106,9 @@ class FolderWriter:
         self._folders: dict[bytes, Metadata] = {}
         self._on_the_way: set[bytes] = set()
         self._not_kept: set[str] = set()
-        self._count = 0
+        self._count = self._batched = 0
+        """The members that were written singly, and those in batches."""
+        self._lock = threading.Lock()
         self._syncs_at_end = False
         self.refused: dict[bytes, str] = {}
         """For each member that is not written, the reason."""
@@ -121,12 +125,16 @@ class FolderWriter:
             self._link_cursor = undo.enter_context(Cursor(self.hidden))
             self._cursor.entry(b"probe").make_folder(0o777)
             self._granted = _Granted(self._cursor.entry(b"probe").status(), output.untrusted)
+            self.tells_case = self._cursor.entry(b"PROBE").find() is None
+            """If not, the order of writing decides which of two names is refused."""
+            self._place = undo.enter_context(Cursor(self.hidden)).place()
             self._can_sync_all = system.can_sync_file_system(self.hidden)
             self._cleanup = undo.pop_all()
 
     def _syncs_singly(self, more: int = 0) -> bool:
         """Return True if each member is synced. Once it is False, all are synced at the end."""
-        if self._count + len(self._on_the_way) + more > _SYNCED_SINGLY and self._can_sync_all:
+        count = self._count + self._batched + len(self._on_the_way) + more
+        if count > _SYNCED_SINGLY and self._can_sync_all:
             self._syncs_at_end = True
         return self._context.sync and not self._syncs_at_end
 
@@ -163,15 +171,24 @@ class FolderWriter:
         elif member.kind in (tar.FOLDER, tar.LINK):
             self._count += 1
 
+    def try_files(self, folder: bytes, files: list[BatchedFile], buffer: memoryview) -> int:
+        """Write whole files into one folder until one is unusual. Return how many were written.
+
+        If `tells_case`, any number of threads may do so, while one of them calls `add`.
+        """
+        staged = self._staged(folder)
+        if staged not in self._folders or any(map(names.refusal, map(itemgetter(0), files))):
+            return 0
+        fd, prefix = self._place
+        sync = self._syncs_singly(len(files))
+        done = write_files(fd, prefix + staged + b"/", files, buffer, self._granted, sync)
+        with self._lock:
+            self._batched += done
+        return done
+
     def add_files(self, folder: bytes, files: list[BatchedFile], buffer: memoryview) -> None:
-        """Write whole files into one folder. It does what `add`, `write` and `end_file` would."""
-        staged, done = self._staged(folder), 0
-        if staged in self._folders and not any(names.refusal(file[0]) for file in files):
-            with writing(self._output.path):
-                fd, prefix = self._cursor.go(staged).place()
-            batch = [(prefix + file[0], *file[1:]) for file in files] if prefix else files
-            done = write_files(fd, batch, buffer, self._granted, self._syncs_singly(len(files)))
-            self._count += done
+        """Write whole files into one folder, as `add`, `write` and `end_file` would."""
+        done = self.try_files(folder, files, buffer)
         for name, start, size, mtime_ns, mode, owner in files[done:]:
             self.add(Member(folder + b"/" + name, tar.FILE, mode, mtime_ns, size, owner=owner))
             self.write(buffer[start : start + size])
@@ -330,6 +347,7 @@ class FolderWriter:
         path may be tried. The files in `sources` are never replaced. A tree that is not whole,
         and has nothing below its root, is not written.
         """
+        self._count, self._batched = self._count + self._batched, 0
         is_bare = self._count <= (_STAGED in self._folders and _STAGED not in self._on_the_way)
         if not self._count or (is_bare and (self.refused or not is_whole)):
             return self._result(None)

@@ -12,8 +12,10 @@ NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
 _LONGEST_CHARACTER = 4
 _UTF8 = ("utf-8", "surrogateescape")
+_SLASH = ord("/")
 _ON_WINDOWS = os.name == "nt"
-_NOT_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
+_NOT_SLASH = ord("/")
+_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
 _DEVICE = r"(?i)(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\.|$)"
 
 
@@ -23,7 +25,7 @@ def refusal(name: bytes) -> str | None:
     Which names are the same, as where case is ignored, only a file system knows. So a stored name
     is also created exclusively.
     """
-    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+    if name in (b"", b".", b"..") or _SLASH in name or 0 in name:
         return "it is not a file name"
     if not _ON_WINDOWS:
         return None

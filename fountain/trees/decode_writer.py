@@ -31,8 +31,6 @@ _COPIED_FILE = 1 << 20
 _BATCH_BYTES = 2 << 20
 _BATCH_FILES = 256
 
-_Batch = tuple[list[tuple[int, BatchedFile]], memoryview]
-
 
 def member_path(manifest: Manifest, entry: int) -> bytes:
     """Return an entry's path as a member: the top's name comes first."""
@@ -118,20 +116,20 @@ class EntryWriter:
             if worker not in buffers:
                 buffers[worker] = allocate(_BATCH_BYTES + 2 * _COPIED_FILE + 2 * tar.BLOCK)
             entries = next(batches, None)
+            for folder in dict.fromkeys(map(tree.parents.__getitem__, entries or ())):
+                self._folder(folder)
             return None if entries is None else (entries, buffers[worker])
 
-        def write(batch: _Batch) -> None:
+        def note(entries: list[int]) -> None:
             nonlocal done
-            self._write_batch(*batch)
-            copied.update(entry for entry, _ in batch[0])
-            done += sum(file[2] for _, file in batch[0])
+            copied.update(entries)
+            done += sum(map(tree.sizes.__getitem__, entries))
             context.progress(done, total)
 
-        threads = min(context.threads, 2) if len(small) > _BATCH_FILES else 1
-        run_ordered(take, lambda job: self._read_batch(*job), [write], threads)
-        for first in self._linked & copied:
-            if self._writer.has_file(path := self._path(first)):
-                self._written_names[first] = path
+        is_shared = self._writer.tells_case and len(small) > _BATCH_FILES
+        threads = context.threads_for(2 * _BATCH_BYTES) if is_shared else 1
+        run_ordered(take, lambda job: self._copy_batch(*job), [note], threads)
+        self._written_names.update((first, self._path(first)) for first in self._linked & copied)
         return copied
 
     def _batches(self, files: Sequence[int]) -> Iterator[list[int]]:
@@ -146,25 +144,27 @@ class EntryWriter:
         if batch:
             yield batch
 
-    def _read_batch(self, entries: list[int], buffer: memoryview) -> _Batch:
-        """Return those of the files that have their digests, as the writer takes them."""
+    def _copy_batch(self, entries: list[int], buffer: memoryview) -> list[int]:
+        """Copy those of the files that have their digests, and return them."""
         tree, disk, nodes = self._tree, self._homes.disk, self._homes.nodes
         paths = [os.fsencode(disk.path(nodes[entry])) for entry in entries]
-        sound = []
-        for entry, file in zip(
-            entries, read_files(-1, paths, buffer, _COPIED_FILE, True), strict=False
-        ):
-            if file is None or file[2] != tree.sizes[entry]:
-                continue
-            _, at, size, _, _, owner = file
-            if xxhash.xxh3_128_digest(buffer[at : at + size]) == self._manifest.digest(entry):
-                facts = tree.times[entry], tree.modes[entry] & 0o7777, self._owner(entry, owner)
-                sound.append((entry, (tree.names[entry], at, size, *facts)))
-        return sound, buffer
+        found = read_files(-1, paths, buffer, _COPIED_FILE, True)
+        copied = []
+        for folder, pairs in groupby(zip(entries, found, strict=False), self._parent_of):
+            sound: dict[int, BatchedFile] = {}
+            for entry, file in pairs:
+                if file is None or file[2] != tree.sizes[entry]:
+                    continue
+                _, at, size, _, _, owner = file
+                if xxhash.xxh3_128_digest(buffer[at : at + size]) == self._manifest.digest(entry):
+                    facts = tree.times[entry], tree.modes[entry] & 0o7777, self._owner(entry, owner)
+                    sound[entry] = tree.names[entry], at, size, *facts
+            done = self._writer.try_files(self._folders[folder], list(sound.values()), buffer)
+            copied += list(sound)[:done]
+        return copied
 
-    def _write_batch(self, sound: list[tuple[int, BatchedFile]], buffer: memoryview) -> None:
-        for folder, files in groupby(sound, lambda pair: self._tree.parents[pair[0]]):
-            self._writer.add_files(self._folder(folder), [file for _, file in files], buffer)
+    def _parent_of(self, pair: tuple[int, object]) -> int:
+        return self._tree.parents[pair[0]]
 
     def write(self, entry: int, contents: FileContents) -> str | None:
         """Write an entry, and return what was done; or None if its bytes could not be had."""

@@ -316,7 +316,7 @@ def test_every_file_is_synced_singly_or_with_its_file_system(kind, files, at_onc
     from fountain.folders import writer
 
     def write_files(*arguments):
-        synced.extend(arguments[1] * arguments[-1])
+        synced.extend(arguments[2] * arguments[-1])
         return real(*arguments)
 
     os.mkdir("photos")

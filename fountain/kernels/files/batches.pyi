@@ -14,11 +14,9 @@ def read_files(
 ) -> list[_File | None]: ...
 def write_files(
     folder: int,
+    prefix: bytes,
     wanted: list[_File],
     buffer: memoryview,
     granted: Mapping[tuple[int, _Owner], tuple[int, _Owner]],
     sync: bool,
 ) -> int: ...
-def find_files(
-    tar: memoryview, position: int, stem: bytes, limit: int
-) -> tuple[bytes, list[_File], int]: ...

@@ -1,6 +1,6 @@
 # distutils: sources = fountain/kernels/files/small_files.c
 # distutils: include_dirs = fountain/kernels/files
-"""Batches of small files: read, written, or found in a folder's tar.
+"""Batches of small files: read or written in one call.
 
 A file is a tuple: its name, where its content starts in a buffer, its size, its time in
 nanoseconds, its permissions, and its user and group or None. Each function handles only the usual
@@ -9,7 +9,7 @@ case, and leaves the others to its caller.
 
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memchr, memcmp, memset
+from libc.string cimport memset
 
 
 cdef extern from "small_files.h" nogil:
@@ -24,7 +24,6 @@ cdef extern from "small_files.h" nogil:
 
 cdef enum:
     BLOCK = 512
-    HEADER = 3 * BLOCK
 
 
 cdef small_file *new_files(Py_ssize_t count) except NULL:
@@ -77,23 +76,31 @@ def read_files(int folder, list names, uint8_t[::1] buffer, int64_t limit, bint 
     return found
 
 
-def write_files(int folder, list wanted, const uint8_t[::1] buffer, granted, bint sync):
+def write_files(
+    int folder, bytes prefix, list wanted, const uint8_t[::1] buffer, granted, bint sync
+):
     """Create files until one fails, and return how many were written.
 
-    `granted` maps a mode and an owner to those that are set. -1 leaves a user or group as it is.
+    `prefix` goes before each name. `granted` maps a mode and an owner to those that are set.
     """
     cdef bytes name
-    cdef tuple held = tuple(wanted)
-    cdef Py_ssize_t number, count = len(held), done = 0
+    cdef list paths = []
+    cdef Py_ssize_t number, count = len(wanted), done = 0
     cdef int64_t start
     cdef small_file *files = new_files(count)
     cdef small_file *file
     try:
         for number in range(count):
             file = &files[number]
-            name, start, file.size, file.mtime_ns, mode, owner = <tuple?>held[number]
+            name, start, file.size, mtime_ns, mode, owner = wanted[number]
+            name = prefix + name
+            paths.append(name)
             file.name = name
             file.mode, owner = granted[mode, owner]
+            if not 0 <= mtime_ns < 1 << 63 or (owner and max(owner) >= (1 << 32) - 1):
+                count = number
+                break
+            file.mtime_ns = mtime_ns
             file.uid, file.gid = owner or (-1, -1)
             if not 0 <= start <= buffer.shape[0] or not 0 <= file.size <= buffer.shape[0] - start:
                 raise ValueError("a file lies outside the buffer")
@@ -104,71 +111,3 @@ def write_files(int folder, list wanted, const uint8_t[::1] buffer, granted, bin
     finally:
         PyMem_Free(files)
     return done
-
-
-cdef int64_t parse_number(const uint8_t *digits, int count, int base) noexcept:
-    """Return the value of digits in a base up to 16, or -1."""
-    cdef int64_t value = 0
-    cdef int at, digit
-    for at in range(count):
-        digit = digits[at] - c'0' if digits[at] <= c'9' else digits[at] - c'a' + 10
-        if not 0 <= digit < base or c'9' < digits[at] < c'a':
-            return -1
-        value = value * base + digit
-    return value
-
-
-def find_files(const uint8_t[::1] tar, int64_t position, bytes stem, int64_t limit):
-    """Return the files of up to `limit` bytes that lie whole, and in one folder, at a tar's start.
-
-    `position` is where these bytes are in the whole tar, and `stem` how its marks begin.
-    Returns the folder's path, the files, and how many bytes they take.
-    """
-    cdef bytes comment = b"58 comment=" + stem
-    cdef const uint8_t *records
-    cdef const uint8_t *ustar
-    cdef const uint8_t *path
-    cdef const uint8_t *end
-    cdef const uint8_t *folder = NULL
-    cdef int64_t used = 0, length, rest, cut, folder_length = 0
-    cdef int64_t size, mode, uid, gid, seconds, nanoseconds
-    files = []
-    while len(comment) == 39 and used + HEADER <= tar.shape[0]:
-        records, ustar = &tar[used + BLOCK], &tar[used + 2 * BLOCK]
-        # After the mark comes a time with ten digits of seconds, and then at most a long path.
-        rest = parse_number(&tar[used + 124], 11, 8) - 88
-        if (
-            tar[used + 156] != c'x' or ustar[156] != c'0' or not 0 <= rest <= BLOCK - 88
-            or memcmp(records, <const char *>comment, 39) or records[39] != c'0'
-            or parse_number(records + 40, 15, 16) != position + used
-            or memcmp(records + 55, b" m\n30 mtime=", 12)
-            or records[77] != c'.' or records[87] != c'\n'
-        ):
-            break
-        if not rest:
-            path, end = ustar, <const uint8_t *>memchr(ustar, 0, 100)
-            length = end - path if end else 100
-        elif parse_number(records + 88, 3, 10) != rest or memcmp(records + 91, b" path=", 6):
-            break
-        else:
-            path, length = records + 97, rest - 10
-        cut = length - 1
-        while cut > 0 and path[cut] != c'/':
-            cut -= 1
-        if cut <= 0 or (folder and (cut != folder_length or memcmp(path, folder, cut))):
-            break
-        seconds, nanoseconds = parse_number(records + 67, 10, 10), parse_number(records + 78, 9, 10)
-        mode, size = parse_number(ustar + 100, 7, 8), parse_number(ustar + 124, 11, 8)
-        uid, gid = parse_number(ustar + 108, 7, 8), parse_number(ustar + 116, 7, 8)
-        if min(seconds, nanoseconds, mode, size, uid, gid) < 0 or seconds > 9_000_000_000:
-            break
-        name = (<const char *>path)[cut + 1 : length]
-        if name in (b"", b".", b"..") or memchr(path, 0, length):
-            break
-        if size > limit or used + HEADER + padded(size) > tar.shape[0]:
-            break
-        folder, folder_length = path, cut
-        nanoseconds += seconds * 1_000_000_000
-        files.append((name, used + HEADER, size, nanoseconds, mode & 0o7777, (uid, gid)))
-        used += HEADER + padded(size)
-    return (<const char *>folder)[:folder_length] if folder else b"", files, used

@@ -53,7 +53,7 @@ bool small_file_write(int folder, const small_file *file, bool sync)
 {
     wchar_t path[LONGEST_PATH];
     DWORD count = 0;
-    if (folder >= 0 || file->mtime_ns < 0 || !widen(file->name, path))
+    if (folder >= 0 || !widen(file->name, path))
         return false;
     DWORD attributes = file->mode & 0200 ? FILE_ATTRIBUTE_NORMAL : FILE_ATTRIBUTE_READONLY;
     HANDLE handle = CreateFileW(path, GENERIC_WRITE, 0, NULL, CREATE_NEW, attributes, NULL);
@@ -139,8 +139,6 @@ static bool sync_file(int fd)
 
 bool small_file_write(int folder, const small_file *file, bool sync)
 {
-    if (file->mtime_ns < 0)
-        return false;
     if (folder < 0)
         folder = AT_FDCWD;
     int fd = openat(folder, file->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);

@@ -10,7 +10,7 @@ typedef struct {
     const char *name; /* in `folder`, or a whole path if that is negative; UTF-8 on Windows */
     uint8_t *content;
     int64_t size;
-    int64_t mtime_ns;
+    int64_t mtime_ns; /* not negative */
     int64_t uid, gid; /* in writing, -1 leaves one as it is */
     uint64_t inode;
     uint32_t mode; /* the permissions */
