@@ -14,8 +14,7 @@ _LONGEST_CHARACTER = 4
 _UTF8 = ("utf-8", "surrogateescape")
 _SLASH = ord("/")
 _ON_WINDOWS = os.name == "nt"
-_NOT_SLASH = ord("/")
-_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
+_NOT_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
 _DEVICE = r"(?i)(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\.|$)"
 
 
