@@ -16,6 +16,7 @@ from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest import mock
 
 from . import cases
 from .harness import MIB, Bench, Failed, NotAsked, Unavailable
@@ -99,6 +100,9 @@ def run_case(name: str, options: argparse.Namespace) -> Iterator[Row]:
     with (
         TemporaryDirectory(prefix="fountain-bench-", dir=options.dir.resolve()) as folder,
         TemporaryDirectory(prefix="fountain-bench-", dir=options.disk.resolve()) as disk,
+        # What the commands remember is kept out of the user's own state.
+        TemporaryDirectory(prefix="fountain-bench-", dir=options.dir.resolve()) as state,
+        mock.patch.dict(os.environ, XDG_STATE_HOME=state),
     ):
         yield from run(
             Bench(

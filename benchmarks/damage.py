@@ -26,6 +26,17 @@ def write_noise(path: Path, size: int) -> Path:
     return path
 
 
+def write_distinct(path: Path, size: int, seed: int) -> None:
+    """Write a file whose sectors all differ, faster than random bytes can be drawn."""
+    data = bytearray(random.Random(seed).randbytes(MIB))
+    stamps = memoryview(data).cast("Q")[:: SECTOR // 8]
+    with path.open("wb") as file:
+        for start in range(0, size, MIB):
+            for sector in range(len(stamps)):
+                stamps[sector] = start
+            file.write(data[: size - start])
+
+
 def copy_real_tree(top: Path, size: int) -> None:
     """Copies this machine's own programs, libraries and documents, up to `size` bytes."""
     sources = ("/usr/include", sys.base_prefix, "/usr/lib", "/usr/share", sys.prefix)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ..damage import SECTOR, silently
+from ..damage import silently, write_distinct
 from ..harness import MIB, Bench, Unavailable, size_text
 from ..rows import Row, figure, ratio
 
@@ -29,17 +29,6 @@ def run(bench: Bench) -> Iterator[Row]:
     count = bench.size // 1024
     for job, peak in many_files(bench, count).items():
         yield figure(f"{job}: peak memory, {count:,} files", peak, "MiB", at_most=512)
-
-
-def write_distinct(path: Path, size: int, seed: int) -> None:
-    """Write a file whose sectors all differ, faster than random bytes can be drawn."""
-    data = bytearray(random.Random(seed).randbytes(MIB))
-    stamps = memoryview(data).cast("Q")[:: SECTOR // 8]
-    with path.open("wb") as file:
-        for start in range(0, size, MIB):
-            for sector in range(len(stamps)):
-                stamps[sector] = start
-            file.write(data[: size - start])
 
 
 def burst(path: Path, share: float) -> None:

@@ -26,17 +26,10 @@ def run(bench: Bench) -> Iterator[Row]:
     if not os.path.exists("/proc/self/io") or not shutil.which("mkfs.ext4"):
         raise Unavailable("it needs Linux and e2fsprogs")
     library = Library(bench.with_room(5 * bench.size))
-    state_home = os.environ.get("XDG_STATE_HOME")
-    os.environ["XDG_STATE_HOME"] = str(library.bench.folder / "state")
-    try:
-        library.protect()
-        yield from rescue(library)
-        yield from shares(library)
-        yield from a_year(library)
-    finally:
-        del os.environ["XDG_STATE_HOME"]
-        if state_home is not None:
-            os.environ["XDG_STATE_HOME"] = state_home
+    library.protect()
+    yield from rescue(library)
+    yield from shares(library)
+    yield from a_year(library)
 
 
 def plant_rot(library: Library, path: Path) -> None:
