@@ -31,7 +31,9 @@ def open_folder(
         outputs = [listing.place.path for listing in dest if not listing.place.remote]
     packing = PackOptions(_selection(options.exclude), options.keep_going, outputs)
     folder = FolderInput(path, name, request.set_id, packing, context)
-    if options.target is not None or options.chunk_size is not None:
+    # An object store chooses the size of its parts from the total.
+    is_uploaded = not isinstance(dest, Pipe) and any(listing.place.remote for listing in dest)
+    if options.target is not None or options.chunk_size is not None or is_uploaded:
         request = request._replace(size=folder.measure())
     if options.skip_existing:
         request = request._replace(holds_input=partial(_has_same_members, folder, context))

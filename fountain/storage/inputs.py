@@ -12,7 +12,7 @@ from fountain.format.record import Label
 from fountain.messages import Option
 from fountain.storage.access import plain_mode, without_group_rights
 from fountain.storage.pipes import Pipe, open_pipe
-from fountain.storage.urls import file_name, is_url, local_path
+from fountain.storage.urls import Url, is_url, local_path
 from fountain.text import reason, show
 
 _NAMELESS = ("/dev/fd/", "/dev/stdin", "/proc/self/fd/")
@@ -176,7 +176,7 @@ def own_name(origin: Origin) -> str | None:
     if not isinstance(path, str) or path.startswith(_NAMELESS) or path == "<stdin>":
         return None
     if is_url(path):
-        return file_name(path) or None
+        return Url.split(path).file_name() or None
     return os.path.basename(path) or None
 
 

@@ -14,8 +14,8 @@ from fountain.storage.base import OnError as OnError
 from fountain.storage.base import Place as Place
 from fountain.storage.drafts import DRAFT_SUFFIX, Draft, FileDraft, writing
 from fountain.storage.sources import FileSource, Source
+from fountain.storage.urls import Url, local_path
 from fountain.storage.urls import is_url as is_url
-from fountain.storage.urls import local_path
 from fountain.text import show
 
 Item = TypeVar("Item")
@@ -176,7 +176,7 @@ def open_place(path: str) -> Place:
         return Folder(local)
     from fountain.storage.remote.place import Remote
 
-    return Remote(path)
+    return Remote(Url.split(path))
 
 
 def location(place: Place) -> str:

@@ -1,9 +1,11 @@
 """File systems other than S3."""
 
+import errno
 import io
 import os
 import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -69,7 +71,7 @@ def test_the_web_is_read_and_its_credentials_are_not_shown(here):
         said = [fountain("encode", url + "file?token=hunter2", "--json", "-k2", "-m1")]
         files = [f"{url}chunks/file.000{i}.chunk?token=hunter2" for i in (0, 2)]
         said.append(fountain("verify", *files, dead, "--json", code=1))
-        said.append(fountain("repair", *files, dead, "-v", "-o", "new"))
+        said.append(fountain("repair", *files, dead, "-v", "-o", "new", code=1))
         said.append(fountain("encode", "file", "-o", url + "out/", code=4))
         said.append(fountain("encode", url + "gone", code=4))
         assert fountain("decode", web.url + "chunks/", "-o", "-").stdout == data
@@ -189,3 +191,33 @@ def test_azure_gets_small_buffers_and_its_etag_shows_a_change(azure):
     assert [source.changed() for source in sources] == [False, False]
     azure.etag = "two"
     assert [source.changed() for source in sources] == [True, True]
+
+
+def test_an_etag_is_the_same_with_and_without_quotes(azure, monkeypatch):
+    info = azure.info
+    monkeypatch.setattr(azure, "info", lambda *given: info(*given) | {"etag": '"one"'})
+    url = f"az://{os.urandom(4).hex()}/"
+    api.encode(io.BytesIO(b"data"), url, name="f", k=1, m=1)
+    assert [source.changed() for source in open_place(url).walk(pytest.fail)] == [False, False]
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_file_is_replaced_or_kept_where_a_rename_never_replaces(memory, monkeypatch, fails):
+    """As on SMB."""
+    fs, url = memory
+
+    def rename(self, old, new):
+        if self.exists(new):
+            raise OSError(errno.EEXIST, "exists")
+        if fails and old.endswith("-draft"):
+            raise OSError(errno.EACCES, "denied")
+        self.cp_file(old, new)
+        self.rm_file(old)
+
+    monkeypatch.setattr(type(fs), "mv", rename)
+    fs.pipe_file(url + "f", b"old")
+    with open_place(url).create("f", 0o600, True) as draft:
+        draft.write([b"new"])
+        with pytest.raises(api.StorageError) if fails else nullcontext():
+            draft.commit(replace=True)
+    assert [fs.cat_file(path) for path in fs.find(url)] == [b"old" if fails else b"new"]

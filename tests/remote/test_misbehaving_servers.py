@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import time
+from base64 import b64decode
 from pathlib import Path
 
 import pytest
@@ -149,3 +150,58 @@ def test_an_object_that_is_not_given_out_is_an_error_with_its_cause(s3, refusal,
     with pytest.raises(OSError, match=cause):
         source.read(0, 1000)
     assert 1000 - len(s3.refusals) == tries + 1  # the wait is not repeated for each object
+
+
+def multistatus(*responses):
+    inner = "".join(f"<response>{response}</response>" for response in responses)
+    return f'<multistatus xmlns="DAV:">{inner}</multistatus>'.encode()
+
+
+FOLDER = (
+    "<href>/</href><propstat><prop><resourcetype><collection/></resourcetype></prop></propstat>"
+)
+
+
+def test_a_webdav_listing_that_was_cut_off_is_an_error(here):
+    def cut_off(request):
+        rest = ["<href>/</href><status>HTTP/1.1 507 Insufficient Storage</status>"]
+        return request.answer(207, multistatus(FOLDER, *rest * int(request.headers["Depth"])))
+
+    with (
+        Web(here, intercept=cut_off) as web,
+        pytest.raises(api.StorageError, match="did not list the whole folder"),
+    ):
+        api.verify(web.url.replace("http", "webdav"))
+
+
+def test_an_s3_listing_that_cannot_be_continued_is_an_error(here, monkeypatch):
+    page = b"<ListBucketResult><IsTruncated>true</IsTruncated></ListBucketResult>"
+    with Web(here, intercept=lambda request: request.answer(200, page)) as web:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", web.url)
+        with pytest.raises(api.StorageError, match="did not list the whole folder"):
+            api.verify("s3://bucket/")
+
+
+def test_a_limit_on_the_size_of_an_upload_is_explained(here):
+    def refuse_files(request):
+        if request.path == "/":
+            return request.answer(207, multistatus(FOLDER))
+        return request.answer(413 if request.command == "PUT" else 404)
+
+    with (
+        Web(here, intercept=refuse_files) as web,
+        pytest.raises(api.StorageError, match="make the chunks smaller"),
+    ):
+        api.encode(io.BytesIO(b"data"), web.url.replace("http", "webdav"), name="f", k=1, m=1)
+
+
+def test_a_login_is_sent_as_utf_8(here):
+    logins = set()
+
+    def note(request):
+        logins.add(b64decode(request.headers["Authorization"].split()[1]).decode())
+        return request.answer(200, b"data")
+
+    with Web(here, intercept=note) as web:
+        api.encode(web.url.replace("//", "//Zoë:語:%2F%40%25@") + "f")
+    assert logins == {"Zoë:語:/@%"}

@@ -1,6 +1,7 @@
 """Every protocol that the manual offers, against a real server for a local folder."""
 
 import io
+import json
 import os
 import pickle
 from pathlib import Path
@@ -148,31 +149,6 @@ def test_a_wrong_password_is_named_and_not_shown(server):
     assert "refused the login" in error and "hunter2" not in error and error.count("\n") == 1
 
 
-@served("sftp")
-@pytest.mark.parametrize("known", ["no file", "other host", "other key"])
-def test_a_host_key_that_is_not_known_is_refused(server, known):
-    import asyncssh
-
-    known_hosts = server.home / ".ssh" / "known_hosts"
-    host, key = known_hosts.read_text().split(" ", 1)
-    other_key = asyncssh.generate_private_key("ssh-ed25519").export_public_key().decode()
-    known_hosts.write_text(f"elsewhere {key}" if known == "other host" else f"{host} {other_key}")
-    if known == "no file":
-        known_hosts.unlink()
-    with pytest.raises(api.StorageError, match="host key is not in"):
-        api.encode(io.BytesIO(b"secret"), server.url, name="f")
-    assert os.listdir(server.root) == []
-
-
-@served("sftp")
-def test_a_host_may_be_a_name_in_the_ssh_config(server):
-    settings = f"Host 127.0.0.2\nHostName 127.0.0.1\nPort {server.port}\nUser {KEY}\n"
-    (server.home / ".ssh" / "config").write_text(settings)
-    url = f"sftp://:{SECRET}@127.0.0.2/~/top/"
-    api.encode(io.BytesIO(b"data"), url, name="f")
-    assert restored(server.root) == b"data"
-
-
 @served("webdav")
 def test_a_password_may_be_in_netrc(server):
     (server.home / ".netrc").write_text(f"machine 127.0.0.1 login {KEY} password {SECRET}\n")
@@ -182,19 +158,41 @@ def test_a_password_may_be_in_netrc(server):
 
 
 @served("webdav")
+@pytest.mark.parametrize("entry", ["machine 127.0.0.1", "default"])
+def test_a_login_in_the_url_wins_over_netrc(server, entry):
+    (server.home / ".netrc").write_text(f"{entry} login other password wrong\n")
+    (server.home / ".netrc").chmod(0o600)
+    api.encode(io.BytesIO(b"data"), server.url, name="f")
+    assert restored(server.root) == b"data"
+
+
+@served("sftp", "webdav", "ftp")
+def test_one_of_several_places_needs_its_parent_folder(server):
+    make_file("f", 1000)
+    done = fountain("encode", "f", "-o", "here", "-o", server.url + "usb/store", code=None)
+    assert done.code and "is its disk mounted?" in done.err
+    assert os.listdir(server.root) == []
+    api.encode("f", ["there", server.url + "store"])
+    assert chunks(server.root / "store")
+
+
+@served("webdav")
 def test_a_webdav_server_may_be_in_the_configuration_of_fsspec(server, monkeypatch):
     import fsspec
 
-    settings = {"base_url": f"http://127.0.0.1:{server.port}", "auth": [KEY, SECRET]}
+    settings = {"base_url": f"http://{KEY}:{SECRET}@127.0.0.1:{server.port}"}
     monkeypatch.setitem(fsspec.config.conf, "webdav", settings)
     api.encode(io.BytesIO(b"data"), "webdav:///top/", name="f")
     assert restored(server.root) == b"data"
 
 
 @served("s3+tls", "webdav+tls")
-def test_a_certificate_that_is_not_trusted_is_refused(server, monkeypatch):
+def test_a_certificate_that_is_not_trusted_is_refused_whatever_is_configured(server, monkeypatch):
     monkeypatch.delenv("AWS_CA_BUNDLE")
     monkeypatch.delenv("SSL_CERT_FILE")
+    settings = {"s3": {"client_kwargs": {"verify": False}}, "https": {"ssl": False}}
+    Path("fsspec.json").write_text(json.dumps(settings))
+    monkeypatch.setenv("FSSPEC_CONFIG_DIR", os.getcwd())
     assert "certificate is not trusted" in fountain("verify", server.url, code=4).err
 
 

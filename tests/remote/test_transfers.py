@@ -1,12 +1,14 @@
 """The sizes of parts, and what reading ahead asks for."""
 
+import os
 from concurrent.futures import Future
 from types import SimpleNamespace
 
 import pytest
 
+import fountain as api
 from fountain.errors import LimitError
-from support.command import sample
+from support.command import make_file, sample
 
 MIB, GIB = 1 << 20, 1 << 30
 PACKET = 10_000
@@ -23,6 +25,29 @@ def test_parts_stay_within_the_limits_of_s3(size, known):
         left -= parts[-1]
     assert len(parts) <= 10_000 and 5 * MIB <= min(parts) <= max(parts) <= 5 * GIB
     assert not known or len(set(parts)) == 1
+
+
+def test_a_pipe_gets_equal_parts_of_the_size_that_is_set(monkeypatch):
+    from fountain.storage.remote.parts import part_size
+
+    monkeypatch.setenv("FOUNTAIN_PART_SIZE", "64")
+    assert {part_size(number, None) for number in range(10_000)} == {64 * MIB}
+    monkeypatch.setenv("FOUNTAIN_PART_SIZE", "4")
+    with pytest.raises(api.UsageError, match="from 5 to 5120"):
+        part_size(0, None)
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_the_size_of_a_folder_is_known_before_its_upload(bucket, monkeypatch, single):
+    """Without it the parts would grow, which R2 refuses."""
+    totals = []
+    monkeypatch.setattr(
+        "fountain.storage.remote.s3_upload.part_size", lambda _, total: totals.append(total) or GIB
+    )
+    os.mkdir("folder")
+    make_file("folder/f", MIB)
+    api.encode("folder", bucket.url, k=1, m=1, single=single)
+    assert None not in totals and max(totals) > MIB
 
 
 def test_a_chunk_too_large_for_any_parts_is_refused_at_the_start():

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from fountain import OutputExistsError, StorageError
+from fountain import OutputExistsError, StorageError, storage
 from fountain.format.packet import Header
 from fountain.format.record import Label
 from fountain.storage import descriptors
@@ -34,6 +34,26 @@ def test_only_the_sectors_that_fail_read_as_zeros(monkeypatch):
     assert source.read_into(parts, 100) == 19_900
     assert b"".join(parts)[:19_900] == data[100:8192] + bytes(4096) + data[12288:]
     assert source.unreadable == 4096
+    source.close()
+
+
+def test_sectors_are_salvaged_past_a_cache_that_fails_many_together(monkeypatch):
+    data = make_file("f", 1 << 16)
+    direct, read_into = set(), storage.system.read_into
+
+    def reopen(fd):
+        direct.add(new := os.dup(fd))
+        return new
+
+    def read(fd, buffers, offset):
+        if fd not in direct or offset <= 8192 < offset + sum(map(len, buffers)):
+            raise OSError(errno.EIO, "bad sector")
+        return read_into(fd, buffers, offset)
+
+    monkeypatch.setattr(storage.system, "reopen_direct", reopen)
+    monkeypatch.setattr(storage.system, "read_into", read)
+    source = FileSource("f")
+    assert source.read(5, 1 << 16) == data[5:8192] + bytes(4096) + data[12288:]
     source.close()
 
 

@@ -3,7 +3,9 @@
 import errno
 import fcntl
 import os
+import shutil
 import struct
+import subprocess
 import threading
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from fountain.storage import platforms, system
 from fountain.storage.names import NAME_MAX, fit_name
 from fountain.storage.sources import FileSource
 from support.command import make_file
+from support.servers import wait_until
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -24,8 +27,8 @@ def refuse(number):
     return call
 
 
-def bytes_from_disk():
-    counts = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
+def bytes_from_disk(process="self"):
+    counts = dict(line.split(": ") for line in Path(f"/proc/{process}/io").read_text().splitlines())
     return int(counts["read_bytes"])
 
 
@@ -40,6 +43,28 @@ def test_a_file_that_was_just_written_is_read_from_the_disk_again():
     assert source.read(0, len(data)) == data
     assert bytes_from_disk() - before >= len(data)
     source.close()
+
+
+@pytest.mark.skipif(not shutil.which("mergerfs"), reason="needs mergerfs")
+def test_a_check_through_a_pool_reads_the_disk_below_it():
+    if not os.path.exists("/proc/self/io") or os.major(os.stat(".").st_dev) == 0:
+        pytest.skip("reads from a disk are not counted here")
+    os.mkdir("disk")
+    os.mkdir("pool")
+    data = make_file("disk/f", (1 << 20) + 5)
+    with subprocess.Popen(["mergerfs", "-f", os.path.abspath("disk"), "pool"]) as pool:
+        try:
+            wait_until(lambda: os.path.ismount("pool") or pool.poll() is not None)
+            if pool.poll() is not None:
+                pytest.skip("FUSE cannot be mounted here")
+            assert not system.can_sync_file_system("pool")
+            source, before = FileSource("pool/f"), bytes_from_disk(pool.pid)
+            source.drop_cache()
+            assert source.read(3, len(data)) == data[3:]
+            source.close()
+            assert bytes_from_disk(pool.pid) - before >= len(data)
+        finally:
+            pool.terminate()
 
 
 @pytest.mark.parametrize("lacking", [(), ("links",), ("links", "exclusive rename")])

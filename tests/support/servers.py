@@ -147,6 +147,16 @@ def _accepts(port):
         return True
 
 
+def make_certificate(folder, name="IP:127.0.0.1"):
+    """Return the paths of a new self-signed certificate and its key."""
+    certificate, key = folder / "certificate.pem", folder / "key.pem"
+    request = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
+    names = ["-subj", "/CN=test", "-addext", f"subjectAltName={name}"]
+    files = ["-out", certificate, "-keyout", key]
+    subprocess.run([*request.split(), *names, *files], check=True, capture_output=True)
+    return certificate, key
+
+
 class FolderServer:
     """A server for the local folder `root`, which is at `url` for a client with `environment`.
 
@@ -204,11 +214,7 @@ class FolderServer:
         return path
 
     def _make_certificate(self):
-        certificate, key = self.home / "certificate.pem", self.home / "key.pem"
-        request = "openssl req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:prime256v1"
-        names = ["-subj", "/CN=test", "-addext", "subjectAltName=IP:127.0.0.1"]
-        files = ["-out", certificate, "-keyout", key]
-        subprocess.run([*request.split(), *names, *files], check=True, capture_output=True)
+        certificate, key = make_certificate(self.home)
         self.environment.update(AWS_CA_BUNDLE=str(certificate), SSL_CERT_FILE=str(certificate))
         return ["--cert", certificate, "--key", key]
 

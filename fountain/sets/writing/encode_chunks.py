@@ -76,7 +76,7 @@ def encode_chunks(
 
     outputs, promise = existing.reusing_files(outputs), Promise(survive=survive)
     with ChunkWriter(outputs, source.chunk_mode, promise, context, are_enough) as writer:
-        tail = _write(source, head, writer, context)
+        tail = _write(source, request.size, head, writer, context)
         _require_chunk_size(tail, options)
         existing.check_replacement(tail)
         existing.require_plausible(source, tail.size or 0, context)
@@ -189,7 +189,9 @@ def _make_up_for(
     return more
 
 
-def _write(source: Input, head: Description, writer: ChunkWriter, context: Context) -> Description:
+def _write(
+    source: Input, expected: int | None, head: Description, writer: ChunkWriter, context: Context
+) -> Description:
     """Write every stripe and both ends of each chunk. Return the description in the tails."""
     full = head.shape
     splitter = StripeSplitter(source, StripeSizer(full), head.set_id)
@@ -201,7 +203,7 @@ def _write(source: Input, head: Description, writer: ChunkWriter, context: Conte
         stripe = splitter.take(slot)
         if stripe is not None and stripe.record.stripe == 0:
             head = head._replace(shape=stripe.shape._replace(flags=0))
-            writer.begin(head, source.size)
+            writer.begin(head, expected)
         context.progress(splitter.size, source.size)
         return stripe
 

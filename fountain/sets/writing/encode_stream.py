@@ -75,7 +75,7 @@ def encode_to_file(
         return _in_file(_dry_run(source, sizer, request), path)
 
     place.prepare(context.sync)
-    expected = None if source.size is None else sizer.coded_size(source.size)
+    expected = None if request.size is None else sizer.coded_size(request.size)
     with place.create(file_name, source.chunk_mode, context.sync, expected) as draft:
         report = _send(source, sizer, StreamWriter(draft.write), request, context)
         if old and old.stream and old.metadata:

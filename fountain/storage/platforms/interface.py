@@ -20,6 +20,9 @@ _LOCK_POLL_SECONDS = 0.05
 class System(ABC):
     """Each method does the best that the system allows. Real failures are raised as OSError."""
 
+    settings_folder = "/etc"
+    """Where the settings for all users are."""
+
     # Opening, reading and writing
 
     @abstractmethod

@@ -9,6 +9,7 @@ from fountain.storage.remote.place import Remote
 from fountain.storage.remote.source import RemoteSource
 from fountain.storage.remote.store import Entry
 from fountain.storage.sources import reading
+from fountain.storage.urls import Url
 from fountain.text import show
 
 
@@ -17,7 +18,7 @@ class Download(io.RawIOBase):
 
     def __init__(self, url: str) -> None:
         self._source: RemoteSource | None = None
-        self._place = Remote(url)
+        self._place = Remote(Url.split(url))
         self.path = self._place.path
         self._entry = self._look()
         self.size = self._entry.size if self._entry.size >= 0 else None

@@ -22,6 +22,10 @@ _BROKEN_CONNECTIONS = {
     "ClientConnectionError",
     "ClientPayloadError",
     "ConnectionError",
+    "FlexibleChecksumError",
+    "HTTPClientError",
+    "IncompleteReadError",
+    "ResponseParserError",
     "TimeoutError",
 }
 _NUMBERS = {
@@ -59,6 +63,10 @@ def connection_lost() -> Transient:
     return Transient("the connection to the server failed")
 
 
+def cut_short() -> RemoteError:
+    return RemoteError("the server did not list the whole folder; check its limit on listings")
+
+
 def causes(error: BaseException | None) -> Iterator[BaseException]:
     """Yield an error, and those that led to it."""
     for _ in range(_LONGEST_CHAIN):
@@ -75,6 +83,9 @@ def http_failure(status: int, text: str | None = None) -> OSError:
         return os_error(errno.ENOENT)
     if status == 412:
         return os_error(errno.EEXIST)
+    if status == 413:
+        advice = "raise its limit on a request's body, or make the chunks smaller"
+        return RemoteError(f"the server takes no file of this size (HTTP 413); {advice}")
     if status == 507:
         return os_error(errno.ENOSPC)
     if status in (429, 503):
@@ -84,12 +95,12 @@ def http_failure(status: int, text: str | None = None) -> OSError:
     return RemoteError(text)
 
 
-def explain(error: Exception, library: str) -> OSError:
+def explain(error: Exception, library: str, trust: str = "SSL_CERT_FILE") -> OSError:
     """Return a printable error for what `library` raised, judged by its kind and number alone."""
     chain = list(causes(error))
     for cause in chain:
         if isinstance(cause, ssl.SSLCertVerificationError):
-            return RemoteError("the server's certificate is not trusted; see SSL_CERT_FILE")
+            return RemoteError(f"the server's certificate is not trusted; see {trust}")
         if isinstance(cause, socket.gaierror):
             return Transient("the server's name is not known")
         if isinstance(cause, OSError) and cause.errno in _NETWORK:

@@ -8,26 +8,14 @@ from contextlib import contextmanager, suppress
 
 from fountain.errors import StorageError
 from fountain.format.packet import Buffer
-from fountain.storage.base import OnError
 from fountain.storage.drafts import Draft, draft_name
 from fountain.storage.remote.failures import RemoteError, os_error
 from fountain.storage.remote.parts import Part
 from fountain.storage.remote.store import Entry, Store, changing
-from fountain.storage.sources import Unreachable
-
-DEEPEST = 64
-"""Folders below this depth are not searched: a server may show a loop of links as folders."""
-
-Listing = dict[str, Entry | None]
-"""The names in a folder, each with its object, or with None for a folder."""
 
 
 class FolderStore(Store):
-    """Builds walking, making folders and safe renaming on four simple operations."""
-
-    @abstractmethod
-    def list_folder(self, folder: str) -> Listing:
-        """Return what lies directly in a folder."""
+    """Builds making folders and safe renaming on three simple operations."""
 
     @abstractmethod
     def make_folder(self, folder: str) -> None:
@@ -60,22 +48,9 @@ class FolderStore(Store):
         except FileNotFoundError:
             return []
 
-    def entries(self, folder: str, on_error: OnError) -> Iterator[Entry]:
-        pending = [folder]
-        while pending:
-            current = pending.pop()
-            try:
-                if current.count("/") - folder.count("/") > DEEPEST:
-                    raise os_error(errno.ELOOP)
-                listing = self.list_folder(current)
-            except OSError as error:
-                if current == folder or isinstance(error, Unreachable):
-                    raise
-                on_error(current, error)
-                continue
-            names = sorted(listing)
-            yield from (entry for name in names if (entry := listing[name]) is not None)
-            pending += [f"{current}{name}/" for name in reversed(names) if listing[name] is None]
+    def has_parent(self, folder: str) -> bool:
+        parent = posixpath.dirname(folder.rstrip("/")).rstrip("/")
+        return not parent or self.exists(folder) or self.exists(f"{parent}/")
 
     def prepare(self, folder: str) -> None:
         missing = []

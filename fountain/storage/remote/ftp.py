@@ -1,12 +1,15 @@
-"""ftp://. fsspec logs in, with its settings for TLS and accounts, and ftplib does the rest."""
+"""ftp://, through ftplib. It uses TLS if fsspec's configuration sets `tls` for `ftp`."""
 
 import errno
 import ftplib
+import re
+import ssl
 import threading
 from calendar import timegm
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from time import monotonic, strptime
 from typing import Any, TypeVar
 
@@ -20,11 +23,11 @@ from fountain.storage.remote.client import (
     RetryingClient,
     in_thread,
 )
-from fountain.storage.remote.failures import RemoteError, Transient, explain, os_error
-from fountain.storage.remote.folder_store import FolderStore, Listing, StagedDraft
+from fountain.storage.remote.failures import RemoteError, Transient, cut_short, explain, os_error
+from fountain.storage.remote.folder_store import FolderStore, StagedDraft
 from fountain.storage.remote.parts import Body, Part
-from fountain.storage.remote.server import Server
-from fountain.storage.remote.store import DraftOptions, Entry
+from fountain.storage.remote.store import DraftOptions, Entry, Listing, Store
+from fountain.storage.urls import Url
 
 T = TypeVar("T")
 
@@ -33,6 +36,28 @@ _WIDTH = 2
 _IDLE_SECONDS = 20
 """A connection that has been idle for longer may have been dropped by the server."""
 _NO_ROOM = ("452", "552")
+_INCOMPLETE = "(?i)truncated|failed to open"
+"""Pure-FTPd and vsftpd say this in a reply that has the code for success."""
+_UNKNOWN_LISTING = "the server lists folders in a form that fountain does not know"
+
+
+class _SecureFtp(ftplib.FTP_TLS):
+    """FTP over TLS, with the certificate checked. With `implicit`, TLS comes before any reply."""
+
+    implicit = False
+
+    def getresp(self) -> str:
+        if self.implicit and self.sock and not isinstance(self.sock, ssl.SSLSocket):
+            self.sock = self.context.wrap_socket(self.sock, server_hostname=self.host)
+            self.file = self.sock.makefile(encoding=self.encoding)
+        return super().getresp()
+
+    def ntransfercmd(self, cmd: str, rest: int | str | None = None) -> tuple[Any, int | None]:
+        """Resume the session of the commands, by which servers know their client."""
+        assert isinstance(self.sock, ssl.SSLSocket)
+        data, size = ftplib.FTP.ntransfercmd(self, cmd, rest)
+        session = self.sock.session
+        return self.context.wrap_socket(data, server_hostname=self.host, session=session), size
 
 
 class Ftp(FolderStore):
@@ -40,41 +65,51 @@ class Ftp(FolderStore):
 
     stride = 4 << 20
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Url) -> None:
         self._server = server
-        self.address = "ftp", server.host, server.port or 21, server.user
+        host, port = server.host_and_port()
+        self._host_and_port = host, port or 21
+        self.address = "ftp", self._host_and_port, server.user
         self._lock = threading.Lock()
-        self._idle: list[tuple[Any, float]] = []
-        probe = self._request(lambda fs, progress: fs.ftp.voidcmd("NOOP"))
+        self._idle: list[tuple[ftplib.FTP, float]] = []
+        probe = self._request(lambda ftp, progress: ftp.voidcmd("NOOP"))
         self.client = RetryingClient(_WIDTH, probe, _explain)
 
-    def device(self, key: str) -> object:
-        return "ftp", self._server.host, self._server.port or 21
+    @staticmethod
+    def split(url: Url) -> tuple[Hashable, str]:
+        return Store.split(url._replace(path="/" + url.path.lstrip("/")))
 
-    def _take_connection(self) -> Any:
+    def device(self, key: str) -> object:
+        return "ftp", self._host_and_port
+
+    def _take_connection(self) -> ftplib.FTP:
         with self._lock:
             while self._idle:
-                fs, since = self._idle.pop()
+                ftp, since = self._idle.pop()
                 if monotonic() - since < _IDLE_SECONDS:
-                    return fs
-                fs.ftp.close()
-        server = self._server
-        given = {"port": server.port, "username": server.user, "password": server.password}
-        return fsspec.filesystem(
-            "ftp",
-            host=server.host,
-            timeout=SLOW_TIMEOUTS * self.client.timeout,  # only ends a thread that was abandoned
-            use_listings_cache=False,
-            skip_instance_cache=True,
-            **{name: value for name, value in given.items() if value is not None},
-        )
+                    return ftp
+                ftp.close()
+        if not (tls := fsspec.config.conf.get("ftp", {}).get("tls")):
+            return ftplib.FTP()
+        ftp = _SecureFtp(context=ssl.create_default_context())
+        ftp.implicit = str(tls).startswith("tls")
+        return ftp
 
-    def _request(self, action: Callable[[Any, Progress], T]) -> Request[T]:
+    def _log_in(self, ftp: ftplib.FTP) -> None:
+        timeout = SLOW_TIMEOUTS * self.client.timeout  # only ends a thread that was abandoned
+        ftp.connect(*self._host_and_port, timeout)
+        ftp.login(self._server.user or "", self._server.password or "")
+        if isinstance(ftp, _SecureFtp):
+            ftp.prot_p()
+
+    def _request(self, action: Callable[[ftplib.FTP, Progress], T]) -> Request[T]:
         def work(progress: Progress) -> T:
-            fs = self._take_connection()
+            ftp = self._take_connection()
             reusable = False
             try:
-                result = action(fs, progress)
+                if ftp.sock is None:
+                    self._log_in(ftp)
+                result = action(ftp, progress)
                 reusable = True
                 return result
             except FileNotFoundError:
@@ -83,33 +118,23 @@ class Ftp(FolderStore):
             finally:
                 if reusable:
                     with self._lock:
-                        self._idle.append((fs, monotonic()))
+                        self._idle.append((ftp, monotonic()))
                 else:
-                    fs.ftp.close()
+                    ftp.close()
 
         return lambda progress: in_thread(lambda: work(progress))
 
     def _command(self, action: Callable[[ftplib.FTP], T], *, once: bool = False) -> T:
-        return self.client.call(self._request(lambda fs, progress: action(fs.ftp)), once=once)
+        return self.client.call(self._request(lambda ftp, progress: action(ftp)), once=once)
 
     def entry(self, key: str) -> Entry | None:
         return self._command(lambda ftp: _look(ftp, key))
 
     def list_folder(self, folder: str) -> Listing:
-        infos = self.client.call(self._request(lambda fs, progress: _list(fs, folder)), slow=True)
-        listing: Listing = {}
-        for name, info in infos.items():
-            if info["type"] == "file":
-                listing[name] = _entry(folder + name, info["size"], info.get("modify", ""))
-            elif info["type"] == "directory" and name not in (".", ".."):
-                listing[name] = None
-        return listing
+        return self.client.call(self._request(lambda ftp, _: _list(ftp, folder)), slow=True)
 
     def fetch(self, entry: Entry, start: int, end: int) -> "Future[bytes | bytearray]":
-        def download(fs: Any, progress: Progress) -> bytes | bytearray:
-            return _read_range(fs.ftp, entry.key, start, end, progress)
-
-        return self.client.start(self.client.run(self._request(download)))
+        return self.client.start(self.client.run(self._request(partial(_read, entry, start, end))))
 
     def hidden_name(self) -> str:
         """Return a name without a leading dot: servers hide such files, or refuse them."""
@@ -121,13 +146,13 @@ class Ftp(FolderStore):
     def _upload(self, key: str, part: Part) -> None:
         """Send a file with one STOR, since many servers refuse to append."""
 
-        def send(fs: Any, progress: Progress) -> None:
+        def send(ftp: ftplib.FTP, progress: Progress) -> None:
             def note_read() -> None:
                 if progress.abandoned:
                     raise TimeoutError
                 progress.sent()
 
-            fs.ftp.storbinary(f"STOR {key}", Body(part, note_read), blocksize=1 << 16)
+            ftp.storbinary(f"STOR {key}", Body(part, note_read), blocksize=1 << 16)
 
         self.client.call(self._request(send), slow=True)
 
@@ -160,9 +185,42 @@ def _look(ftp: ftplib.FTP, key: str) -> Entry | None:
     return _entry(key, -1 if size is None else size, modified)
 
 
-def _list(fs: Any, folder: str) -> dict[str, dict[str, Any]]:
-    fs.ftp.cwd(folder.rstrip("/") or "/")  # a listing of a folder that is absent may be just empty
-    return {info["name"].rpartition("/")[2]: info for info in fs.ls(folder, detail=True)}
+def _list(ftp: ftplib.FTP, folder: str) -> Listing:
+    ftp.cwd(folder.rstrip("/") or "/")  # a listing of a folder that is absent may be just empty
+    lines: list[str] = []
+    try:
+        reply, parse = ftp.retrlines("MLSD", lines.append), _parse_facts
+    except ftplib.error_perm:
+        lines.clear()
+        reply, parse = ftp.retrlines("LIST", lines.append), _parse_long_listing
+    if re.search(_INCOMPLETE, reply):
+        raise cut_short()
+    listing: Listing = {}
+    for line in lines:
+        if line and not line.startswith("total "):
+            name, kind, size, modified = parse(line)
+            if kind == "file":
+                listing[name] = _entry(folder + name, size, modified)
+            elif kind == "dir" and name not in (".", ".."):
+                listing[name] = None
+    return listing
+
+
+def _parse_facts(line: str) -> tuple[str, str, int, str]:
+    """Return the name, the type, the size and the time in a line of MLSD (RFC 3659)."""
+    text, _, name = line.partition(" ")
+    facts = dict(re.findall(r"([^=;]+)=([^;]*)", text.lower()))
+    if "type" not in facts:
+        raise RemoteError(_UNKNOWN_LISTING)
+    size = int(facts.get("size", -1))
+    return name.rpartition("/")[2], facts["type"], size, facts.get("modify", "")
+
+
+def _parse_long_listing(line: str) -> tuple[str, str, int, str]:
+    """Return the same for a line in the form of `ls -l`."""
+    if not (match := re.fullmatch(r"(\S)\S{9,}(?: +\S+){3,4}? +(\d+)(?: +\S+){3} (.+)", line)):
+        raise RemoteError(_UNKNOWN_LISTING)
+    return match[3], {"-": "file", "d": "dir"}.get(match[1], ""), int(match[2]), ""
 
 
 def _entry(key: str, size: int, modified: str) -> Entry:
@@ -174,11 +232,13 @@ def _entry(key: str, size: int, modified: str) -> Entry:
     return Entry(key, size, seconds * 10**9, str(seconds))
 
 
-def _read_range(ftp: ftplib.FTP, key: str, start: int, end: int, progress: Progress) -> bytearray:
+def _read(
+    entry: Entry, start: int, end: int, ftp: ftplib.FTP, progress: Progress
+) -> bytes | bytearray:
     """Return a range. FTP can only send a file's rest, so the transfer is cut off at `end`."""
     data = bytearray()
     ftp.voidcmd("TYPE I")
-    with ftp.transfercmd(f"RETR {key}", start or None) as connection:
+    with ftp.transfercmd(f"RETR {entry.key}", start or None) as connection:
         while len(data) < end - start and not progress.abandoned:
             piece = connection.recv(min(end - start - len(data), 1 << 18))
             if not piece:
@@ -198,7 +258,7 @@ def _read_range(ftp: ftplib.FTP, key: str, start: int, end: int, progress: Progr
 
 
 def _explain(error: Exception) -> OSError:
-    if isinstance(error, ValueError):
+    if isinstance(error, ValueError) and not isinstance(error, ssl.SSLError):
         return RemoteError("FTP cannot carry a name that has a line break or is not UTF-8")
     if not isinstance(error, ftplib.Error):
         return explain(error, "ftplib")

@@ -1,8 +1,9 @@
 """Any other file system that fsspec has, such as gs://, az://, smb:// or memory://."""
 
+import errno
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext
 from datetime import datetime
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 
 import fsspec
 
+from fountain.errors import UsageError
 from fountain.format.packet import Buffer
 from fountain.storage.drafts import Draft
 from fountain.storage.remote.client import (
@@ -20,8 +22,10 @@ from fountain.storage.remote.client import (
     in_thread,
 )
 from fountain.storage.remote.failures import RemoteError, Transient, explain
-from fountain.storage.remote.folder_store import FolderStore, HiddenDraft, Listing
-from fountain.storage.remote.store import DraftOptions, Entry
+from fountain.storage.remote.folder_store import FolderStore, HiddenDraft
+from fountain.storage.remote.store import DraftOptions, Entry, Listing
+from fountain.storage.urls import Url
+from fountain.text import show
 
 T = TypeVar("T")
 
@@ -40,17 +44,37 @@ class Generic(FolderStore):
 
     stride = 1 << 20
 
-    def __init__(self, protocol: str, options: dict[str, object]) -> None:
+    def __init__(self, server: tuple[str, tuple[tuple[str, object], ...]]) -> None:
+        protocol, options = server
         self.address = self
         self.volatile = protocol == "memory"
         self._protocol = protocol
-        self._options = options
+        self._options = dict(options)
         self._fs: Any = None
         self._connecting = threading.Lock()
         # Those that are not asynchronous tend to have one connection, and no lock on it.
         shared = fsspec.get_filesystem_class(protocol).async_impl
         self._turn = nullcontext() if shared else threading.Lock()
         self.client = RetryingClient(_WIDTH if shared else 1, self._probe, self._explain)
+
+    @staticmethod
+    def split(url: Url) -> tuple[Hashable, str]:
+        try:
+            kind = fsspec.get_filesystem_class(url.protocol)
+        except ImportError as error:
+            cause = show(str(error))
+            raise UsageError(f"{url.protocol}:// needs another package: {cause}") from None
+        except ValueError:
+            raise UsageError(f"fsspec knows no {url.protocol}://; try a folder, or s3://") from None
+        # Every file system implements these two hooks. `url_to_fs` would also connect.
+        try:
+            options = tuple(sorted(kind._get_kwargs_from_urls(url.whole()).items()))
+            key = kind._strip_protocol(url.whole())
+        except ValueError:
+            raise url.invalid() from None
+        if url.whole().endswith("/") and not key.endswith("/"):
+            key += "/"
+        return (url.protocol, options), key
 
     def _explain(self, error: Exception) -> OSError:
         return explain(error, f"the {self._protocol} file system")
@@ -94,7 +118,8 @@ class Generic(FolderStore):
         try:
             info = self.call(lambda fs: fs.info(key.rstrip("/") or key))
         except FileNotFoundError:
-            if key.endswith("/"):  # in an object store, a prefix ends with its last object
+            # In an object store, a prefix ends with its last object.
+            if key.endswith("/") and self._protocol != "smb":
                 return None
             raise
         return None if info["type"] == "directory" else _entry(key, info)
@@ -133,14 +158,14 @@ class Generic(FolderStore):
         self.call(lambda fs: fs.rm_file(key))
 
     def move(self, old: str, new: str, replace: bool) -> None:
-        self.call(lambda fs: self._move(fs, old, new), once=True)
+        self.call(lambda fs: self._move(fs, old, new, replace), once=True)
 
-    def _move(self, fs: Any, old: str, new: str) -> None:
+    def _move(self, fs: Any, old: str, new: str, replace: bool) -> None:
         """Use `mv` only where it is a real rename: elsewhere it takes brackets for a pattern."""
         has_rename = type(fs).mv is not fsspec.AbstractFileSystem.mv
         expands_patterns = fs.async_impl and any(char in old + new for char in "*?[")
         if has_rename and not expands_patterns:
-            fs.mv(old, new)
+            _rename(fs, old, new, replace)
             return
         size = fs.size(old)
         fs.cp_file(old, new)
@@ -153,13 +178,29 @@ class Generic(FolderStore):
         fs.rm_file(old)
 
 
+def _rename(fs: Any, old: str, new: str, replace: bool) -> None:
+    """SMB never replaces. There, the other file stays under a second name until this is done."""
+    try:
+        fs.mv(old, new)
+    except OSError as error:
+        if not replace or error.errno != errno.EEXIST:
+            raise
+        fs.mv(new, aside := f"{old}.replaced")
+        try:
+            fs.mv(old, new)
+        except OSError:
+            fs.mv(aside, new)
+            raise
+        fs.rm_file(aside)
+
+
 def _entry(key: str, info: dict[str, Any]) -> Entry:
     modified = next((info[name] for name in _TIMES if info.get(name)), None)
     seconds = modified.timestamp() if isinstance(modified, datetime) else modified
     mtime_ns = int(seconds * 10**6) * 1000 if isinstance(seconds, int | float) else None
     size = -1 if info.get("size") is None else int(info["size"])
     version = next((info[name] for name in _VERSIONS if info.get(name)), "")
-    return Entry(key, size, mtime_ns, str(version))
+    return Entry(key, size, mtime_ns, str(version).strip('"'))  # adlfs quotes some ETags
 
 
 class _OpenFileDraft(HiddenDraft):

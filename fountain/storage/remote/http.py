@@ -1,24 +1,21 @@
 """Requests to an HTTP server, shared by web pages and WebDAV."""
 
 import re
-from base64 import b64encode
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from typing import Any
+from urllib.parse import quote
 
 import aiohttp
-import fsspec
 from yarl import URL
 
 from fountain.storage.remote.client import Progress, RetryingClient, close_at_exit
 from fountain.storage.remote.failures import RemoteError, explain, http_failure
-from fountain.storage.remote.server import Server
+from fountain.storage.urls import Url
 
 _WIDTH = 8
 _LARGEST_LISTING = 256 << 20
-_CONFIGURED_ARGUMENTS = ("cookies", "proxy", "ssl")
-"""What is taken from fsspec's configuration for each request, besides headers."""
 _REFUSED_LOGIN = "the server refused the login (HTTP 401); give it in the URL or in ~/.netrc"
 
 
@@ -28,13 +25,13 @@ class HttpServer:
     Bodies are taken as they are stored, never decompressed. Proxies and ~/.netrc are honoured.
     """
 
-    def __init__(self, server: Server) -> None:
-        self.origin = str(URL(f"{server.protocol}://{server.host_and_port}").origin())
-        self._settings: dict[str, Any] = fsspec.config.conf.get(server.protocol, {})
-        self._headers = {**self._settings.get("headers", {}), "Accept-Encoding": "identity"}
+    def __init__(self, server: Url) -> None:
+        self.origin = str(URL(f"{server.protocol}://{server.authority}").origin())
+        self._start = self.origin
         if server.user is not None:
+            # In the URL, a login wins over ~/.netrc. aiohttp sends its characters as Latin-1.
             login = f"{server.user}:{server.password or ''}".encode(errors="surrogateescape")
-            self._headers["Authorization"] = f"Basic {b64encode(login).decode()}"
+            self._start = self.origin.replace("//", f"//{quote(login.decode('latin-1'), ':')}@")
         self._session: aiohttp.ClientSession | None = None
         self.client = RetryingClient(_WIDTH, self._probe, lambda error: explain(error, "aiohttp"))
 
@@ -44,9 +41,12 @@ class HttpServer:
 
     def _open_session(self) -> aiohttp.ClientSession:
         if self._session is None:
-            arguments = {"trust_env": True, **self._settings.get("client_kwargs", {})}
-            arguments.update(auto_decompress=False, timeout=aiohttp.ClientTimeout(total=None))
-            self._session = aiohttp.ClientSession(**arguments)
+            self._session = aiohttp.ClientSession(
+                trust_env=True,
+                headers={"Accept-Encoding": "identity"},
+                auto_decompress=False,
+                timeout=aiohttp.ClientTimeout(total=None),
+            )
             close_at_exit(self._session.close)
         return self._session
 
@@ -55,20 +55,12 @@ class HttpServer:
         method: str,
         target: str,
         progress: Progress,
-        headers: Mapping[str, str] | None = None,
         tolerate: tuple[int, ...] = (),
         **arguments: Any,
     ) -> aiohttp.ClientResponse:
         """Return the answer, whose status is a success or in `tolerate`. Its body is unread."""
-        for name in _CONFIGURED_ARGUMENTS:
-            if name in self._settings:
-                arguments[name] = self._settings[name]
-        response = await self._open_session().request(
-            method,
-            URL(self.origin + target, encoded=True),
-            headers={**self._headers, **(headers or {})},
-            **arguments,
-        )
+        url = URL(self._start + target, encoded=True)
+        response = await self._open_session().request(method, url, **arguments)
         if 200 <= response.status < 300 or response.status in tolerate:
             progress.received()
             return response

@@ -3,11 +3,12 @@
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from html.parser import HTMLParser
-from urllib.parse import unquote, urljoin, urlsplit
+from urllib.parse import urljoin, urlsplit
 from xml.etree import ElementTree
 
-from fountain.storage.remote.failures import RemoteError
+from fountain.storage.remote.failures import RemoteError, cut_short
 from fountain.storage.remote.store import Entry
+from fountain.storage.urls import decoded
 
 
 def linked_paths(url: str, html: str) -> list[str]:
@@ -16,14 +17,14 @@ def linked_paths(url: str, html: str) -> list[str]:
     with suppress(AssertionError):  # how older versions of the parser refuse a malformed section
         parser.feed(html)
     page = urlsplit(url)
-    prefix = unquote(page.path[: page.path.rfind("/") + 1], errors="surrogateescape")
+    prefix = decoded(page.path[: page.path.rfind("/") + 1])
     paths = set()
     for link in parser.links:
         try:
             target = urlsplit(urljoin(url, link))
         except ValueError:
             continue
-        path = unquote(target.path, errors="surrogateescape")
+        path = decoded(target.path)
         if target.netloc == page.netloc and not target.query and path.startswith(prefix):
             below = path[len(prefix) :]
             if below and not {".", ".."} & set(below.split("/")):
@@ -61,7 +62,10 @@ def _parse_response(response: ElementTree.Element) -> tuple[str, Entry | None]:
         values = (element.text or "" for element in response.iter(f"{{DAV:}}{name}"))
         return max(values, key=len, default="").strip()  # one that is not known comes empty
 
-    path = unquote(urlsplit(text("href")).path, errors="surrogateescape").rstrip("/")
+    # Beside the properties, a status says that the list is cut off (507) or that a member failed.
+    if response.findtext("{DAV:}status", " 200").partition(" ")[2].startswith("5"):
+        raise cut_short()
+    path = decoded(urlsplit(text("href")).path).rstrip("/")
     if response.find(".//{DAV:}resourcetype/{DAV:}collection") is not None:
         return path, None
     size = int(text("getcontentlength") or -1)

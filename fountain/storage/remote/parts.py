@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 
-from fountain.errors import LimitError
+from fountain.errors import LimitError, UsageError
 from fountain.messages import Option
 from fountain.storage import system
 from fountain.storage.drafts import FileDraft
@@ -26,15 +26,21 @@ _FILE_NAME = "(a chunk that waits for its upload; TMPDIR says where)"
 def part_size(number: int, total: int | None) -> int:
     """Return the size of part `number`, from 0, of an object of about `total` bytes.
 
-    With a total, parts are equal, as some stores demand. Without one, or past it, they double with
-    every thousand, which reaches 5 TB.
+    Parts are equal, as some stores demand, given a total or FOUNTAIN_PART_SIZE. Otherwise they
+    double with every thousand, which reaches 5 TB.
     """
-    even = max(SMALLEST_PART, -(-(total or 0) // (MOST_PARTS - 500)))
+    fixed = _configured_part_size()
+    even = max(fixed, SMALLEST_PART, -(-(total or 0) // (MOST_PARTS - 1000)))
     if number >= MOST_PARTS or even > LARGEST_PART:
         raise LimitError("a chunk is too large for an object store; raise {k}", k=Option("k"))
-    if total is not None and number * even <= total:
-        return even
-    return max(even, SMALLEST_PART << number // 1000)
+    return even if fixed or total is not None else SMALLEST_PART << number // 1000
+
+
+def _configured_part_size() -> int:
+    text = os.environ.get("FOUNTAIN_PART_SIZE")
+    if text and not (text.isdecimal() and SMALLEST_PART <= int(text) << 20 <= LARGEST_PART):
+        raise UsageError("FOUNTAIN_PART_SIZE takes a number of MiB, from 5 to 5120")
+    return int(text or 0) << 20
 
 
 class _MemoryBudget:
@@ -118,7 +124,7 @@ class Part:
         if self._file is not None and end > paged:
             with self._file.descriptor() as fd:
                 start = max(offset, paged)
-                pieces.append(os.pread(fd, end - start, start - paged))
+                pieces.append(system.read_at(fd, end - start, start - paged))
         return b"".join(pieces)
 
     def release(self) -> None:

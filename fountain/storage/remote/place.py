@@ -12,7 +12,7 @@ from fountain.storage.remote.registry import locate
 from fountain.storage.remote.source import RemoteSource
 from fountain.storage.remote.store import DraftOptions, Entry, Store, changing
 from fountain.storage.sources import Source
-from fountain.text import public
+from fountain.storage.urls import Url
 
 _BATCH = 256
 
@@ -26,11 +26,11 @@ class Remote(Place):
     remote = True
 
     def __init__(
-        self, url: str, within: tuple[str, str] | None = None, store: Store | None = None
+        self, url: Url, within: tuple[str, str] | None = None, store: Store | None = None
     ) -> None:
         if within is None or store is None:
             store, key = locate(url)
-            within = within or (key, public(url))
+            within = within or (key, str(url))
         self.store = store
         self.key, self.path = within
         self.volatile = store.volatile
@@ -105,7 +105,10 @@ class Remote(Place):
         return self.store.writable and not self.store.client.down
 
     def has_parent(self) -> bool:
-        return True
+        try:
+            return self.store.has_parent(self._folder)
+        except OSError:
+            return True  # `prepare` asks the same, and reports the failure
 
     def prepare(self, sync: bool) -> None:
         if not self._prepared:

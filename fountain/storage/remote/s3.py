@@ -4,15 +4,18 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
 
+from fountain.errors import UsageError
 from fountain.storage.base import OnError
 from fountain.storage.drafts import Draft
 from fountain.storage.remote.client import Progress
-from fountain.storage.remote.failures import RemoteError, Transient, connection_lost
+from fountain.storage.remote.failures import RemoteError, Transient, connection_lost, cut_short
 from fountain.storage.remote.s3_account import endpoint
 from fountain.storage.remote.s3_api import S3Api
 from fountain.storage.remote.s3_upload import Upload
 from fountain.storage.remote.store import DraftOptions, Entry, Store
 from fountain.storage.sources import Unreachable
+from fountain.storage.urls import Url
+from fountain.text import show
 
 
 class S3(Store):
@@ -24,6 +27,21 @@ class S3(Store):
         self._api = S3Api(profile)
         self.client = self._api.client
         self.address = "s3", endpoint(profile)
+
+    @staticmethod
+    def split(url: Url) -> tuple[str | None, str]:
+        bucket = url.authority
+        if url.password is not None or (":" in bucket and not bucket.startswith("arn:")):
+            raise UsageError(
+                "an S3 URL is s3://BUCKET/PREFIX/ or s3://PROFILE@BUCKET/PREFIX/; keys go in that "
+                "profile or in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, and the server in the "
+                "profile's endpoint_url or in AWS_ENDPOINT_URL"
+            )
+        if not bucket:
+            raise UsageError("{url} names no bucket; try s3://BUCKET/PREFIX/", url=show(str(url)))
+        if url.login and not url.user:
+            raise UsageError("{url} names no profile before its @", url=show(str(url)))
+        return url.user, bucket + url.path
 
     def device(self, key: str) -> object:
         return self.address, self._api.split(key)[0]
@@ -53,6 +71,8 @@ class S3(Store):
             yield page
             if not page.get("IsTruncated"):
                 return
+            if not page.get("NextContinuationToken"):
+                raise cut_short()
             arguments["ContinuationToken"] = page["NextContinuationToken"]
 
     def names(self, folder: str) -> list[str]:

@@ -38,14 +38,15 @@ def s3fs_arguments(profile: str | None, connections: int) -> dict[str, Any]:
         "max_pool_connections": connections,
     }
     arguments: dict[str, Any] = {"config_kwargs": config, "skip_instance_cache": True}
+    client = _fsspec_settings().get("client_kwargs", {})
     if profile is not None:
         arguments.update(dict.fromkeys(_ACCOUNT_ARGUMENTS), anon=False, profile=profile)
         arguments["endpoint_url"] = settings.get("endpoint_url")
-        arguments["client_kwargs"] = {
-            argument: settings[name]
-            for name, argument in (("region", "region_name"), ("ca_bundle", "verify"))
-            if name in settings
-        }
+        client = {"region_name": settings.get("region"), "verify": settings.get("ca_bundle")}
+    # Each of these may name the certificates to trust. A false or empty one would trust any.
+    bundles = client.get("verify"), os.environ.get("AWS_CA_BUNDLE"), settings.get("ca_bundle")
+    verify = next(filter(None, bundles), os.environ.get("REQUESTS_CA_BUNDLE") or True)
+    arguments["client_kwargs"] = {**client, "verify": verify}
     return arguments
 
 

@@ -4,10 +4,9 @@ import asyncio
 import errno
 import re
 import socket
-import ssl
 from typing import Any
 
-import fsspec
+from s3fs import S3FileSystem
 
 from fountain.storage.remote.client import Progress, Request, RetryingClient
 from fountain.storage.remote.failures import (
@@ -16,7 +15,7 @@ from fountain.storage.remote.failures import (
     Throttled,
     Transient,
     causes,
-    connection_lost,
+    explain,
     http_failure,
     os_error,
 )
@@ -34,6 +33,7 @@ _REFUSALS = {
     "ExpiredToken": "the credentials have expired; renew them",
     "NoSuchBucket": "the bucket does not exist; check its name, or create it first",
     "InvalidBucketName": "that is not a valid name for a bucket",
+    "InvalidPart": "the server refused the parts; if it wants equal ones, set FOUNTAIN_PART_SIZE",
     "PermanentRedirect": "the bucket is in another region; set {region}",
 }
 _LOCAL_FAULTS = {
@@ -52,22 +52,13 @@ _TRANSIENT_CODES = {
     "RequestTimeout",
     "XAmzContentSHA256Mismatch",
 }
-_BROKEN_CONNECTIONS = {
-    "ClientError",
-    "ConnectionError",
-    "FlexibleChecksumError",
-    "HTTPClientError",
-    "IncompleteReadError",
-    "ResponseParserError",
-    "TimeoutError",
-}
 
 
 class S3Api:
     """One account: the default one, or a profile. A key is `bucket/name`."""
 
     def __init__(self, profile: str | None) -> None:
-        self._fs = fsspec.filesystem("s3", **s3fs_arguments(profile, connections=_WIDTH + 1))
+        self._fs = S3FileSystem(**s3fs_arguments(profile, connections=_WIDTH + 1))
         self._settings = _where_settings_are(profile)
         self._connecting = asyncio.Lock()
         self._probed_bucket = ""
@@ -112,28 +103,18 @@ class S3Api:
 
     def _explain(self, error: Exception) -> OSError:
         """Return a printable error: those of botocore quote the endpoint and the access key."""
-        chain = list(causes(error))
-        for cause in chain:
+        for cause in causes(error):
             response = getattr(cause, "response", None)
             if isinstance(response, dict) and "Error" in response:
                 return self._refusal(response)
             if type(cause).__name__ in _LOCAL_FAULTS:
                 return RemoteError(self._fill(_LOCAL_FAULTS[type(cause).__name__]))
-            if isinstance(cause, ssl.SSLCertVerificationError):
-                return RemoteError("the server's certificate is not trusted; see AWS_CA_BUNDLE")
             if isinstance(cause, socket.gaierror):
                 return Transient(self._fill("the server's name is not known; check {endpoint}"))
             if isinstance(cause, OSError) and cause.errno == errno.ECONNREFUSED:
                 advice = "cannot connect to the server; check that it runs at {endpoint}"
                 return Transient(self._fill(advice))
-        kinds = {kind.__name__ for cause in chain for kind in type(cause).__mro__}
-        if kinds & _BROKEN_CONNECTIONS:
-            return connection_lost()
-        if isinstance(error, OSError) and error.errno:
-            return os_error(error.errno)
-        return RemoteError(
-            f"{type(error).__name__} in botocore; check the AWS_ variables and config files"
-        )
+        return explain(error, "botocore", "AWS_CA_BUNDLE")
 
     def _refusal(self, response: dict[str, Any]) -> OSError:
         code = re.sub(r"\W", "", str(response["Error"].get("Code")))[:60]

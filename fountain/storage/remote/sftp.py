@@ -1,4 +1,4 @@
-"""sftp://, through AsyncSSH. It follows ~/.ssh/config, and refuses a host that is not known."""
+"""sftp://, through AsyncSSH."""
 
 import asyncio
 import errno
@@ -12,11 +12,13 @@ import asyncssh
 
 from fountain.format.packet import Buffer
 from fountain.storage.drafts import Draft
+from fountain.storage.remote import ssh
 from fountain.storage.remote.client import Progress, RetryingClient, close_at_exit
 from fountain.storage.remote.failures import RemoteError, connection_lost, explain, os_error
-from fountain.storage.remote.folder_store import FolderStore, HiddenDraft, Listing
-from fountain.storage.remote.server import Server
-from fountain.storage.remote.store import DraftOptions, Entry
+from fountain.storage.remote.folder_store import FolderStore, HiddenDraft
+from fountain.storage.remote.store import DraftOptions, Entry, Listing
+from fountain.storage.urls import Url
+from fountain.text import reason, show
 
 T = TypeVar("T")
 
@@ -25,6 +27,10 @@ _WRITE_STEP = 256 << 10
 _UNKNOWN_HOST = (
     "the server's host key is not in ~/.ssh/known_hosts, or has changed; "
     "connect once with ssh and check its fingerprint"
+)
+_FAILURE = (
+    "the server says only that it failed; its disk may be full, or it may not be allowed to "
+    "hold all chunks open (often 1,024 files)"
 )
 _NUMBERS = {
     asyncssh.SFTPNoSuchFile: errno.ENOENT,
@@ -41,17 +47,19 @@ class Sftp(FolderStore):
 
     stride = 1 << 20
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Url) -> None:
         self._server = server
-        self.address = "sftp", server.host, server.port or 22, server.user
+        host, port = server.host_and_port()
+        self._device = "sftp", host, port or 22
+        self.address = self._device, server.user
         self._connecting = asyncio.Lock()
-        self._connection: Any = None
+        self._connections: list[Any] = []
         self._session: Any = None
         self.client = RetryingClient(_WIDTH, self._probe, _explain)
         close_at_exit(self._close)
 
     def device(self, key: str) -> object:
-        return "sftp", self._server.host, self._server.port or 22
+        return self._device
 
     async def _probe(self, progress: Progress) -> object:
         return await (await self.session()).stat(".")
@@ -59,24 +67,16 @@ class Sftp(FolderStore):
     async def session(self) -> Any:
         """Return the SFTP session, connecting first if there is none or it was lost."""
         async with self._connecting:
-            if self._session is None or self._connection.is_closed():
+            if self._session is None or self._connections[-1].is_closed():
                 await self._close()
-                server = self._server
-                given = {"port": server.port, "username": server.user, "password": server.password}
-                self._connection = await asyncssh.connect(
-                    server.host,
-                    compression_algs=None,
-                    **{name: value for name, value in given.items() if value is not None},
-                )
-                self._session = await self._connection.start_sftp_client(
-                    path_errors="surrogateescape"
-                )
+                connection = await ssh.connect(self._server, self._connections)
+                self._session = await connection.start_sftp_client(path_errors="surrogateescape")
             return self._session
 
     async def _close(self) -> None:
-        connection, self._connection, self._session = self._connection, None, None
-        if connection is not None:
-            connection.close()
+        self._session = None
+        while self._connections:
+            self._connections.pop().close()
 
     def call(self, action: Callable[[Any], Awaitable[T]], *, once: bool = False) -> T:
         """Return `await action(session)`. It may be repeated after a failure, unless `once`."""
@@ -223,6 +223,12 @@ def _explain(error: Exception) -> OSError:
         return connection_lost()
     if type(error) in _NUMBERS:
         return os_error(_NUMBERS[type(error)])
+    if isinstance(error, asyncssh.SFTPFailure) and error.reason == "Failure":
+        return RemoteError(_FAILURE)
+    if isinstance(error, asyncssh.KeyImportError):
+        return RemoteError("an IdentityFile of the SSH configuration holds no key")
+    if isinstance(error, OSError) and error.filename:  # the server's errors are no OSErrors
+        return RemoteError(f"SSH cannot use {show(error.filename)}: {reason(error)}")
     if isinstance(error, asyncssh.SFTPError):
         return RemoteError(f"the server answered: {error.reason[:200]}")
     return explain(error, "AsyncSSH")

@@ -1,7 +1,8 @@
 """What a place needs from a server that holds objects under keys."""
 
+import errno
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -9,7 +10,9 @@ from typing import NamedTuple
 from fountain.storage.base import OnError
 from fountain.storage.drafts import Draft, already_exists, cannot_write
 from fountain.storage.remote.client import RetryingClient
+from fountain.storage.remote.failures import os_error
 from fountain.storage.sources import Unreachable
+from fountain.storage.urls import Url
 
 
 class Entry(NamedTuple):
@@ -20,6 +23,10 @@ class Entry(NamedTuple):
     mtime_ns: int | None = None
     version: str = ""
     """Changes when the object does. It is empty if the server tells nothing of the kind."""
+
+
+Listing = dict[str, Entry | OSError | None]
+"""The names in a folder, each with its object, with why it cannot be seen, or None for a folder."""
 
 
 class DraftOptions(NamedTuple):
@@ -43,9 +50,17 @@ class Store(ABC):
     """Equal for two stores that give the same objects under the same keys."""
     stride: int
     """The most bytes that are worth asking for in one read."""
+    deepest = 64
+    """Folders below this depth are not searched: a server may show a loop of links as folders."""
     writable = True
     volatile = False
     """Whether its objects are lost when this process ends."""
+
+    @staticmethod
+    def split(url: Url) -> tuple[Hashable, str]:
+        """Return what the store for a URL is made from, and the key there."""
+        url.host_and_port()
+        return url._replace(path=""), url.path or "/"
 
     def device(self, key: str) -> object:
         """Return a value that is equal for keys that would be lost together."""
@@ -63,9 +78,35 @@ class Store(ABC):
     def names(self, folder: str) -> list[str]:
         """Return the names that lie directly in a folder: none if it has yet to be made."""
 
-    @abstractmethod
+    def list_folder(self, folder: str) -> Listing:
+        """Return what lies directly in a folder. A store without folders overrides `entries`."""
+        raise NotImplementedError
+
     def entries(self, folder: str, on_error: OnError) -> Iterator[Entry]:
         """Yield every object below a folder. `on_error` gets the keys below that fail."""
+        pending, seen = [folder], set()
+        while pending:
+            current = pending.pop()
+            try:
+                if current.count("/") - folder.count("/") > self.deepest:
+                    raise os_error(errno.ELOOP)
+                listing = self.list_folder(current)
+            except OSError as error:
+                if current == folder or isinstance(error, Unreachable):
+                    raise
+                on_error(current, error)
+                continue
+            below = []
+            for name in sorted(name for name in listing if current + name not in seen):
+                if "/" in name:  # a page may link to what a page below it links to as well
+                    seen.add(current + name)
+                if (found := listing[name]) is None:
+                    below.append(f"{current}{name}/")
+                elif isinstance(found, OSError):
+                    on_error(current + name, found)
+                else:
+                    yield found
+            pending += reversed(below)
 
     @abstractmethod
     def fetch(self, entry: Entry, start: int, end: int) -> "Future[bytes | bytearray]":
@@ -78,6 +119,10 @@ class Store(ABC):
     @abstractmethod
     def remove(self, key: str) -> None:
         """Delete an object. One that is already gone is no error."""
+
+    def has_parent(self, folder: str) -> bool:
+        """Return True if a folder exists, or can be made in one step."""
+        return True
 
     def prepare(self, folder: str) -> None:  # noqa: B027
         """Make a folder, if the store has folders."""

@@ -2,22 +2,20 @@
 
 import errno
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future
 from urllib.parse import quote
 
-from fountain.storage.base import OnError
 from fountain.storage.drafts import Draft
 from fountain.storage.remote.client import Progress
 from fountain.storage.remote.failures import Transient, os_error
 from fountain.storage.remote.http import HttpServer, read_body
 from fountain.storage.remote.listings import linked_paths, parse_time
 from fountain.storage.remote.parallel import parallel_map
-from fountain.storage.remote.server import Server
-from fountain.storage.remote.store import DraftOptions, Entry, Store
+from fountain.storage.remote.store import DraftOptions, Entry, Listing, Store
 from fountain.storage.sources import Unreachable
+from fountain.storage.urls import Url
 
-_DEEPEST = 16
 _ALLOWED_IN_URLS = "%/?:@!$&'()*+,;=[]"
 
 
@@ -25,9 +23,10 @@ class Web(Store):
     """A key is a path and a query, as they stand in a URL."""
 
     stride = 1 << 20
+    deepest = 16
     writable = False
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Url) -> None:
         self._http = HttpServer(server)
         self.client = self._http.client
         self.address = self._http.origin
@@ -61,46 +60,26 @@ class Web(Store):
     def names(self, folder: str) -> list[str]:
         raise os_error(errno.EROFS)
 
-    def entries(self, folder: str, on_error: OnError) -> Iterator[Entry]:
-        seen = {folder}
-        pending = [folder]
-        while pending:
-            page = pending.pop()
+    def list_folder(self, folder: str) -> Listing:
+        """Return what a page links to below itself, by its percent-encoded path from there."""
+
+        def look(name: str) -> Entry | OSError | None:
             try:
-                keys = [key for key in self._linked_keys(page) if key not in seen]
+                return self.entry(folder + name)
+            except Unreachable:
+                raise
             except OSError as error:
-                if page == folder or isinstance(error, Unreachable):
-                    raise
-                on_error(page, error)
-                continue
-            seen.update(keys)
-            files = [key for key in keys if not key.endswith("/")]
-            for key, found in zip(files, parallel_map(self._try_entry, files), strict=True):
-                if isinstance(found, Entry):
-                    yield found
-                elif found is not None and not isinstance(found, FileNotFoundError):
-                    on_error(key, found)
-            if page.count("/") - folder.count("/") < _DEEPEST:
-                pending += [key for key in reversed(keys) if key.endswith("/")]
-
-    def _try_entry(self, key: str) -> Entry | OSError | None:
-        try:
-            return self.entry(key)
-        except Unreachable:
-            raise
-        except OSError as error:
-            return error
-
-    def _linked_keys(self, page: str) -> list[str]:
-        """Return the keys below a page that it links to, in order."""
+                return error
 
         async def download(progress: Progress) -> tuple[str, bytes]:
-            async with self._http.request("GET", _target(page), progress) as response:
+            async with self._http.request("GET", _target(folder), progress) as response:
                 return str(response.url), await read_body(response, progress)
 
         url, body = self.client.call(download, slow=True)
         paths = linked_paths(url, body.decode(errors="surrogateescape"))
-        return [page + quote(path, errors="surrogateescape") for path in paths]
+        names = [quote(path, errors="surrogateescape") for path in paths]
+        found = zip(names, parallel_map(look, names), strict=True)
+        return {name.rstrip("/"): it for name, it in found if not isinstance(it, FileNotFoundError)}
 
     def fetch(self, entry: Entry, start: int, end: int) -> "Future[bytes | bytearray]":
         return self._http.fetch(_target(entry.key), start, end)

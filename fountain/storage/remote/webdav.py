@@ -1,19 +1,21 @@
 """webdav:// and webdavs://: WebDAV (RFC 4918) over HTTP and HTTPS."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from concurrent.futures import Future
 from typing import Any
 from urllib.parse import quote
 
+import fsspec
+
 from fountain.storage.drafts import Draft
 from fountain.storage.remote.client import Progress
 from fountain.storage.remote.failures import RemoteError, http_failure
-from fountain.storage.remote.folder_store import FolderStore, Listing, StagedDraft
+from fountain.storage.remote.folder_store import FolderStore, StagedDraft
 from fountain.storage.remote.http import HttpServer, read_body
 from fountain.storage.remote.listings import parse_multistatus
 from fountain.storage.remote.parts import Part
-from fountain.storage.remote.server import Server
-from fountain.storage.remote.store import DraftOptions, Entry
+from fountain.storage.remote.store import DraftOptions, Entry, Listing, Store
+from fountain.storage.urls import WEBDAV, Url, decoded
 
 _MULTI_STATUS = 207
 _PROPFIND = (
@@ -27,10 +29,18 @@ class WebDav(FolderStore):
 
     stride = 4 << 20
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Url) -> None:
         self._http = HttpServer(server)
         self.client = self._http.client
         self.address = self._http.origin, server.user
+
+    @staticmethod
+    def split(url: Url) -> tuple[Hashable, str]:
+        """With a `base_url` in fsspec's configuration, a URL holds only a path."""
+        if base := fsspec.config.conf.get(url.protocol, {}).get("base_url"):
+            url = Url.split(f"{base.rstrip('/')}/{url.whole().partition('://')[2].lstrip('/')}")
+        server, path = Store.split(url._replace(protocol=WEBDAV.get(url.protocol, url.protocol)))
+        return server, decoded(path)
 
     def device(self, key: str) -> object:
         return self._http.origin
