@@ -1,7 +1,6 @@
 """fountain protect"""
 
 import os
-from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,16 +8,15 @@ import click
 
 from fountain.errors import UsageError
 from fountain.format.repair_file.packets import SUFFIX
-from fountain.jobs.protect import Protected, ProtectOptions, protect_each
-from fountain.text import amount, counted, quote, show
+from fountain.jobs.protect import ProtectOptions, protect_each
+from fountain.text import quote, show
 from fountain.trees.stored.repair_set import is_repair_file
 
 from . import exclusions, options
 from .console import Console
 from .grouped import GroupedCommand
+from .protect_report import lines
 from .values import PercentOrSize
-
-_MOST_LISTED = 10
 
 
 @click.command(
@@ -31,9 +29,9 @@ _MOST_LISTED = 10
     },
     short_help="Write repair data beside files that stay as they are.",
     epilog=options.example(
-        "fountain protect photos/ -r 10 --keep 5 --exclude '*.tmp'",
+        "fountain protect photos/ -r 10 --exclude '*.tmp'",
         "fountain protect photos/ --update",
-        "fountain repair photos.repair",
+        "fountain protect photos/ --update --accept photos/2024/cover.jpg",
     ),
 )
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
@@ -63,19 +61,19 @@ _MOST_LISTED = 10
     "--keep",
     type=options.COUNT,
     metavar="N",
-    help="Keep the last N states, and leave no .old file for dropped files.  [default: 3]",
+    help="Keep the last N states.  [default: 3]",
 )
 @click.option(
     "--accept",
     type=options.PATH,
     metavar="PATH",
     multiple=True,
-    help="Take this file or folder as it is now, though it looks like rot.",
+    help="Take this held file or folder as it is now; may be repeated.",
 )
 @click.option(
     "--max-change",
     type=options.PERCENT,
-    help="Refuse if more than this share of the files or bytes is gone or changed.",
+    help="Hold what is gone or rewritten if it is over this share.  [default: 5]",
 )
 @exclusions.exclude_options
 @click.option(
@@ -87,7 +85,7 @@ _MOST_LISTED = 10
 @click.option(
     "--keep-going",
     is_flag=True,
-    help="Name busy and unreadable files, protect the rest, and exit 1.",
+    help="Go on past busy and unreadable files, as an update does, and exit 1.",
 )
 @click.option("--block-size", type=options.SIZE, help="What a bad sector costs.  [default: 4K]")
 @click.option("--set-id", type=options.SET_ID, help="A fixed id, for a reproducible repair file.")
@@ -116,7 +114,10 @@ def command(
 
     The repair file holds repair blocks and a list of the files. With it, verify finds damage and
     repair undoes it. Links are recorded and never followed, and other repair files are left out.
-    It remembers -r, --keep, --block-size and the choice of files for later updates.
+    It remembers -r, --keep, --max-change, --block-size and the choice of files for later updates.
+
+    An update holds rotten, busy and unreadable files, and large losses, as they were last
+    protected. It names them, protects the rest, and exits 1.
     """
     chosen = _without_repair_files(paths)
     _check_output(chosen, output)
@@ -131,7 +132,7 @@ def command(
     )
     with Console(threads, as_json, quiet, verbose) as console:
         outcomes = protect_each(chosen, output, settings, console.context(sync))
-        return console.report(outcomes, partial(_lines, verbose=verbose))
+        return console.report(outcomes, partial(lines, verbose=verbose))
 
 
 def _without_repair_files(paths: tuple[str, ...]) -> list[str]:
@@ -153,51 +154,3 @@ def _check_output(paths: list[str], output: str | None) -> None:
             raise UsageError(
                 f"{show(first)} and {show(path)} would share a repair file; give each its own -o"
             )
-
-
-def _lines(made: Protected, verbose: bool) -> Iterator[str]:
-    share = f", {made.repair_size / made.size:.1%}" if made.size >= made.repair_size else ""
-    what = f"{show(made.name)} ({counted(made.files, 'file')}, {amount(made.size)})"
-    yield f"{what}: {_action(made)} ({amount(made.repair_size)}{share})"
-    if made.action == "updated" or made.dry_run or verbose:
-        yield from _changes(made, verbose)
-    if made.dry_run:
-        yield f"  it needs at most {amount(made.space_needed)} of free space"
-    if made.dry_run and made.old_file is not None:
-        yield "  it would keep the present repair file as a .old file"
-    if verbose:
-        stripes = f"{counted(made.stripes, 'stripe')} of {made.k:,}+{made.m:,} blocks"
-        yield f"  set {made.id}, {made.code} code, {stripes} of {amount(made.block_size)}"
-    top = os.path.realpath(made.path)
-    folder = os.path.realpath(os.path.dirname(made.output))
-    if made.action != "current" and not made.dry_run and folder not in (top, os.path.dirname(top)):
-        yield f"  to check it: fountain verify {quote(made.output)} --base {quote(made.path)}"
-
-
-def _action(made: Protected) -> str:
-    output = show(made.output)
-    if made.action == "current":
-        return f"{output} is current"
-    if made.action == "created":
-        return f"would write {output}" if made.dry_run else f"wrote {output}"
-    return f"would update {output}" if made.dry_run else f"updated {output}"
-
-
-def _changes(made: Protected, verbose: bool) -> Iterator[str]:
-    """Yield a line of counts, and then the first few paths of each kind, or all if `verbose`."""
-    kinds: dict[str, Sequence[Any]] = {
-        "added": made.added,
-        "changed": made.changed,
-        "moved": made.moved,
-        "dropped": made.dropped,
-    }
-    counts = ", ".join(f"{len(items):,} {kind}" for kind, items in kinds.items())
-    read = "would read" if made.dry_run else "read"
-    yield f"  {counts}; {read} {amount(made.bytes_read)}"
-    for kind, items in kinds.items():
-        listed = items if verbose else items[:_MOST_LISTED]
-        for item in listed:
-            paths = item if kind == "moved" else [item]
-            yield f"  {kind:8} {' -> '.join(map(show, paths))}"
-        if len(items) > len(listed):
-            yield f"  {kind:8} and {len(items) - len(listed):,} more; -v lists them"

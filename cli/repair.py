@@ -42,10 +42,13 @@ from .verdict_text import VerdictText
     metavar="PATH",
     help="Repair files: repair only this; may be repeated.",
 )
+@click.option("--revert", is_flag=True, help="Repair files: also undo edits, renames and modes.")
 @click.option(
     "--in-place", is_flag=True, help="Repair files: patch the bad blocks, keeping no copy."
 )
-@click.option("--force", is_flag=True, help="Repair files: let --in-place patch a modified file.")
+@click.option(
+    "--force", is_flag=True, help="Repair files: let --revert --in-place patch an edited file."
+)
 @click.option(
     "--deep", is_flag=True, help="Repair files: also find and rewrite wrong repair blocks."
 )
@@ -58,8 +61,10 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
     """Write missing and damaged chunks anew, byte for byte as they were.
 
     A damaged chunk is replaced only if its file holds nothing else, and only once the new one is
-    whole. Given a repair file, restores the files that it protects, and keeps each old one as
-    NAME.damaged.
+    whole.
+
+    Given a protected tree or its repair file, mends rot and puts back missing files, and keeps each
+    old one as NAME.damaged. Edits, renames and modes are listed and left alone, with exit 1.
     """
     with Console.take(arguments) as console:
         outcomes = repair_each(console.given(sources), **arguments, **console.callbacks())

@@ -11,9 +11,10 @@ from fountain.jobs.scrub import scrub_each
 from fountain.reports import Verified
 from fountain.sets.scrub import ScrubbedSet
 from fountain.text import counted
+from fountain.trees.protecting.protect_report import Protected
 from fountain.trees.report import ArchiveReport
 
-from . import options, set_options, tree_report, wording
+from . import options, protect_report, set_options, tree_report, wording
 from .console import Console
 from .verdict_text import VerdictText
 
@@ -22,12 +23,15 @@ from .verdict_text import VerdictText
     "scrub",
     short_help="Look for rot, a share at a time, and pass over edits.",
     epilog=options.example(
-        "fountain scrub photos.repair --share 10% --repair",
+        "fountain scrub -q photos/ --share 10 --repair --update",
         "fountain scrub /mnt/a /mnt/b /mnt/c --for 2h",
     ),
 )
 @set_options.sources
-@click.option("--repair", is_flag=True, help="Mend the rot, keeping each old file as NAME.damaged.")
+@click.option(
+    "--repair", is_flag=True, help="Mend proven rot, keeping each old file as NAME.damaged."
+)
+@click.option("--update", is_flag=True, help="Then bring each repair file up to date.")
 @click.option(
     "--share",
     type=options.PERCENT,
@@ -50,8 +54,8 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
     """Look for rot: other content under the same time, read errors, and damaged repair data.
 
     Edits, renames, deletions and new files are counted, and are no fault. Exits 0 if there is no
-    rot or all was mended, 1 if it can be repaired, 3 if it cannot, and 4 if the archive or its
-    repair file is not there. What was checked when is kept under XDG_STATE_HOME.
+    rot or all was mended, 1 if it can be repaired or files are held, 3 if it cannot, and 4 if the
+    archive or its repair file is not there. What was checked when is kept under XDG_STATE_HOME.
     """
     with Console.take(arguments) as console:
         share = arguments["share"]
@@ -76,6 +80,9 @@ def _lines(
     text: VerdictText, checked: list[ScrubbedSet], verbose: bool, report: Verified | ArchiveReport
 ) -> Iterator[str]:
     """Yield a report's lines, and leave the last report on a set in `checked`."""
+    if isinstance(report, Protected):
+        yield from protect_report.lines(report, verbose)
+        return
     yield from text.lines(report)
     if isinstance(report, ScrubbedSet):
         checked[:] = [report]

@@ -13,6 +13,8 @@ from fountain.trees.report import (
     MOVED,
     NEW,
     PARTIAL,
+    ROT,
+    SUSPECT,
     TOUCHED,
     UNREADABLE,
     ArchiveReport,
@@ -47,6 +49,7 @@ def lines(report: ArchiveReport, verb: str, verbose: bool) -> Iterator[str]:
         yield from _details(report)
     if verbose or not is_absent or any(finding.action for finding in report.findings):
         yield from _findings(report, verbose)
+    yield from _held(report, verbose)
     if report.repair_file_status in ("damaged", "mended"):
         yield f"  {_repair_file(report)}"
     if verb == "scrub":
@@ -106,7 +109,7 @@ def _absence(report: ArchiveReport) -> str:
 
 def _verdict(report: ArchiveReport, verb: str) -> str:
     lost = sum(finding.repairable is False for finding in report.findings)
-    if lost:
+    if lost and (report.status == "lost" or verb == "decode"):
         if _is_empty_folder(report):
             return "the folder is empty; if its disk is mounted, the files are lost"
         return f"lost, as {counted(lost, 'file')} cannot be repaired{_shortage(report)}"
@@ -123,6 +126,8 @@ def _verdict(report: ArchiveReport, verb: str) -> str:
         return _scrub_verdict(report, was_changed)
     if verb == "repair" and not report.dry_run:
         outcome = "repaired" if was_changed else "nothing was changed"
+        if _changes_left(report):
+            return f"{outcome}; other changes were left alone, and repair --revert undoes them"
         return f"{outcome}; {'intact' if report.status == 'intact' else 'damage remains'}"
     if report.status == "intact":
         return ("the chosen files are intact" if report.only else "intact") + _reserve(report)
@@ -130,12 +135,29 @@ def _verdict(report: ArchiveReport, verb: str) -> str:
     return f"degraded, and {which} can be repaired{_reserve(report)}"
 
 
+def _changes_left(report: ArchiveReport) -> bool:
+    """Return True if a repair has passed over changes that only --revert undoes."""
+    left = (f for f in report.findings if not f.action and f.verdict != ROT)
+    return report.exit_code == 1 and not report.revert and next(left, None) is not None
+
+
 def _scrub_verdict(report: ArchiveReport, was_changed: bool) -> str:
-    if report.status == "intact":
-        return "rot was found and mended" if was_changed else "no rot"
-    if report.margin is None and report.findings:
+    pending = [finding for finding in report.findings if not finding.action]
+    if not pending and report.repair_file_status != "damaged":
+        held = f"; {counted(len(report.held), 'file')} held" if report.held else ""
+        return ("rot was found and mended" if was_changed else "no rot") + held
+    if pending and not any(finding.proof for finding in pending):
+        return "rot, or edits that look like it; they were left alone"
+    if report.margin is None and pending:
         return "rot, which can be repaired unless there is much more in what was not read"
     return "rot, and all of it can be repaired"
+
+
+def _held(report: ArchiveReport, verbose: bool) -> Iterator[str]:
+    for path, cause in report.held if verbose else report.held[:_LISTED]:
+        yield f"  {'held':<8} {show(path)}  ({cause})"
+    if len(report.held) > _LISTED and not verbose:
+        yield f"  and {len(report.held) - _LISTED:,} more that are held; -v names them"
 
 
 def _is_empty_folder(report: ArchiveReport) -> bool:
@@ -279,30 +301,27 @@ def _advice(report: ArchiveReport, verb: str) -> Iterator[str]:
     pending = [f for f in report.findings if f.status not in (NEW, TOUCHED) and not f.action]
     if not report.search and any(finding.repairable is False for finding in pending):
         yield "if a copy or an image of the lost data exists, name it to repair with --search PATH"
-    if verb not in ("verify", "scrub"):
-        return
+    where = quote(report.repair_file) + _flags("--base", [report.base] if report.base else [])
     repairable = [finding for finding in pending if finding.repairable]
     has_bad_packets = report.repair_file_status == "damaged"
-    has_rot = has_bad_packets or any(finding.status == DAMAGED for finding in repairable)
-    has_edits = any(f.status in (MODIFIED, MOVED) or f.renamed for f in pending)
-    where = quote(report.repair_file) + _flags("--base", [report.base] if report.base else [])
-    if verb == "scrub":
-        if has_rot:
-            yield f"to mend it: fountain scrub {where} --repair"
-        return
+    if verb == "scrub" and (has_bad_packets or any(finding.proof for finding in repairable)):
+        yield f"to mend it: fountain scrub {where} --repair{' --deep' if report.deep else ''}"
     repair = f"fountain repair {where}{_flags('--ago', [str(report.ago)] if report.ago else [])}"
     repair += _flags("--search", report.search) + _flags("--only", report.only)
     if report.deep and has_bad_packets:
         repair += " --deep"
-    if has_edits and has_rot and not (report.ago or report.search):
-        deep = " --deep" if report.deep and has_bad_packets else ""
-        yield f"to mend the rot and keep the other changes: fountain scrub {where} --repair{deep}"
-    elif has_edits and repairable:
-        yield f"to undo these changes, keeping the edited files as NAME.damaged: {repair}"
+    has_edits = any(f.status in (MODIFIED, MOVED, SUSPECT) or f.renamed for f in repairable)
+    if verb == "verify":
+        has_damage = any(f.status in (DAMAGED, MISSING) and f.kind == "file" for f in repairable)
+        if not report.ago and (has_damage or (has_bad_packets and report.status != "lost")):
+            yield f"{'to repair what can be' if report.status == 'lost' else 'to repair'}: {repair}"
+        elif repairable and not has_edits:
+            yield f"to repair: {repair}"
+    if (verb == "verify" and has_edits) or (verb == "repair" and _changes_left(report)):
+        revert = repair if report.ago else f"{repair} --revert"
+        yield f"to undo the changes, keeping the edited files as NAME.damaged: {revert}"
         if not report.ago:
             yield "if they were meant, bring the repair file up to date with protect --update"
-    elif repairable or (has_bad_packets and report.status != "lost"):
-        yield f"{'to repair what can be' if report.status == 'lost' else 'to repair'}: {repair}"
 
 
 def _flags(flag: str, values: Sequence[str]) -> str:

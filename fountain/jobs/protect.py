@@ -8,9 +8,16 @@ from collections.abc import Iterable, Iterator
 from fountain.arguments import PathArg, Paths, optional, path_list, path_of
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
-from fountain.trees.protecting.protect import protect_path
-from fountain.trees.protecting.protect_options import ProtectOptions, output_for, top_of
+from fountain.format.repair_file.packets import SUFFIX
+from fountain.trees.protecting.protect import protect_path, tree_of
+from fountain.trees.protecting.protect_options import (
+    ProtectOptions,
+    output_exists,
+    output_for,
+    top_of,
+)
 from fountain.trees.protecting.protect_report import Protected
+from fountain.trees.stored.repair_set import is_repair_file
 
 __all__ = ["ProtectOptions", "Protected", "protect", "protect_each"]
 
@@ -45,15 +52,15 @@ def protect(
     protect. With `set_id`, the bytes of a new file depend only on the tree and the options.
     `block_size` is in bytes. `with_reader` puts read-fountain.py beside the repair file.
 
-    `update` adds the tree's present state to an existing repair file, reading only new and edited
-    files, and keeps the last `keep` states. Options that are not given stay as they were. It
-    refuses rot, except at the paths in `accept`, and a change to over `max_change` percent of the
-    tree. `force` replaces the file unchecked.
+    `update` adds the tree's present state to an existing repair file, which `path` may then name.
+    It reads only new and edited files, and keeps the last `keep` states. Options that are not given
+    stay as they were. It holds, as they were last protected, the files that are rotten, busy or
+    unreadable, and all that are gone or rewritten if they are ten or more and over `max_change`
+    percent of the tree. `accept` takes paths as they are now. `force` replaces the file unchecked.
 
-    Raises OutputExistsError, InputChangedError if a file changes meanwhile, and StorageError for
-    rot, an unreadable file or too little space. With `keep_going`, busy and unreadable files are
-    listed in `skipped` instead. After any failure the earlier state is whole, and after a kill
-    the same call resumes.
+    Raises OutputExistsError, and StorageError for too little space. Unless `keep_going`, a first
+    run also raises for a busy or unreadable file. After any failure the earlier state is whole, and
+    after a kill the same call resumes.
     """
     options = ProtectOptions(
         redundancy=redundancy,
@@ -91,9 +98,13 @@ def protect_each(
 def _protect_one(
     path: str, output: str | None, options: ProtectOptions, context: Context
 ) -> Protected:
+    if options.update and output is None and path.endswith(SUFFIX) and is_repair_file(path):
+        path, output = tree_of(path), path
     if options.with_reader and not options.dry_run:
         # It goes first, so that it is protected too if the repair file lies inside the tree.
-        _put_reader(output_for(path, top_of(path), output, make_folder=True), context)
+        repair_file = output_for(path, top_of(path), output, make_folder=True)
+        output_exists(repair_file, top_of(path), options.update or options.force)
+        _put_reader(repair_file, context)
     return protect_path(path, output, options, context)
 
 

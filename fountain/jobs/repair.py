@@ -27,6 +27,7 @@ def repair_each(
     dry_run: bool = False,
     base: "PathArg | None" = None,
     only: Paths = (),
+    revert: bool = False,
     in_place: bool = False,
     force: bool = False,
     deep: bool = False,
@@ -43,13 +44,24 @@ def repair_each(
     A damaged chunk that has a file to itself is replaced there. Any other goes to `dest`, or to
     the source folder that holds fewest. With `survive`, chunks are moved or added until so many
     places may be lost. Raises NotEnoughDataError for a set that is lost.
+
+    In a protected tree it mends rot and puts back missing files. Only `revert`, which `ago`
+    implies, undoes edits, renames and modes too.
     `base`, `only`, `in_place`, `force`, `deep`, `search` and `ago` are for repair files.
     """
     if survive is not None:
         survive = whole_number(survive, "survive")
     options = RepairOptions(path_list(dest, "dest"), dry_run, survive)
     tree_options = checked_tree_options(
-        base, only, search, ago, in_place=in_place, force=force, deep=deep, dry_run=dry_run
+        base,
+        only,
+        search,
+        ago,
+        revert=revert,
+        in_place=in_place,
+        force=force,
+        deep=deep,
+        dry_run=dry_run,
     )
     context = Context(threads, sync, progress, warn, cluster)
     return dispatch(_Repair(options, tree_options), sources, Selector.of(set, match), context)

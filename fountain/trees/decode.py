@@ -47,7 +47,7 @@ def decode_group(
     scan = bool(group.lenders or options.search) or not options.only
     with open_archive(group.paths[0], group.lenders, options, context, scan=scan) as archive:
         manifest = archive.state.manifest
-        entries = select_entries(manifest.tree, archive.top, options.only)
+        entries = select_entries(archive, options.only)
         if isinstance(output, Pipe):
             entries = [_only_file(manifest.tree, entries)]
         homes = pair_files(archive, context)

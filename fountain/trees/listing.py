@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from fountain.context import Context
 from fountain.errors import FountainError
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import FILE, KIND_NAMES
+from fountain.format.repair_file.tree import FILE, FOLDER, KIND_NAMES
 from fountain.reports import ListedEntry
 from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
 from fountain.trees.checking.only import select_entries
 from fountain.trees.options import TreeOptions
-from fountain.trees.report import ArchiveReport
+from fountain.trees.report import ArchiveReport, Held
 from fountain.trees.stored.repair_set import RepairSet
 from fountain.trees.verdict import describe
 
@@ -57,10 +57,13 @@ def list_copies(
 def _list_archive(archive: Archive, options: TreeOptions) -> ListedArchive:
     """Return the report with the selected entries, in the order of their paths."""
     manifest = archive.state.manifest
-    entries = select_entries(manifest.tree, archive.top, options.only)
+    entries = select_entries(archive, options.only)
     listed = [_listed(manifest, e) for e in entries if e or manifest.tree.kind(0) == FILE]
     listed.sort(key=lambda entry: entry["path"].split("/"))
-    return replace(describe(ListedArchive, archive.repair_set, options.ago), entries=listed)
+    tree = manifest.tree
+    held = [Held(manifest.label(e), why) for e, why in tree.held.items() if tree.kind(e) != FOLDER]
+    report = describe(ListedArchive, archive.repair_set, options.ago)
+    return replace(report, entries=listed, held=held)
 
 
 def _listed(manifest: Manifest, entry: int) -> ListedEntry:

@@ -19,6 +19,7 @@ class TreeOptions(NamedTuple):
     """Which of the kept states to use; 0 is the newest."""
     strict: bool = False
     deep: bool = False
+    revert: bool = False
     in_place: bool = False
     force: bool = False
     dry_run: bool = False

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from fountain.reports import Report
+
+SOUND, ROT, SUSPECT, EDITED, GONE, UNKNOWN = "sound", "rot", "suspect", "edited", "gone", "unknown"
+"""The verdicts of checking/judge.py. SUSPECT is also a finding's status, like those below."""
+
 
 DAMAGED = "damaged"
 MODIFIED = "modified"
@@ -33,7 +37,7 @@ class Finding:
     path: str
     kind: str
     status: str
-    """`damaged` (other content, same time), `modified` (other content and time, or only grown),
+    """`damaged` (rot), `suspect`, `modified` (edited, or another has its name),
     `missing`, `moved`, `touched` (same content, other mode or time), `new`, `unreadable`, or
     `unwritten` (sound, but `decode` could not write it)."""
     repairable: bool | None = True
@@ -55,6 +59,10 @@ class Finding:
     """Why it could not be read or written."""
     holes: Sequence[tuple[int, int]] = ()
     """The byte ranges, end excluded, that a partial file has as zeros."""
+    verdict: str = SOUND
+    """`sound`, `rot`, `suspect`, `edited`, `gone` or `unknown`: the same in every verb."""
+    proof: bool = False
+    """For rot, whether no program can have written to the file."""
 
     @property
     def present_path(self) -> str:
@@ -63,6 +71,14 @@ class Finding:
 
     def as_json(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+class Held(NamedTuple):
+    """A file that stays protected as it was, until it is mended, comes back or is accepted."""
+
+    path: str
+    cause: str
+    """`rot`, `suspect`, `busy`, `unreadable`, `gone`, `rewritten` or `unmounted`."""
 
 
 class KeptState(TypedDict):
@@ -109,6 +125,7 @@ class ArchiveReport(Report):
     """`intact`, `damaged` or `mended`."""
     dry_run: bool = False
     deep: bool = False
+    revert: bool = False
     ago: int = 0
     only: Sequence[str] = ()
     search: Sequence[str] = ()
@@ -116,6 +133,7 @@ class ArchiveReport(Report):
     """The other files whose repair packets were at hand."""
     states: Sequence[KeptState] = ()
     findings: Sequence[Finding] = ()
+    held: Sequence[Held] = ()
     exit_code: int = 0
 
     def __repr__(self) -> str:
@@ -125,4 +143,5 @@ class ArchiveReport(Report):
         document = super().as_json()
         del document["exit_code"]
         document["findings"] = [finding.as_json() for finding in self.findings]
+        document["held"] = [held._asdict() for held in self.held]
         return document

@@ -14,6 +14,7 @@ from fountain.reports import EXIT_CODES
 from fountain.text import counted, reason, show
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.checking.copies import Archive
+from fountain.trees.checking.holding import BUSY
 from fountain.trees.disk.disk_tree import DiskTree
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import (
@@ -69,6 +70,7 @@ def describe_check(
         base=options.base,
         dry_run=options.dry_run,
         deep=options.deep,
+        revert=options.revert,
         only=list(options.only),
         search=list(options.search),
         copies=archive.lenders,
@@ -85,11 +87,16 @@ def with_status(report: Report, findings: Iterable[Finding]) -> Report:
         status = "lost"
     elif any(fault.repairable is None for fault in faults):
         status = "unknown"
-    elif faults or report.repair_file_status == "damaged":
+    elif faults or report.repair_file_status == "damaged" or _awaits_its_owner(report):
         status = "degraded"
     else:
         status = "intact"
     return replace(report, status=status, exit_code=EXIT_CODES[status])
+
+
+def _awaits_its_owner(report: ArchiveReport) -> bool:
+    """The next update tries a busy file again, and needs no help for that."""
+    return any(held.cause != BUSY for held in report.held)
 
 
 def _is_fault(finding: Finding, dry_run: bool) -> bool:

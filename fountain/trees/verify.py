@@ -1,4 +1,4 @@
-"""Compares a tree with its repair file, and reports. It writes nothing."""
+"""Compares a tree with its repair file, and reports. It changes neither."""
 
 from __future__ import annotations
 
@@ -10,10 +10,13 @@ from fountain.context import Context
 from fountain.format.repair_file.tree import ABSENT, FOLDER
 from fountain.trees.checking.compare import Comparison, compare, compare_all, compare_some
 from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
+from fountain.trees.checking.findings_log import learn
+from fountain.trees.checking.holding import still_held
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import select_entries
 from fountain.trees.checking.pairing import pair_files
 from fountain.trees.checking.parts import Splitter, check_in_parts
+from fountain.trees.checking.scrub_round import recall, remember
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport, Finding
 from fountain.trees.restoring.heal_copies import RepairFileCheck, check_repair_file, further_copies
@@ -30,8 +33,10 @@ def verify_group(
     scan = bool(group.lenders or options.search) or not (is_partial or splitter)
     with open_archive(group.paths[0], group.lenders, options, context, scan=scan) as archive:
         state = archive.state
-        entries = select_entries(state.manifest.tree, archive.top, options.only)
-        homes = pair_files(archive, context)
+        entries = select_entries(archive, options.only)
+        known = recall(archive.repair_set.path, archive.top)
+        homes = pair_files(archive, context, known)
+        homes.settle()
         check = None
         if is_partial:
             comparison = compare_some(state, homes, entries, context, archive.search)
@@ -40,6 +45,10 @@ def verify_group(
             check = check_repair_file(archive, comparison.open_reader, options.deep, context)
         else:
             comparison, check = _compare_in_parts(archive, homes, options.ago, splitter, context)
+        if not options.ago:
+            read = () if splitter else set(entries) if is_partial else range(len(homes.nodes))
+            known = learn(known, comparison, comparison.findings, read)
+            remember(archive.repair_set.path, archive.top, known)
         report = _report(archive, comparison, entries, check, options)
         yield outcome_of(report, read_error(report, archive, comparison))
         if not is_partial:
@@ -79,6 +88,7 @@ def _report(
     report = replace(
         describe_check(ArchiveReport, archive, comparison.disk, options),
         findings=[*findings, *new],
+        held=still_held(comparison.homes, comparison.findings_of(entries)),
         margin=comparison.margin if comparison.is_complete else None,
     )
     if check is not None:

@@ -2,12 +2,15 @@
 
 import io
 import json
+import mmap
 import os
 import stat
 import struct
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import SimpleNamespace
+
+import pytest
 
 from fountain.cli import main
 from fountain.format.packet import find_runs
@@ -84,6 +87,19 @@ def rot(path, *offsets, length=1):
     with rotting(path) as data:
         for offset in offsets:
             data[offset : offset + length] = bytes(b ^ 0x55 for b in data[offset : offset + length])
+
+
+def decay(path, *offsets, length=1):
+    """Rot that leaves the ctime alone too, which needs the fixture `true_rot`.
+
+    tmpfs sets no time for a write through a mapping whose page was read first.
+    """
+    before = os.stat(path)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as view:
+        for offset in offsets:
+            view[offset : offset + length] = bytes(b ^ 0x55 for b in view[offset : offset + length])
+    if os.stat(path).st_ctime_ns != before.st_ctime_ns:
+        pytest.skip("this file system has no way to change a file and keep its ctime")
 
 
 def collide(block):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from support.archives import BLOCK, fountain, noise, report, rot, snapshot, statuses
+from support.archives import BLOCK, decay, fountain, noise, report, rot, snapshot, statuses
 from support.version1 import write_version1
 
 HOUR = 3600 * 10**9
@@ -54,7 +54,7 @@ def test_hard_links_are_still_links_after_decode_and_repair(linked, harm):
     harm()
     fountain("verify", "t.repair", code=1)
     fountain("decode", "t.repair", "-o", "out")
-    fountain("repair", "t.repair")
+    fountain("repair", "t.repair", "--revert")
     for top in ("out", "t"):
         assert snapshot(top) == linked
         assert len(inodes(f"{top}/a", f"{top}/b", f"{top}/sub/c")) == 1
@@ -79,7 +79,7 @@ def test_links_that_a_version_1_file_does_not_record_stay_links():
 
 
 @pytest.mark.parametrize("command", [["repair"], ["scrub", "--repair"]])
-def test_an_acl_and_extended_attributes_are_carried_over(command):
+def test_an_acl_and_extended_attributes_are_carried_over(true_rot, command):
     Path("data").write_bytes(noise(100_000))
     entries = [(1, 6, -1), (2, 6, 1234), (4, 0, -1), (0x10, 6, -1), (0x20, 0, -1)]
     acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
@@ -90,7 +90,7 @@ def test_an_acl_and_extended_attributes_are_carried_over(command):
     except (OSError, AttributeError):
         pytest.skip("this file system has no ACLs or extended attributes")
     fountain("protect", "data")
-    rot("data", 0)
+    decay("data", 0)
     fountain(*command, "data.repair")
     assert {name: os.getxattr("data", name) for name in attributes} == attributes
 
@@ -125,11 +125,11 @@ def shift_times(paths, by):
         os.utime(path, ns=(0, path.stat().st_mtime_ns + by))
 
 
-def test_rot_is_still_rot_after_a_change_of_zone(photos):
+def test_rot_is_suspect_after_a_change_of_zone(photos):
     rot("photos/big.bin", 0)
     shift_times((p for p in Path("photos").rglob("*") if p.is_file() and not p.is_symlink()), HOUR)
-    assert statuses(report("verify", "photos.repair", code=1)) == {"big.bin": "damaged"}
-    fountain("scrub", "photos.repair", code=1)
+    assert statuses(report("verify", "photos.repair", code=1))["big.bin"] == "suspect"
+    assert statuses(report("scrub", "photos.repair", "--repair", code=1)) == {"big.bin": "suspect"}
 
 
 def test_one_file_that_is_rewritten_an_hour_later_is_an_edit(photos):
@@ -154,9 +154,9 @@ def refuse(monkeypatch, call, name, number=errno.EACCES):
 @pytest.mark.parametrize(("call", "name"), [("open", "2023/a.jpg"), ("listdir", "2023/deep")])
 @pytest.mark.parametrize("command", [["repair"], ["scrub", "--repair"]])
 def test_an_unreadable_file_hides_no_rot_and_is_not_replaced(
-    photos, monkeypatch, call, name, command
+    true_rot, photos, monkeypatch, call, name, command
 ):
-    rot("photos/2024/d.jpg", 0)
+    decay("photos/2024/d.jpg", 0)
     with monkeypatch.context() as patches:
         refuse(patches, call, name)
         found = statuses(report("verify", "photos.repair", code=4))

@@ -21,7 +21,7 @@ def test_undone_changes_are_named_even_when_quiet(photos):
     Path("photos/notes/03.txt").write_text("edited")
     os.rename("photos/2024/d.jpg", "photos/d.jpeg")
     os.unlink("photos/notes/04.txt")
-    said = fountain("repair", "photos.repair", "-q").err
+    said = fountain("repair", "photos.repair", "--revert", "-q").err
     assert "notes/03.txt was edited; what was there is kept as notes/03.txt.damaged" in said
     assert "2024/d.jpg was renamed to d.jpeg" in said and "notes/04.txt was deleted" in said
 
@@ -37,7 +37,7 @@ def test_a_mode_that_widens_is_named_even_when_quiet(photos):
     os.chmod("photos/big.bin", 0o600)
     rot("photos/big.bin", 0)
     os.chmod("photos/2023/b.jpg", 0o666)
-    said = fountain("repair", "photos.repair", "-q").err
+    said = fountain("repair", "photos.repair", "--revert", "-q").err
     assert sorted(re.findall(r"photos/(\S+): 0[67]00 is", said)) == ["2023", "big.bin", "exact.bin"]
     assert "b.jpg" not in said and snapshot("photos") == photos
 
@@ -61,8 +61,11 @@ def test_the_advice_for_rot_among_edits_keeps_the_edits(photos):
     Path("photos/notes/03.txt").write_text("edited")
     wanted = snapshot("photos")
     rot("photos/big.bin", 0)
-    follow_advice(fountain("verify", "photos.repair", code=1).out)
+    mend, revert = re.findall(r": fountain (.*)", fountain("verify", "photos", code=1).out)
+    assert revert in fountain(*shlex.split(mend), code=1).out
     assert snapshot("photos") == wanted
+    fountain(*shlex.split(revert))
+    assert snapshot("photos") == photos
 
 
 def test_the_advice_repeats_the_options_that_it_needs(photos):
@@ -147,5 +150,7 @@ def test_a_file_that_is_edited_after_the_comparison_is_not_patched(photos):
             Path("photos/2023/a.jpg").write_text("edited")
 
     with pytest.raises(library.StorageError, match="changed during the repair"):
-        library.repair("photos.repair", in_place=True, force=True, progress=edit_when_all_is_read)
+        library.repair(
+            "photos.repair", revert=True, in_place=True, force=True, progress=edit_when_all_is_read
+        )
     assert Path("photos/2023/a.jpg").read_text() == "edited"

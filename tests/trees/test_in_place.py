@@ -31,7 +31,7 @@ def test_only_the_bad_blocks_are_written(photos, monkeypatch):
     inode, written, pwrite = os.stat("photos/big.bin").st_ino, [], os.pwrite
     monkeypatch.setattr(os, "pwrite", lambda *call: written.append(len(call[1])) or pwrite(*call))
     fountain("repair", "photos.repair", "--in-place")
-    assert sorted(written) == [248, 2_000_001 % BLOCK, BLOCK, BLOCK, BLOCK]
+    assert sorted(written) == [BLOCK] * 5  # a short one would have to be read first
     assert snapshot("photos", kept=True) == photos
     assert os.stat("photos/big.bin").st_ino == inode
 
@@ -49,9 +49,11 @@ def test_lengths_zeros_and_missing_files_are_restored_too():
     os.unlink("disk/gone")
     rot("disk/zeros", 50_000)
     rot("disk/pattern", 0, 2 * BLOCK - 1)
-    assert "long has grown" in fountain("repair", "disk.repair", "--in-place", code=4).err
+    assert (
+        "long has grown" in fountain("repair", "disk.repair", "--revert", "--in-place", code=4).err
+    )
     assert Path("disk/long").read_bytes().endswith(b"tail")
-    fountain("repair", "disk.repair", "--in-place", "--force")
+    fountain("repair", "disk.repair", "--revert", "--in-place", "--force")
     assert snapshot("disk", kept=True) == before
 
 
@@ -76,9 +78,9 @@ def test_what_would_be_harmed_is_refused_even_by_force(photos, harm, reason):
 
 def test_a_modified_file_needs_force(photos):
     Path("photos/notes/02.txt").write_text("an edit")
-    assert "--force" in fountain("repair", "photos.repair", "--in-place", code=4).err
+    assert "--force" in fountain("repair", "photos.repair", "--revert", "--in-place", code=4).err
     assert Path("photos/notes/02.txt").read_text() == "an edit"
-    fountain("repair", "photos.repair", "--in-place", "--force")
+    fountain("repair", "photos.repair", "--revert", "--in-place", "--force")
     assert snapshot("photos", kept=True) == photos
 
 

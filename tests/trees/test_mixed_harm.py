@@ -74,7 +74,7 @@ def test_repair_does_what_verify_foretold_and_keeps_every_old_content(seed):
     assert (foretold["status"] == "lost") == bool(lost) <= (foretold["margin"] < 0)
     code = 3 if lost else 0
     fountain("decode", "t.repair", "-o", "copy", "--no-sync", code=code)
-    fountain("repair", "t.repair", "--no-sync", code=code)
+    fountain("repair", "t.repair", "--revert", "--no-sync", code=code)
 
     after, copy = snapshot("t", kept=True), snapshot("copy")
     assert contents_of(harmed) <= contents_of(after)
@@ -95,7 +95,9 @@ def test_in_place_restores_or_refuses_and_never_lowers_the_margin(seed):
     for _ in range(chance.randrange(1, 5)):
         harm(chance)
     harmed, margin = snapshot("t"), report("verify", "t.repair", code=None)["margin"]
-    code = fountain("repair", "t.repair", "--in-place", "--force", "--no-sync", code=None).code
+    code = fountain(
+        "repair", "t.repair", "--revert", "--in-place", "--force", "--no-sync", code=None
+    ).code
     if code == 0:
         assert original.items() <= snapshot("t").items()
     elif code == 4:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from support.archives import rot, snapshot
+from support.archives import decay, snapshot
 from support.command import FOUNTAIN, ROOT, fountain, shell
 
 PAGE = (ROOT / "docs/archives.md").read_text()
@@ -31,10 +31,10 @@ def systemd_commands():
 
 
 @pytest.mark.parametrize("routine", [cron_command, systemd_commands])
-def test_a_night_mends_rot_and_protects_edits(photos, routine):
+def test_a_night_mends_rot_and_protects_edits(true_rot, photos, routine):
     Path("photos/notes/03.txt").write_text("edited")
     wanted = snapshot("photos")
-    rot("photos/big.bin", 0)
+    decay("photos/big.bin", 0)
     assert "big.bin.damaged" in shell(routine()).err
     assert snapshot("photos") == wanted
     fountain("verify", "photos.repair", "--strict")

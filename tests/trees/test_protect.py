@@ -169,14 +169,12 @@ def test_update_skips_what_is_current_and_keeps_the_redundancy():
 
 
 @pytest.mark.parametrize("moved_to", ["2023/renamed.jpg", "elsewhere.jpg"])
-def test_update_stops_at_rot_that_it_reads(photos, moved_to):
-    first = Path("photos.repair").read_bytes()
+def test_update_holds_rot_that_it_reads_and_protects_the_rest(photos, moved_to):
     rot("photos/2023/a.jpg", 7000)
     os.rename("photos/2023/a.jpg", f"photos/{moved_to}")
     Path("photos/new").write_text("more")
-    error = fountain("protect", "photos", "--update", code=4).err
-    assert moved_to in error and "fountain scrub photos.repair --repair" in error
-    assert Path("photos.repair").read_bytes() == first
+    assert moved_to in fountain("protect", "photos", "--update", "-q", code=1).err
+    assert statuses(report("verify", "photos.repair", "--strict", code=1)) == {moved_to: "damaged"}
     fountain("protect", "photos", "--force")
 
 
@@ -192,10 +190,10 @@ def test_update_keeps_the_only_means_to_restore_a_lost_file(output, lose):
     data = (make_tree("photos") / "2023/a.jpg").read_bytes()
     fountain("protect", "photos", "-o", output)
     lose("photos/2023/a.jpg")
-    error = fountain("protect", "photos", "--update", "-o", output).err
-    assert "2023/a.jpg" in error and f"{output}.old" in error
+    fountain("protect", "photos", "--update", "-o", output)
+    assert not list(Path().rglob("*.old"))
     assert statuses(report("verify", output, "--strict", code=0)) == {}
-    fountain("repair", f"{output}.old", "--only", "2023/a.jpg")
+    fountain("repair", output, "--ago", "1", "--only", "2023/a.jpg")
     assert Path("photos/2023/a.jpg").read_bytes() == data
 
 

@@ -76,8 +76,6 @@ def test_what_a_repair_kept_aside_is_left_out(photos):
     assert os.path.exists("photos/2023/a.jpg.damaged")
     Path("photos/car.damaged").write_text("the user's own")
     assert protect(update=True).added == ("car.damaged",)
-    os.unlink("photos/2023/a.jpg")
-    assert protect(update=True).added == ()
     assert protect(update=True).action == "current"
 
 
@@ -98,15 +96,16 @@ def test_keep_going_protects_all_but_a_busy_file():
     assert statuses(report("verify", "photos.repair", "--deep", code=0)) == {"notes/03.txt": "new"}
 
 
-def test_a_busy_file_keeps_its_last_protection_until_its_segment_is_retired(photos):
+def test_a_busy_file_keeps_its_last_protection_whatever_else_goes(photos):
     grow = grow_while_read("photos/notes/03.txt")
     grow(0, 0)
-    made = protect(update=True, keep_going=True, keep=2, progress=grow)
-    assert (made.action, made.dropped, "notes/03.txt" in listed()) == ("updated", (), True)
+    made = protect(update=True, progress=grow)
+    assert (made.action, made.held, made.exit_code) == ("updated", (("notes/03.txt", "busy"),), 1)
     os.unlink("photos/2024/d.jpg")
-    made = protect(update=True, keep_going=True, progress=grow)
-    assert (made.dropped, made.exit_code) == (("2024/d.jpg",), 1)
-    assert statuses(report("verify", "photos.repair", code=0)) == {"notes/03.txt": "new"}
+    made = protect(update=True, progress=grow)
+    assert (made.dropped, made.exit_code, "notes/03.txt" in listed()) == (("2024/d.jpg",), 1, True)
+    assert protect(update=True).changed == ("notes/03.txt",)
+    assert report("verify", "photos.repair", "--strict", code=0)["margin"] > 0
 
 
 def forbid(monkeypatch, call, suffix):
@@ -126,8 +125,7 @@ def test_what_cannot_be_read_stays_protected_as_it_was(photos, monkeypatch, call
     Path("photos/new").write_text("more")
     with monkeypatch.context() as patch:
         forbid(patch, call, name)
-        assert "--keep-going" in fountain("protect", "photos", "--update", code=4).err
-        assert name in fountain("protect", "photos", "--update", "--keep-going", "-q", code=1).err
+        assert name in fountain("protect", "photos", "--update", "-q", code=1).err
     assert statuses(report("verify", "photos.repair", "--strict", code=0)) == {}
 
 
@@ -142,7 +140,7 @@ def test_hard_links_are_stored_once_through_updates():
     os.unlink("photos/a-first-name")
     shutil.copy2("photos/big.bin", "copy")
     os.replace("copy", "photos/big.bin")
-    assert protect(update=True).old_file is None
+    assert protect(update=True).dropped == ("a-first-name",)
     before = snapshot("photos")
     rot("photos/big.bin", 5), rot("photos/2023/same.bin", 5)
     fountain("repair", "photos.repair")
@@ -223,12 +221,11 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("failure", [Killed(), OSError(errno.ENOSPC, "No space left on device")])
-@pytest.mark.parametrize("keep", [None, 2])
-def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, failure, keep):
+def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, failure):
     Path("photos").mkdir()
     for number in range(60):
         Path("photos", str(number)).write_bytes(noise(4096, number))
-    protect(keep=keep)
+    protect()
     first = Path("photos.repair").read_bytes()
     os.unlink("photos/0")
     Path("photos/new").write_bytes(noise(5000, 99))
@@ -258,7 +255,7 @@ def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, fa
         assert update_until(limit) == limit
         (found,) = library.verify("photos.repair")
         differences = {finding.path: finding.status for finding in found.findings}
-        if keep and limit > count - 4:  # among the anchors, where half a write may commit
+        if limit > count - 4:  # among the anchors, where half a write may commit
             assert differences in ({}, {"0": "missing", "new": "new"})
         else:
             assert differences == {"0": "missing", "new": "new"}

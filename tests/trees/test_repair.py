@@ -25,7 +25,7 @@ from support.version1 import write_version1
 
 
 def repaired(photos, *options):
-    found = report("repair", "photos.repair", *options, code=0)
+    found = report("repair", "photos.repair", "--revert", *options, code=0)
     assert snapshot("photos") == photos
     fountain("verify", "photos.repair")
     return found
@@ -62,7 +62,7 @@ def test_a_kept_file_does_not_take_a_protected_name():
     write_version1(top, Path("photos.repair"))  # version 2 would leave such a name out
     (top / "empty.damaged").unlink()
     (top / "empty").write_text("edit")
-    fountain("repair", "photos.repair")
+    fountain("repair", "photos.repair", "--revert")
     assert (top / "empty.damaged").read_text() == "protected"
     assert (top / "empty.damaged.1").read_text() == "edit"
 
@@ -85,7 +85,7 @@ def test_one_file_of_several_stripes(short_stripes, harm):
     fountain("protect", "data", "--block-size", "512")
     with rotting("data") as data:
         HARMS[harm](data)
-    fountain("repair", "data.repair")
+    fountain("repair", "data.repair", "--revert")
     assert (snapshot("data"), Path("data.damaged").read_bytes()) == (before, data)
 
 
@@ -129,7 +129,7 @@ def test_a_renamed_single_file_is_copied_back():
     fountain("protect", "data")
     os.rename("data", "backup")
     assert statuses(report("verify", "data.repair", code=1)) == {"data": "moved"}
-    fountain("repair", "data.repair")
+    fountain("repair", "data.repair", "--revert")
     assert snapshot("data") == snapshot("backup")
 
 
@@ -150,7 +150,7 @@ def test_with_too_much_damage_it_restores_what_it_can_and_leaves_the_rest(photos
     with rotting("photos/2023/a.jpg") as data:
         data.extend(b"junk")
     ruined = snapshot_of("big.bin")
-    text = fountain("repair", "photos.repair", code=3).out
+    text = fountain("repair", "photos.repair", "--revert", code=3).out
     assert "big.bin  (245 bad blocks; CANNOT BE REPAIRED)" in text
     assert snapshot("photos") == photos | ruined
     assert not os.path.exists("photos/big.bin.damaged")
@@ -334,7 +334,7 @@ def test_a_damaged_file_is_found_under_another_listed_name(photos, other):
     os.rename("photos/big.bin", "aside")
     os.rename(f"photos/{other}", "photos/big.bin")
     os.rename("aside", f"photos/{other}")
-    fountain("repair", "photos.repair")
+    fountain("repair", "photos.repair", "--revert")
     assert snapshot("photos") == photos
 
 

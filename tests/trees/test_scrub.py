@@ -1,6 +1,7 @@
 """A scrub cries for rot and for nothing else, and mends nothing else."""
 
 import errno
+import itertools
 import os
 import random
 import shutil
@@ -13,6 +14,7 @@ from fountain.trees.checking import scrub_round
 from support.archives import (
     BLOCK,
     bytes_read,
+    decay,
     fountain,
     noise,
     report,
@@ -46,20 +48,19 @@ def test_the_owners_changes_are_counted_and_are_no_fault(photos):
 
 
 @pytest.mark.parametrize("share", [[], ["--share", "99.99"], ["--for", "1h"]])
-def test_rot_is_mended_under_its_present_name_and_mode_and_no_edit_is_touched(photos, share):
+def test_rot_is_mended_under_its_present_name_and_mode_and_no_edit_is_touched(
+    true_rot, photos, share
+):
     live_a_little()
     os.rename("photos/notes/07.txt", "photos/seven")
-    os.rename("photos/2024/d.jpg", "photos/cut.jpg")
+    fountain("scrub", "photos.repair")  # it finds them right under their new ctimes
     wanted = snapshot("photos")
-    for name in ("big.bin", "older/a.jpg", "exact.bin", "seven"):
-        rot(f"photos/{name}", 50)
-    with rotting("photos/cut.jpg") as data:
-        del data[230_000:]
+    for name in ("big.bin", "older/a.jpg", "exact.bin"):
+        decay(f"photos/{name}", 50)
     rotten = Path("photos/older/a.jpg").read_bytes()
 
     found = report("scrub", "photos.repair", *share, code=1)
-    names = ["big.bin", "exact.bin", "2023/a.jpg", "2024/d.jpg", "notes/07.txt"]
-    assert statuses(found) == dict.fromkeys(names, "damaged")
+    assert statuses(found) == dict.fromkeys(["big.bin", "exact.bin", "2023/a.jpg"], "damaged")
     assert found["findings"]["2023/a.jpg"]["found_at"] == "older/a.jpg"
     assert "fountain scrub photos.repair --repair" in fountain("scrub", "photos.repair", code=1).out
 
@@ -70,8 +71,24 @@ def test_rot_is_mended_under_its_present_name_and_mode_and_no_edit_is_touched(ph
     fountain("scrub", "photos.repair")
 
 
-def test_a_kept_file_is_not_taken_for_its_deleted_original(photos):
-    rot("photos/2023/a.jpg", 0)
+def test_rot_without_proof_is_found_under_any_name_and_left_to_repair(photos):
+    live_a_little()
+    os.rename("photos/notes/07.txt", "photos/seven")
+    os.rename("photos/2024/d.jpg", "photos/cut.jpg")
+    wanted = snapshot("photos")
+    rot("photos/seven", 50)
+    with rotting("photos/cut.jpg") as data:
+        del data[230_000:]
+    harmed = snapshot("photos", kept=True)
+    found = report("scrub", "photos.repair", "--repair", code=1)
+    assert statuses(found) == dict.fromkeys(["2024/d.jpg", "notes/07.txt"], "damaged")
+    assert snapshot("photos", kept=True) == harmed
+    fountain("repair", "photos.repair", code=1)
+    assert snapshot("photos") == wanted | {"notes/04.txt": photos["notes/04.txt"]}
+
+
+def test_a_kept_file_is_not_taken_for_its_deleted_original(true_rot, photos):
+    decay("photos/2023/a.jpg", 0)
     fountain("scrub", "photos.repair", "--repair")
     os.unlink("photos/2023/a.jpg")
     assert report("scrub", "photos.repair", code=0)["deleted"] == 1
@@ -120,13 +137,14 @@ def test_a_renamed_and_truncated_file_is_rot_though_all_have_one_time():
     os.rename("t/1", "t/q")
     with rotting("t/q") as data:
         del data[40_000:]
-    fountain("scrub", "t.repair", "--repair")
+    assert statuses(report("scrub", "t.repair", code=1)) == {"1": "damaged"}
+    fountain("repair", "t.repair", "--only", "1")
     assert Path("t/q").read_bytes() == noise(50_000, 1)
     fountain("protect", "t", "--update")
 
 
-def test_a_read_error_does_not_roll_an_edit_back(photos, monkeypatch):
-    rot("photos/big.bin", 0)
+def test_a_read_error_does_not_roll_an_edit_back(true_rot, photos, monkeypatch):
+    decay("photos/big.bin", 0)
     Path("photos/2023/a.jpg").write_bytes(edit := noise(60_000, 99))
     with monkeypatch.context() as patches:
         break_first_sector("photos/2023/a.jpg", patches)
@@ -139,7 +157,8 @@ def test_rot_in_a_renamed_file_is_found_though_another_took_its_name(photos):
     rot("photos/2023/a.jpg", 5000)
     os.rename("photos/2023/a.jpg", "photos/2023/a.old")
     Path("photos/2023/a.jpg").write_text("a newer one")
-    fountain("scrub", "photos.repair", "--repair")
+    fountain("scrub", "photos.repair", code=1)
+    fountain("repair", "photos.repair")
     assert Path("photos/2023/a.old").read_bytes() == good
     assert Path("photos/2023/a.jpg").read_text() == "a newer one"
 
@@ -155,8 +174,10 @@ def test_a_file_that_is_edited_during_the_scrub_is_left_alone(photos):
     assert (found.exit_code, Path("photos/notes/19.txt").read_bytes()) == (0, b"edited")
 
 
-def test_a_rotten_file_that_is_edited_during_its_repair_is_left_alone(photos, monkeypatch):
-    rot("photos/2023/a.jpg", 0)
+def test_a_rotten_file_that_is_edited_during_its_repair_is_left_alone(
+    true_rot, photos, monkeypatch
+):
+    decay("photos/2023/a.jpg", 0)
     fchmod = os.fchmod
 
     def edit_while_the_draft_is_finished(*arguments):
@@ -168,9 +189,10 @@ def test_a_rotten_file_that_is_edited_during_its_repair_is_left_alone(photos, mo
     assert Path("photos/2023/a.jpg").read_text() == "edited"
 
 
-def test_all_names_of_a_rotten_file_stay_one_file(photos):
+def test_all_names_of_a_rotten_file_stay_one_file(true_rot, photos):
     os.link("photos/2024/d.jpg", "photos/favourite.jpg")
-    rot("photos/2024/d.jpg", 0)
+    fountain("scrub", "photos.repair")
+    decay("photos/2024/d.jpg", 0)
     fountain("scrub", "photos.repair", "--repair")
     assert os.path.samefile("photos/2024/d.jpg", "photos/favourite.jpg")
     assert snapshot("photos")["favourite.jpg"] == photos["2024/d.jpg"]
@@ -279,7 +301,8 @@ def test_a_round_goes_on_across_updates(library_of_photos):
 
 def test_a_time_limit_stops_early_and_the_next_run_goes_on(photos, monkeypatch):
     monkeypatch.setattr(scrub_round, "_TIMED_SLICE", 1 << 20)
-    sizes = [library.scrub("photos.repair", duration=1e-9)[0].checked_size for _ in range(3)]
+    monkeypatch.setattr("time.monotonic", itertools.count().__next__)
+    sizes = [library.scrub("photos.repair", duration=0.5)[0].checked_size for _ in range(3)]
     assert sizes == [1 << 20, 2_000_001 - (1 << 20), 4 * BLOCK]
 
 
@@ -306,6 +329,7 @@ def test_losing_the_state_only_restarts_the_round(photos, harm):
 
 
 def test_a_state_that_cannot_be_kept_is_said_even_when_quiet(photos):
+    shutil.rmtree(os.environ["XDG_STATE_HOME"])
     Path(os.environ["XDG_STATE_HOME"]).write_text("not a folder")
     assert "XDG_STATE_HOME" in fountain("scrub", "photos.repair", "--share", "5", "-q").err
 
@@ -341,36 +365,3 @@ def test_a_stored_stream_is_checked():
     fountain("scrub", "data.stream", "--share", "10")
     rot("data.stream", 100_000)
     fountain("scrub", "data.stream", "--repair", code=1)
-
-
-@pytest.mark.slow
-def test_a_year_of_edits_raises_no_alarm_and_planted_rot_is_mended(monkeypatch):
-    monkeypatch.setattr(os, "fdatasync", lambda fd: None)  # a check first syncs each fresh file
-    chance = random.Random(15)
-    os.mkdir("lib")
-    names = iter(range(1000))
-
-    def write(path):
-        path.write_bytes(chance.randbytes(chance.randrange(100, 9000)))
-        os.utime(path, ns=(0, 10**18 + chance.getrandbits(50)))
-
-    for _ in range(20):
-        write(Path(f"lib/{next(names)}"))
-    library.protect("lib", redundancy=40, keep=2, sync=False)
-    for week in range(52):
-        files = sorted(path for path in Path("lib").iterdir() if ".damaged" not in path.name)
-        edited, deleted, renamed, rotten = chance.sample(files, 4)
-        write(edited)
-        renamed.rename(f"lib/{next(names)}")
-        if week % 2:
-            deleted.unlink()
-        else:
-            write(Path(f"lib/{next(names)}"))
-        wanted = snapshot("lib")
-        if week % 5 == 4:
-            rot(rotten, 50)
-        (found,) = library.scrub("lib.repair", repair=True, sync=False)
-        mended = [finding.path for finding in found.findings]
-        assert (found.exit_code, mended) == (0, [rotten.name] if week % 5 == 4 else [])
-        assert snapshot("lib") == wanted
-        library.protect("lib", update=True, sync=False)

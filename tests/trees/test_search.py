@@ -147,5 +147,5 @@ def test_one_inserted_byte_costs_a_repetitive_file_one_block():
     with rotting("log") as data:
         data.insert(10, ord("x"))
     assert report("verify", "log.repair", code=1)["findings"]["log"]["bad_blocks"] <= 1
-    fountain("repair", "log.repair")
+    fountain("repair", "log.repair", "--revert")
     assert Path("log").read_bytes() == good

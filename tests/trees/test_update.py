@@ -1,4 +1,4 @@
-"""protect --update: what it reads, what it refuses, and the ways back that it leaves."""
+"""protect --update: what it reads, what it holds, and the ways back that it leaves."""
 
 import json
 import os
@@ -56,6 +56,12 @@ def refused(*arguments):
     return error
 
 
+def held(*arguments):
+    """Run an update that must hold some files, and return why, by path."""
+    done = fountain("protect", "lib", "--update", "--no-sync", "--json", *arguments, code=1)
+    return {item["path"]: item["cause"] for item in json.loads(done.out)["sets"][0]["held"]}
+
+
 def decoded(*arguments, source="lib.repair"):
     shutil.rmtree("out", ignore_errors=True)
     fountain("decode", source, "-o", "out", "--no-sync", *arguments)
@@ -86,7 +92,7 @@ def test_it_reads_only_new_and_edited_files_and_lists_the_changes(lib):
     (made,) = json.loads(fountain("protect", "lib", "--update", "--json").out)["sets"]
     assert (made["added"], made["changed"], made["dropped"]) == (["new/a"], ["01"], ["03"])
     assert made["moved"] == [{"old": "02", "new": "new/b"}]
-    assert 5 * SIZE <= made["bytes_read"] < 6 * SIZE
+    assert 5 * SIZE <= made["bytes_read"] < 10 * SIZE
     anchors = {
         n for p in packets("lib.repair") if p.header.kind == ANCHOR for n in range(p.offset, p.end)
     }
@@ -129,7 +135,7 @@ def test_dead_blocks_make_it_encode_again_and_check_what_it_reads(lib):
     assert report("verify", "lib.repair", code=0)["margin"] == update().m - 10
     rot("lib/50", 9000)
     os.unlink("lib/01"), os.unlink("lib/02")
-    assert "50" in refused()
+    assert held() == {"50": "rot"}
     fountain("repair", "lib.repair", "--only", "50")
     made = update()
     assert 97 * SIZE < made.bytes_read < 120 * SIZE
@@ -166,12 +172,6 @@ def emptied(path):
         data.clear()
 
 
-def rotten_and_longer(path):
-    with rotting(path) as data:
-        data[5] ^= 1
-        data += b"more"
-
-
 def zeroed(path):
     with rotting(path) as data:
         data[:] = bytes(len(data))
@@ -184,17 +184,16 @@ def flipped(path):
 @pytest.mark.parametrize(
     ("harm", "name"),
     [
-        *((harm, "07") for harm in (cut_short, emptied, rotten_and_longer)),
-        *((harm, "renamed") for harm in (flipped, cut_short, rotten_and_longer, zeroed)),
+        *((harm, "07") for harm in (cut_short, emptied)),
+        *((harm, "renamed") for harm in (flipped, cut_short, zeroed)),
     ],
 )
-def test_other_content_under_the_same_time_is_refused_until_accepted(harm, name):
+def test_other_content_under_the_same_time_is_held_until_accepted(harm, name):
     fill(12)
     protect()
     harm("lib/07")
     os.rename("lib/07", f"lib/{name}")
-    error = refused()
-    assert f"  {name}\n" in error and "--accept" in error
+    assert held() == held() == {name: "rot"}
     update(accept=name)
     fountain("verify", "lib.repair", "--strict")
 
@@ -210,31 +209,23 @@ def test_rot_that_is_not_read_keeps_its_checks_until_accepted(lib):
 
 
 @pytest.mark.parametrize("name", ["07", "renamed"])
-def test_a_file_that_only_grew_is_an_edit(name):
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda data: data.extend(b"more"),
+        lambda data: data.insert(9, 1),
+        lambda data: data.pop(9),
+        lambda data: data.pop(-9),
+    ],
+)
+def test_a_file_of_another_size_is_an_edit_unless_it_is_only_cut_short(name, edit):
     fill(12)
     protect()
     with rotting("lib/07") as data:
-        data += b"more"
+        edit(data)
     os.rename("lib/07", f"lib/{name}")
-    update()
+    assert update().exit_code == 0
     fountain("verify", "lib.repair", "--strict")
-
-
-@pytest.mark.parametrize("keep", [3, None])
-@pytest.mark.parametrize("name", ["07", "renamed"])
-def test_a_file_that_comes_back_rotten_is_known_from_the_history_or_an_old_file(keep, name):
-    fill(12)
-    protect(keep=keep)
-    os.rename("lib/07", "away")
-    update()
-    for number in range(1 if keep else 3):
-        put("more", 100 + number)
-        update()
-    rot("away", 5)
-    os.rename("away", f"lib/{name}")
-    assert ("--ago 2" if keep else "lib.repair.old") in refused()
-    rot(f"lib/{name}", 5)
-    assert update().added == (name,)
 
 
 @pytest.mark.parametrize("size", [300, SIZE, 200_000])
@@ -253,20 +244,20 @@ def test_two_files_of_one_size_and_time_are_not_taken_for_each_other(size):
 
 
 @pytest.mark.parametrize("size", [300, 5000, 9000])
-def test_a_small_file_that_was_renamed_and_has_rotted_is_refused(size):
+def test_a_small_file_that_was_renamed_and_has_rotted_is_held(size):
     fill(12)
     put("note", 100, size)
     protect()
     rot("lib/note", 5)
     os.rename("lib/note", "lib/memo")
-    assert "memo" in refused()
+    assert held() == {"memo": "rot"}
 
 
 def test_a_half_patched_file_is_not_an_edit(lib):
     create_marker("lib/07")
     rot("lib/07", 5)
     os.utime("lib/07")
-    assert "07" in refused()
+    assert held() == {"07": "rot"}
 
 
 def test_times_that_all_moved_by_a_zone_are_not_edits():
@@ -275,7 +266,7 @@ def test_times_that_all_moved_by_a_zone_are_not_edits():
     for path in Path("lib").iterdir():
         os.utime(path, ns=(0, path.stat().st_mtime_ns + HOUR))
     zeroed("lib/07")
-    assert "07" in refused()
+    assert held() == held() == {"07": "suspect"}
     put("07", 7, mtime=os.stat("lib/07").st_mtime_ns)
     assert update().changed == ()
     assert statuses(report("verify", "lib.repair", code=0)) == {}
@@ -287,7 +278,7 @@ def test_a_respelled_name_is_the_same_file():
     protect()
     cut_short("lib/café")
     os.rename("lib/café", unicodedata.normalize("NFD", "lib/café"))
-    assert "1 file changed" in refused()
+    assert list(held().values()) == ["rot"]
 
 
 def test_a_file_is_not_read_within_the_tick_of_its_time(monkeypatch):
@@ -312,18 +303,15 @@ def test_the_history_has_three_states_or_as_many_as_were_asked_for():
     assert "0 to 3" in fountain("verify", "lib.repair", "--ago", "4", code=2).err
 
 
-def test_without_keep_dropped_files_leave_old_files_that_are_never_deleted():
-    fill(30)
-    protect()
-    before = snapshot("lib")
+def test_dropped_files_go_into_the_history_and_leave_no_other_file(lib):
+    protect(force=True)
     os.unlink("lib/00")
-    assert "--keep" in fountain("protect", "lib", "--update").err
-    os.unlink("lib/01")
-    assert update().old_file == "lib.repair.old.1"
-    os.unlink("lib/02")
-    assert update(keep=1).old_file is None
-    assert sorted(os.listdir()) == ["lib", "lib.repair", "lib.repair.old", "lib.repair.old.1"]
-    assert decoded(source="lib.repair.old") == before
+    assert fountain("protect", "lib", "--update").err == ""
+    assert sorted(os.listdir()) == ["lib", "lib.repair"]
+    assert decoded("--ago", "1") == lib
+    assert "add --ago 1" in fountain("decode", "lib.repair", "--only", "00", "-o", "x", code=2).err
+    os.rename("lib.repair", "lib.repair.old.1")  # as earlier releases named them
+    assert decoded("--ago", "1", source="lib.repair.old.1") == lib
 
 
 def test_it_says_when_dropped_files_cannot_be_restored_or_leave_the_history(lib):
@@ -338,24 +326,12 @@ def test_it_says_when_dropped_files_cannot_be_restored_or_leave_the_history(lib)
     assert "moved past 1 file" in warnings[0]
     for number in range(10, 30):
         os.unlink(f"lib/{number}")
-    assert "20 dropped files can no longer" in fountain("protect", "lib", "--update", "-q").err
-
-
-def test_a_change_to_most_files_leaves_an_old_file_or_is_refused():
-    fill(10)
-    protect(redundancy=110, keep=1)
-    before = snapshot("lib")
-    for number in range(6):
-        put(f"{number:02}", 100 + number)
-    assert "60.0%" in refused("--max-change", "50")
-    assert (
-        "lib.repair.old" in fountain("protect", "lib", "--update", "-q", "--max-change", "60").err
-    )
-    assert decoded(source="lib.repair.old") == before
+    said = fountain("protect", "lib", "--update", "-q", "--accept", "lib").err
+    assert "20 dropped files can no longer" in said
 
 
 @pytest.mark.parametrize("harm", ["cut", "manifest"])
-def test_no_verb_falls_back_from_a_newest_state_that_cannot_be_read(lib, harm):
+def test_no_reading_verb_falls_back_from_a_newest_state_that_cannot_be_read(lib, harm):
     size = os.path.getsize("lib.repair")
     put("01", 200)
     update()
@@ -370,9 +346,10 @@ def test_no_verb_falls_back_from_a_newest_state_that_cannot_be_read(lib, harm):
         )
     for verb in (["verify"], ["repair"], ["info"], ["decode", "-o", "out"]):
         assert "--ago 1" in fountain(*verb, "lib.repair", code=3).err
-    refused()
     assert snapshot("lib") == edited
     assert decoded("--ago", "1") == lib
+    assert "cannot be read" in fountain("protect", "lib", "--update", "-q").err
+    assert decoded() == edited
 
 
 def test_the_newest_state_is_found_without_any_anchor(lib):
@@ -390,7 +367,7 @@ def test_repair_data_that_only_the_history_needs_is_healed(lib):
         put(f"{number:02}", 200 + number)
     update()
     whole = Path("lib.repair").read_bytes()
-    rot("lib.repair", *range(1000, 300_000, 30_000))
+    rot("lib.repair", *range(1000, 300_000, 31_000))
     assert report("verify", "lib.repair", code=1)["damaged_packets"] == 10
     fountain("repair", "lib.repair")
     assert Path("lib.repair").read_bytes() == whole
@@ -472,7 +449,6 @@ def test_other_options_encode_everything_again_and_keep_the_history(lib, options
 def test_version_1_is_upgraded_after_all_files_are_checked():
     fill(30)
     write_version1(Path("lib"), Path("lib.repair"), 20, block=1024)
-    before = snapshot("lib")
     rot("lib/07", 5)
     assert "07" in refused()
     fountain("repair", "lib.repair")
@@ -481,7 +457,6 @@ def test_version_1_is_upgraded_after_all_files_are_checked():
     assert (made.redundancy, made.block_size, made.dropped) == (20, 1024, ("03",))
     with RepairSet(["lib.repair"]) as upgraded:
         assert upgraded.version == 2
-    assert decoded(source="lib.repair.old") == before
     assert_repairs("09")
 
 

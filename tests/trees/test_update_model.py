@@ -121,7 +121,7 @@ class Library(RuleBasedStateMachine):
     @rule()
     def repair(self):
         """Put the newest state back. Files that it does not list stay, and so go here."""
-        (result,) = fountain.repair(self.repair_file, sync=False)
+        (result,) = fountain.repair(self.repair_file, revert=True, sync=False)
         assert result.exit_code == 0
         self.meant = dict(self.states[-1])
         for name in contents(self.top).keys() - self.meant.keys():

@@ -168,7 +168,7 @@ def test_in_a_folder_only_a_file_named_repair_is_acted_on(photos):
 
 def test_a_repair_file_with_nothing_left_is_not_passed_over(photos):
     Path("other").write_text("data")
-    fountain("verify", "-q", "photos.repair", "other.repair", code=1)
+    fountain("verify", "-q", "photos.repair", "other.repair", code=4)
     Path("other.repair").write_bytes(bytes(5000))
     for words in ("verify photos.repair other.repair", "verify .", "repair .", "info other.repair"):
         assert "other.repair" in fountain(*words.split(), "-q", code=3).err

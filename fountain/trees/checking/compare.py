@@ -2,37 +2,43 @@
 
 from __future__ import annotations
 
-import errno
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import closing
 from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, LINK
-from fountain.storage.sources import is_bad_medium
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES
 from fountain.text import reason
 from fountain.trees.checking.block_map import BlockMap, BlockReader
 from fountain.trees.checking.find_files import find_in_tree
 from fountain.trees.checking.homes import Homes
+from fountain.trees.checking.judge import Judgement, judge
 from fountain.trees.checking.locate_data import Damage, Located, locate_data
 from fountain.trees.checking.scan import ScanResult, scan_files, whole_files
 from fountain.trees.checking.search_paths import SearchPaths
 from fountain.trees.disk.disk_tree import DiskTree
-from fountain.trees.disk.file_reader import FileReader, Location
+from fountain.trees.disk.file_reader import Location
 from fountain.trees.disk.walk import is_kept_aside
 from fountain.trees.report import (
     DAMAGED,
+    EDITED,
+    GONE,
     MISSING,
     MODIFIED,
     MOVED,
     NEW,
+    ROT,
+    SOUND,
+    SUSPECT,
     TOUCHED,
+    UNKNOWN,
     UNREADABLE,
     Finding,
 )
 from fountain.trees.stored.state import State
+
+_STATUSES = {ROT: DAMAGED, SUSPECT: SUSPECT, EDITED: MODIFIED, UNKNOWN: UNREADABLE}
 
 
 class Comparison(NamedTuple):
@@ -42,8 +48,6 @@ class Comparison(NamedTuple):
     block_map: BlockMap
     findings: Mapping[int, Finding]
     """By entry, in their order."""
-    moved_to: Mapping[int, int]
-    """For each moved entry, the node that it is now."""
     broken: Collection[int]
     """The files whose content lies whole nowhere. Of hard links, only the first name."""
     unrecoverable: BlockRuns
@@ -65,6 +69,11 @@ class Comparison(NamedTuple):
 
     def findings_of(self, entries: Iterable[int]) -> dict[int, Finding]:
         return {entry: self.findings[entry] for entry in entries if entry in self.findings}
+
+    @property
+    def verdicts(self) -> dict[int, str]:
+        """The verdict on each entry that was judged, and is not sound."""
+        return {entry: f.verdict for entry, f in self.findings.items() if f.verdict != SOUND}
 
     def first_name(self, entry: int) -> int:
         """Return the entry under which a hard-linked file's content is recorded."""
@@ -88,7 +97,7 @@ class Comparison(NamedTuple):
         if self.state.manifest.tree.kind(0) != FOLDER:
             return []
         tree = self.disk.tree
-        known = {*self.moved_to.values(), *(self.homes.nodes[e] for e in self.homes.renamed)}
+        known = {self.homes.nodes[entry] for entry in self.homes.renamed}
         return [
             Finding(tree.relative(node), KIND_NAMES[tree.kind(node)], NEW, repairable=None)
             for node in self.disk.unlisted
@@ -109,16 +118,15 @@ def scan_entries(
     return scan_files(state, slices, total, context, from_medium=from_medium)
 
 
-def visibly_changed(state: State, homes: Homes) -> list[int]:
+def visibly_changed(homes: Homes) -> list[int]:
     """Return the files that are gone, or have another size or time."""
-    tree, disk = state.manifest.tree, homes.disk
-    changed = []
-    for entry in tree.of_kind(FILE):
-        node = homes.nodes[entry]
-        has_size = node != ABSENT and disk.tree.sizes[node] == tree.sizes[entry]
-        if not (has_size and disk.has_time(node, tree.times[entry])):
-            changed.append(entry)
-    return changed
+    tree = homes.manifest.tree
+    return [
+        entry
+        for entry in homes.differing
+        if tree.kind(entry) == FILE
+        if homes.nodes[entry] == ABSENT or homes.growth(entry) or not homes.has_time(entry)
+    ]
 
 
 def compare_all(
@@ -169,7 +177,7 @@ def compare_with_changes(
 ) -> Comparison:
     """Judge `entries`. If they are damaged, also read the changed files, which cost margin."""
     if scan.bad_files:
-        changed = visibly_changed(state, homes)
+        changed = visibly_changed(homes)
         scan |= scan_entries(state, homes, changed, context, from_medium=False)
         entries = sorted({*entries, *changed})
     return compare(
@@ -201,40 +209,32 @@ def compare(
     `is_complete` says that every file was read. With `packets_are_intact`, the repair file is
     not read. Unless `thorough`, shifted data is looked for only if the repair data is too little.
     """
-    judge = _Judge(state, homes, scan, context)
-    statuses = {}
-    for entry in entries:
-        if status := judge.status(entry):
-            statuses[entry] = status
-    statuses.update(dict.fromkeys(judge.replaced_by_others(statuses), MODIFIED))
-    spare_nodes = judge.spare_nodes(statuses)
-    equal_nodes = judge.find_equal_nodes(statuses, spare_nodes)
-    moved_to = judge.moved(statuses, equal_nodes)
-
+    judgement = judge(state, homes, scan, context)
+    warn_of_errors(homes, scan, context)
     tree = state.manifest.tree
+    statuses = _statuses(homes, judgement, entries)
+    spare_nodes = _spare_nodes(homes, statuses, scan.bad_blocks, judgement)
+    lacking = [e for e in statuses if e in judgement.wrong and statuses[e] != UNREADABLE]
+    equal_nodes = find_in_tree(state.manifest, homes.disk, lacking, spare_nodes) if lacking else {}
     copies = {
         tree.hard_links.get(entry, entry): Location(homes.disk.path(node))
         for entry, node in equal_nodes.items()
-        if tree.hard_links.get(entry, entry) in judge.wrong
+        if tree.hard_links.get(entry, entry) in judgement.wrong
     }
     used = set(equal_nodes.values())
     spare_nodes = [node for node in spare_nodes if node not in used]
     damage = Damage(
-        judge.wrong, scan.bad_blocks, copies, spare_nodes, is_complete, packets_are_intact
+        judgement.wrong, scan.bad_blocks, copies, spare_nodes, is_complete, packets_are_intact
     )
     located = locate_data(state, homes, damage, search, context, thorough)
 
-    describer = _Describer(judge, located, statuses, context)
-    findings = {
-        entry: describer.finding(entry, status, moved_to.get(entry, ABSENT))
-        for entry, status in statuses.items()
-    }
+    describer = _Describer(state, judgement, located, statuses, context)
+    findings = {entry: describer.finding(entry, status) for entry, status in statuses.items()}
     assessment = located.assessment
     return Comparison(
         state,
         located.block_map,
         findings,
-        moved_to,
         located.broken,
         assessment.unrecoverable,
         assessment.margin,
@@ -242,169 +242,75 @@ def compare(
     )
 
 
-def listing_errors(state: State, disk: DiskTree) -> dict[int, OSError]:
-    """Return why entries could not be seen: their own error, or that of a folder above."""
-    tree = state.manifest.tree
-    errors: dict[int, OSError] = {}
-    for entry in range(len(tree)) if disk.errors else ():
-        parent, node = tree.parents[entry], disk.matches[entry]
-        if entry and parent in errors:
-            errors[entry] = errors[parent]
-        elif node != ABSENT:
-            if disk.path(node) in disk.errors and tree.children(entry):
-                errors[entry] = disk.errors[disk.path(node)]
-        elif entry and disk.matches[parent] != ABSENT:
-            path = os.path.join(disk.path(disk.matches[parent]), os.fsdecode(tree.names[entry]))
-            if path in disk.errors:
-                errors[entry] = disk.errors[path]
-    return errors
+def warn_of_errors(homes: Homes, scan: ScanResult, context: Context) -> None:
+    """Name each path that could not be listed or read."""
+    for path, error in homes.disk.errors.items():
+        context.cannot_read(path, error)
+    for entry, error in scan.errors.items():
+        context.cannot_read(homes.path(entry) or homes.disk.top, error)
 
 
-class _Judge:
-    """Says how each entry differs, from its metadata and the scan."""
-
-    def __init__(self, state: State, homes: Homes, scan: ScanResult, context: Context) -> None:
-        self.state, self.homes, self.disk = state, homes, homes.disk
-        self.tree = state.manifest.tree
-        self._bad_blocks = scan.bad_blocks
-        self.wrong = set(scan.bad_files)
-        """The entries whose homes do not start with their content."""
-        self.errors = listing_errors(state, self.disk) | dict(scan.errors)
-        for entry in homes.aliases:
-            first = self.tree.hard_links[entry]
-            if first in self.wrong:
-                self.wrong.add(entry)
-            if first in scan.errors and homes.nodes[entry] != ABSENT:
-                self.errors[entry] = scan.errors[first]
-        for path, error in self.disk.errors.items():
-            context.cannot_read(path, error)
-        for entry, error in scan.errors.items():
-            context.cannot_read(homes.path(entry) or self.disk.top, error)
-
-    def status(self, entry: int) -> str | None:
-        if entry in self.errors:
-            error = self.errors[entry]
-            if isinstance(error, FileNotFoundError) or error.errno == errno.ENOTDIR:
-                return MISSING
-            if not is_bad_medium(error):
-                return UNREADABLE
-            if self.homes.nodes[entry] == ABSENT:
-                return DAMAGED
-        kind, node = self.tree.kind(entry), self.disk.matches[entry]
-        if kind == FILE and self.homes.nodes[entry] != ABSENT:
-            return self._file_status(entry, self.homes.nodes[entry])
-        if node == ABSENT:
-            return MISSING
-        if kind == FILE or kind != self.disk.tree.kind(node):
-            return MODIFIED
-        if kind == LINK:
-            return None if self.tree.targets[entry] == self.disk.tree.targets[node] else MODIFIED
-        # A folder's time changes whenever a file is added, which is no fault.
-        return None if self.tree.modes[entry] == self.disk.tree.modes[node] else TOUCHED
-
-    def _file_status(self, entry: int, node: int) -> str | None:
-        time = self.tree.times[entry]
-        growth = self.disk.tree.sizes[node] - self.tree.sizes[entry]
-        if entry in self.wrong or entry in self.errors or growth < 0:
-            is_rot = self.disk.is_unedited(node, time) and not self.disk.has_changed(node)
-            return DAMAGED if is_rot else MODIFIED
-        if growth or entry in self.homes.renamed:
-            return MODIFIED
-        has_mode = self.tree.modes[entry] == self.disk.tree.modes[node]
-        return None if has_mode and self.disk.has_time(node, time) else TOUCHED
-
-    def replaced_by_others(self, statuses: Mapping[int, str]) -> list[int]:
-        """Return the entries that only look rotten, as a file with their time took their path."""
-        tree, disk, manifest = self.tree, self.disk, self.state.manifest
-        by_size: dict[int, list[int]] = {}
-        for entry, status in statuses.items():
-            node = self.homes.nodes[entry]
-            if status == DAMAGED and node != ABSENT and not self._is_mostly_at_home(entry):
-                by_size.setdefault(disk.tree.sizes[node], []).append(entry)
-        by_size.pop(0, None)
-        others: dict[int, dict[bytes, int]] = {}
-        for other in tree.of_kind(FILE) if by_size else ():
-            if tree.sizes[other] in by_size:
-                others.setdefault(tree.sizes[other], {})[manifest.digest(other)] = other
-        replaced = []
-        with closing(FileReader()) as reader:
-            for size, by_digest in others.items():
-                for entry in by_size[size]:
-                    if len(by_digest) == 1 and manifest.digest(entry) in by_digest:
-                        continue
-                    node = self.homes.nodes[entry]
-                    digest = reader.digest(disk.path(node), size)
-                    is_another = digest in by_digest and digest != manifest.digest(entry)
-                    if is_another and disk.has_time(node, tree.times[by_digest[digest]]):
-                        replaced.append(entry)
-        return replaced
-
-    def is_whole_at_home(self, entry: int) -> bool:
-        node = self.homes.nodes[entry]
-        if node == ABSENT or entry in self.wrong or entry in self.errors:
-            return False
-        return self.disk.tree.sizes[node] == self.tree.sizes[entry]
-
-    def spare_nodes(self, statuses: Mapping[int, str]) -> list[int]:
-        """Return the nodes that are not, whole or nearly, the home of any entry."""
-        if not statuses:
-            return []
-        nodes = set(self.disk.unlisted)
-        for entry, status in statuses.items():
-            if status not in (TOUCHED, UNREADABLE):
-                nodes.add(self.disk.matches[entry])
-        for entry in statuses:
-            if self.is_whole_at_home(entry) or self._is_mostly_at_home(entry):
-                nodes.discard(self.homes.nodes[entry])
-        nodes.discard(ABSENT)
-        return sorted(nodes)
-
-    def _is_mostly_at_home(self, entry: int) -> bool:
-        node, manifest = self.homes.nodes[entry], self.state.manifest
-        if node == ABSENT or not manifest.block <= self.tree.sizes[entry]:
-            return False
-        span = manifest.placement.span(entry)
-        has_size = self.disk.tree.sizes[node] == self.tree.sizes[entry]
-        return has_size and 2 * self._bad_blocks.count(span) <= len(span)
-
-    def find_equal_nodes(self, statuses: Mapping[int, str], nodes: list[int]) -> dict[int, int]:
-        """Return a node with the right content for each entry that lacks one, if any has it."""
-        lacking = []
-        for entry, status in statuses.items():
-            kind = self.tree.kind(entry)
-            is_broken = kind == FILE and status != UNREADABLE and not self.is_whole_at_home(entry)
-            if is_broken or (kind == LINK and status == MISSING):
-                lacking.append(entry)
-        return find_in_tree(self.state.manifest, self.disk, lacking, nodes) if lacking else {}
-
-    def moved(self, statuses: Mapping[int, str], equal_nodes: Mapping[int, int]) -> dict[int, int]:
-        """Return the nodes of the entries that were moved whole.
-
-        A file that is still at its path, however changed, was copied and not moved.
-        """
-        elsewhere = dict(equal_nodes)
-        for entry in self.homes.renamed:
-            if entry in statuses and self.is_whole_at_home(entry):
-                elsewhere[entry] = self.homes.nodes[entry]
-        taken = {*elsewhere.values(), *(self.homes.nodes[e] for e in self.homes.renamed)}
-        moved = {}
-        for entry, node in elsewhere.items():
-            occupant = self.disk.matches[entry]
+def _statuses(homes: Homes, judgement: Judgement, entries: Sequence[int]) -> dict[int, str]:
+    """Return the word that a report has for each of `entries` that is not exactly as it was."""
+    tree, disk = homes.manifest.tree, homes.disk
+    wanted = entries if isinstance(entries, range) else set(entries)
+    taken = {homes.nodes[entry] for entry in homes.renamed}
+    statuses = {}
+    for entry in sorted({*homes.differing, *judgement.verdicts}):
+        if entry not in wanted:
+            continue
+        verdict, kind = judgement.verdicts.get(entry, SOUND), tree.kind(entry)
+        node, occupant = homes.nodes[entry], disk.matches[entry]
+        if verdict in _STATUSES:
+            statuses[entry] = _STATUSES[verdict]
+        elif verdict == GONE:
+            is_replaced = occupant != ABSENT and entry not in judgement.errors
+            statuses[entry] = MODIFIED if is_replaced else MISSING
+        elif entry in homes.renamed:
+            # A file whose path has another content now was copied and edited, and not moved.
             is_vacated = occupant == ABSENT or occupant in taken
-            if is_vacated or self.disk.tree.kind(occupant) != self.tree.kind(entry):
-                moved[entry] = node
-        # A file that was renamed and has rotted is damaged, even if a sound copy lies elsewhere.
-        return {entry: node for entry, node in moved.items() if statuses[entry] != DAMAGED}
+            statuses[entry] = MOVED if is_vacated or disk.tree.kind(occupant) != kind else MODIFIED
+        elif tree.modes[entry] != disk.tree.modes[node] or (
+            kind == FILE and not homes.has_time(entry)  # a folder's time changes with its files
+        ):
+            statuses[entry] = TOUCHED
+    return statuses
+
+
+def _spare_nodes(
+    homes: Homes, statuses: Mapping[int, str], bad_blocks: BlockRuns, judgement: Judgement
+) -> list[int]:
+    """Return the nodes that are not, whole or nearly, the home of any entry."""
+    if not statuses:
+        return []
+    manifest = homes.manifest
+    nodes = set(homes.disk.unlisted)
+    for entry, status in statuses.items():
+        if status not in (TOUCHED, UNREADABLE):
+            nodes.add(homes.disk.matches[entry])
+    for entry in statuses:
+        if homes.nodes[entry] != ABSENT and not homes.growth(entry):
+            is_large = manifest.tree.sizes[entry] >= manifest.block
+            span = manifest.placement.span(entry) if is_large else range(0)
+            if entry not in judgement.verdicts or 0 < len(span) >= 2 * bad_blocks.count(span):
+                nodes.discard(homes.nodes[entry])
+    return sorted(nodes - {ABSENT})
 
 
 class _Describer:
     """Makes the finding for an entry that differs."""
 
     def __init__(
-        self, judge: _Judge, located: Located, statuses: Mapping[int, str], context: Context
+        self,
+        state: State,
+        judgement: Judgement,
+        located: Located,
+        statuses: Mapping[int, str],
+        context: Context,
     ) -> None:
-        self._judge, self._located = judge, located
-        self._manifest, self._homes, self._disk = judge.state.manifest, judge.homes, judge.disk
+        self._state, self._judgement, self._located = state, judgement, located
+        self._homes = located.block_map.homes
+        self._manifest, self._disk = state.manifest, self._homes.disk
         self._lost = located.block_map.lost()
         self._paths_with_blocks = {p for found in located.block_map.found for p in found.paths}
         self._surely_unrecoverable = self._without_unreadable(statuses, context)
@@ -417,20 +323,20 @@ class _Describer:
         span = self._manifest.placement.span
         readable = (span(e) for e in self._located.broken if statuses.get(e) != UNREADABLE)
         lost = BlockRuns(run for blocks in readable for run in self._lost.within(blocks))
-        return self._judge.state.assess(lost, context).unrecoverable
+        return self._state.assess(lost, context).unrecoverable
 
-    def finding(self, entry: int, status: str, moved_to: int) -> Finding:
+    def finding(self, entry: int, status: str) -> Finding:
         tree = self._manifest.tree
         path, kind = self._manifest.label(entry), KIND_NAMES[tree.kind(entry)]
-        if moved_to != ABSENT:
-            new_path = self._disk.tree.relative(moved_to)
-            return Finding(path, kind, MOVED, renamed=True, found_at=new_path)
-        error = self._judge.errors.get(entry)
+        verdict = self._judgement.verdicts.get(entry, SOUND)
+        if status == MOVED:
+            return Finding(path, kind, status, renamed=True, found_at=self._homes.label(entry))
+        error = self._judgement.errors.get(entry)
         cause = None if error is None or status == MISSING else reason(error)
         if status == UNREADABLE:
-            return Finding(path, kind, status, repairable=None, error=cause)
+            return Finding(path, kind, status, repairable=None, error=cause, verdict=verdict)
         if status == TOUCHED or tree.kind(entry) != FILE:
-            return Finding(path, kind, status, error=cause)
+            return Finding(path, kind, status, error=cause, verdict=verdict)
 
         first, node = tree.hard_links.get(entry, entry), self._homes.nodes[entry]
         is_broken = first in self._located.broken
@@ -443,10 +349,12 @@ class _Describer:
             repairable=self._is_repairable(span),
             bad_blocks=self._lost.count(span),
             shifted=is_broken and self._homes.path(first) in self._paths_with_blocks,
-            grew=is_longer and entry not in self._judge.wrong,
-            renamed=status == DAMAGED and entry in self._homes.renamed,
+            grew=is_longer and entry not in self._judgement.wrong,
+            renamed=verdict != SOUND and entry in self._homes.renamed,
             found_at=self._found_at(entry, first, span),
             error=cause,
+            verdict=verdict,
+            proof=entry in self._judgement.proven,
         )
 
     def _is_repairable(self, span: range) -> bool | None:

@@ -44,6 +44,7 @@ class Archive(NamedTuple):
     lenders: Sequence[str]
     """The other files that were asked for its packets."""
     search: SearchPaths
+    ago: int
 
 
 class _NoBytes(Source):
@@ -143,7 +144,8 @@ def open_archive(
                 f" {show(top)}, and the rest of it is only searched for missing data"
             )
         named = {*lenders, *search.paths}
-        yield Archive(repair_set, state, top, [file for file in used if file in named], search)
+        used = [file for file in used if file in named]
+        yield Archive(repair_set, state, top, used, search, options.ago)
 
 
 def _open_state(

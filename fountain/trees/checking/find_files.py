@@ -9,7 +9,7 @@ from contextlib import closing
 import xxhash
 
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import FILE, LINK
+from fountain.format.repair_file.tree import FILE
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.search_paths import SearchFile
 from fountain.trees.disk.disk_tree import DiskTree
@@ -23,39 +23,16 @@ _TRAILING_ZEROS = 4
 def find_in_tree(
     manifest: Manifest, disk: DiskTree, entries: Collection[int], nodes: Iterable[int]
 ) -> dict[int, int]:
-    """Return, for each of the files and links `entries`, one of `nodes` that equals it."""
-    tree = manifest.tree
-    sizes = {tree.sizes[entry] for entry in entries if tree.kind(entry) == FILE}
-    by_content: dict[bytes, list[int]] = defaultdict(list)
-    by_name: dict[tuple[bytes, bytes], list[int]] = defaultdict(list)
+    """Return, for each of the files `entries`, one of `nodes` that has its content."""
+    sizes = {manifest.tree.sizes[entry] for entry in entries} - {0}
     with closing(FileReader()) as reader:
-        for node in sorted(nodes, reverse=True):
-            if disk.tree.kind(node) == LINK:
-                content = disk.tree.targets[node]
-            elif disk.tree.kind(node) == FILE and disk.tree.sizes[node] in sizes:
-                content = reader.digest(disk.path(node), disk.tree.sizes[node])
-            else:
-                continue
-            by_content[content].append(node)
-            by_name[content, disk.tree.names[node]].append(node)
-
-    # Equal files pair up by name first. Only its name tells one empty file or link from another.
-    found = {}
-    for entry in entries:
-        content = tree.targets[entry] if tree.kind(entry) == LINK else manifest.digest(entry)
-        if namesakes := by_name.get((content, tree.names[entry])):
-            found[entry] = namesakes.pop()
-    taken = set(found.values())
-    for entry in entries:
-        if entry in found or not tree.sizes[entry]:
-            continue
-        equal = by_content.get(manifest.digest(entry), [])
-        while len(equal) > 1 and equal[-1] in taken:
-            equal.pop()
-        if equal:
-            found[entry] = equal[-1]
-            taken.add(equal[-1])
-    return {entry: node for entry, node in found.items() if node != disk.matches[entry]}
+        by_digest = {
+            reader.digest(disk.path(node), disk.tree.sizes[node]): node
+            for node in sorted(nodes, reverse=True)
+            if disk.tree.sizes[node] in sizes
+        }
+    found = {entry: by_digest.get(manifest.digest(entry)) for entry in entries}
+    return {e: node for e, node in found.items() if node is not None and node != disk.matches[e]}
 
 
 def find_twins(

@@ -1,9 +1,10 @@
-"""Decides where the protected file or tree is. The manifest gives one name, and never a path."""
+"""Decides where the protected file or tree is. That is usually beside its repair file."""
 
 from __future__ import annotations
 
 import os
 import stat
+from contextlib import closing
 
 from fountain.errors import UsageError
 from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Manifest
@@ -11,6 +12,8 @@ from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
 from fountain.storage.names import folded_key, unicode_key
+from fountain.storage.register import ArchiveRecord, place_name
+from fountain.storage.scrub_log import ScrubLog
 from fountain.text import show
 
 _ENTRIES_SAMPLED = 1000
@@ -29,6 +32,21 @@ def locate(manifest: Manifest, repair_file: str, base: str | None) -> str:
     """Return the path of the top entry, whether or not it exists."""
     if base is not None:
         return _locate_in_base(manifest, base)
+    beside = _locate_beside(manifest, repair_file)
+    home = os.fsdecode(manifest.home)
+    if home and (is_entered(repair_file, home) or not _resembles(manifest, beside, closely=False)):
+        return home
+    return beside
+
+
+def is_entered(repair_file: str, top: str) -> bool:
+    """Return True if this user has protected or scrubbed that tree with that repair file."""
+    wanted = ArchiveRecord(place_name(repair_file), place_name(top), 0)
+    with closing(ScrubLog(lambda warning: None, create=False)) as log:
+        return (log.get(wanted.key) or [])[:2] == wanted.places
+
+
+def _locate_beside(manifest: Manifest, repair_file: str) -> str:
     folder, own_name = os.path.split(repair_file)
     top = _path_in(folder, manifest.summary.name)
     is_inside = manifest.summary.flags & INSIDE

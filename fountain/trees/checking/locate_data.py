@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.tree import ABSENT, FOLDER
+from fountain.format.repair_file.tree import ABSENT
 from fountain.trees.checking.block_map import BlockMap, FoundBlocks
 from fountain.trees.checking.find_blocks import (
     Region,
@@ -128,7 +128,7 @@ class _Locator:
         self.search_repetitive()
 
     def search_spare_files(self) -> None:
-        regions = self._take_spare_files(self._is_related)
+        regions = self._take_spare_files(lambda node: True)
         self._search_regions(lambda: regions)
 
     def search_outside(self) -> None:
@@ -214,14 +214,6 @@ class _Locator:
         ]
         self._searched_nodes.update(nodes)
         return [Region(self._disk.path(node), 0, sizes[node]) for node in nodes]
-
-    def _is_related(self, node: int) -> bool:
-        """Return False for a single file's neighbour that is like it in neither size nor name."""
-        if self._tree.kind(0) == FOLDER:
-            return True
-        size, stem = self._tree.sizes[0], self._tree.names[0].partition(b".")[0]
-        is_alike = abs(self._disk.tree.sizes[node] - size) < size // 8
-        return is_alike or self._disk.tree.names[node].startswith(stem)
 
     def _doubtful_regions(self, entry: int) -> Iterator[Region]:
         """Yield the stretches of a broken file's home that could hold a shifted block."""

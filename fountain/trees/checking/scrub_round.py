@@ -1,4 +1,4 @@
-"""The round that successive scrubs make through a tree, and what they remember of it.
+"""The round that successive scrubs make through a tree, and what all verbs remember of the tree.
 
 The round follows the manifest's order and starts again at its end, so the next bytes are always the
 least recently checked. A position is kept as a path, which stays in order across updates.
@@ -8,14 +8,18 @@ from __future__ import annotations
 
 import os
 import time
+from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain
+from os.path import realpath
 from typing import Any, NamedTuple
 
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import Tree
 from fountain.portion import Portion
+from fountain.storage.scrub_log import ScrubLog
 from fountain.trees.checking.scan import Slice
 
 _TIMED_SLICE = 32 << 20
@@ -42,7 +46,7 @@ class Mark(NamedTuple):
 
 
 class KnownRot(NamedTuple):
-    """A stretch of a file that a scrub found rotten and did not mend."""
+    """A stretch of a file that was found rotten or suspect, and not mended."""
 
     start: Position
     stop: int
@@ -57,21 +61,39 @@ class Round(NamedTuple):
     rot: Sequence[KnownRot] = ()
     bad_shares: Sequence[tuple[float, float]] = ()
     """The shares of the repair file in which damage was found and not mended."""
+    seals: frozenset[int] = frozenset()
+    """Of the files that were found right under other stamps than the manifest has."""
+    begun: int = 0
+    """The seal of the file in which the round stopped, if that is right so far."""
+    released: Sequence[str] = ()
+    """The held files that have been mended or have come back since the last update."""
+    updated_ns: int | None = None
 
     @classmethod
-    def from_json(cls, value: Any) -> Round:
-        """Return the round that was stored as JSON, or a new one if that is not valid."""
+    def of_tree(cls, value: Any, top: str) -> Round:
+        """Return a tree's round from the log's value for its repair file, or else a new round."""
         try:
-            marks, packets, rot, bad_shares = value
+            marks, packets, rot, shares, seals, begun, released, updated = value[realpath(top)]
             stored = cls(
                 [Mark(_position(start), when and int(when)) for start, when in marks],
                 float(packets) % 1,
                 [KnownRot(_position(start), int(stop), bool(lost)) for start, stop, lost in rot],
-                [(float(start), float(stop)) for start, stop in bad_shares],
+                [(float(start), float(stop)) for start, stop in shares],
+                frozenset(array("Q", bytes.fromhex(seals))),
+                int(begun),
+                list(map(str, released)),
+                updated and int(updated),
             )
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, KeyError):
             return cls()
         return stored if stored.marks else cls()
+
+    def store(self, log: ScrubLog, repair_file: str, top: str) -> None:
+        """Put the round into the log. A repair file has one for each copy of its tree."""
+        old = log.get(log_key(repair_file))
+        fields = self._asdict() | {"seals": array("Q", sorted(self.seals)).tobytes().hex()}
+        rounds = {**(old if isinstance(old, dict) else {}), realpath(top): list(fields.values())}
+        log.put(log_key(repair_file), rounds)
 
     @property
     def oldest_check_ns(self) -> int | None:
@@ -96,12 +118,30 @@ class Round(NamedTuple):
         return [(self.packets, stop)] if stop <= 1 else [(self.packets, 1.0), (0.0, stop - 1)]
 
 
+def log_key(repair_file: str) -> str:
+    return f"tree {realpath(repair_file)}"
+
+
+def recall(repair_file: str, top: str) -> Round:
+    """Return what is remembered of a tree."""
+    with closing(ScrubLog(lambda warning: None, create=False)) as log:
+        return Round.of_tree(log.get(log_key(repair_file)), top)
+
+
+def remember(repair_file: str, top: str, known: Round) -> None:
+    """Store what is known of a tree, if that is news. Only `scrub` complains of a broken log."""
+    old = recall(repair_file, top)
+    if any(one != other and (one or other) for one, other in zip(known, old, strict=True)):
+        with closing(ScrubLog(lambda warning: None)) as log:
+            known.store(log, repair_file, top)
+
+
 def _position(value: Any) -> Position:
     path, offset = value
     return Position(str(path), max(0, int(offset)))
 
 
-def entry_at(tree: Tree, position: Position) -> tuple[int, bool]:
+def _entry_from(tree: Tree, position: Position) -> tuple[int, bool]:
     """Return the first entry that is not before a position's path, and whether it has that path."""
     wanted = Position(position.path).order()
     entry = bisect_left(range(len(tree)), wanted, key=lambda e: Position(tree.relative(e)).order())
@@ -142,7 +182,7 @@ class NextSlices:
                 yield taken
 
     def _whole_round(self) -> Iterator[Slice]:
-        first, is_exact = entry_at(self._tree, self._start)
+        first, is_exact = _entry_from(self._tree, self._start)
         offset = self._start.offset - self._start.offset % self._block if is_exact else 0
         if self.budget == self.total and not self._is_timed:
             offset = 0  # so that every file is read in one piece, and compared with its digest

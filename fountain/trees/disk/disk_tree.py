@@ -10,15 +10,15 @@ import os
 import stat
 from array import array
 from bisect import bisect_left
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, Tree
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, Tree, stored_time
 from fountain.storage.names import folded_key, unicode_key
 from fountain.storage.sources import reading
-from fountain.trees.disk.markers import is_half_patched
-from fountain.trees.disk.times import is_unchanged, zone_shift
+from fountain.trees.disk.neighbours import neighbours_like
 from fountain.trees.disk.walk import Walk
 
 
@@ -38,7 +38,8 @@ class DiskTree(NamedTuple):
     """The name on disk of each entry that is spelled differently there."""
     errors: Mapping[str, OSError]
     """Why some paths could not be listed."""
-    zone_shift: int
+    change_times: Sequence[float]
+    """When each node's inode last changed, in seconds. A rename changes it, too."""
     found: bool
     """Whether the top is there, and of the right kind."""
 
@@ -59,17 +60,9 @@ class DiskTree(NamedTuple):
         node = self.matches[entry]
         return node if node != ABSENT and self.tree.kind(node) == FILE else ABSENT
 
-    def has_time(self, node: int, time: int) -> bool:
-        """Return True if a node's time is `time`, as far as its file system can keep one."""
-        return is_unchanged(time, self.tree.times[node], self.zone_shift)
-
     def inode(self, node: int) -> int:
         """Return a number that is equal for all names of one file."""
         return self.tree.hard_links.get(node, node)
-
-    def is_unedited(self, node: int, time: int) -> bool:
-        """Return True if a file has the time `time`, or lost it to an interrupted patch."""
-        return self.has_time(node, time) or is_half_patched(self.path(node), self.tree.times[node])
 
     def has_changed(self, node: int) -> bool:
         """Return True if a file was written to or removed since it was listed."""
@@ -77,32 +70,43 @@ class DiskTree(NamedTuple):
             status = os.lstat(self.path(node))
         except OSError as error:
             return error.errno in (errno.ENOENT, errno.ENOTDIR)
-        return (status.st_size, status.st_mtime_ns) != (
-            self.tree.sizes[node],
-            self.tree.times[node],
-        )
+        tree = self.tree
+        return (status.st_size, stored_time(status)) != (tree.sizes[node], tree.times[node])
 
 
-def read_disk_tree(manifest: Manifest, top: str, repair_file: str) -> DiskTree:
+def read_disk_tree(manifest: Manifest, top: str, repair_file: str, context: Context) -> DiskTree:
     """List the file or tree at `top`. It reads no file's content."""
     listed = manifest.tree
     is_tree = listed.kind(0) == FOLDER
     errors: dict[str, OSError] = {}
-    root, tree = top, Tree()
-    matches = array("i", [ABSENT]) * len(listed)
     with reading(top):
         status = _status_or_none(top)
         kind = None if status is None else stat.S_IFMT(status.st_mode)
         if is_tree and kind == FOLDER:
-            tree = Walk(top, repair_file, errors.__setitem__, rules=manifest.rules).tree
-            matches = match_entries(listed, tree, top)
-        elif status is not None and kind in KIND_NAMES:
+            walk = Walk(top, repair_file, errors.__setitem__, rules=manifest.rules, listed=listed)
+            return match_tree(listed, walk.tree, walk.change_times, top, errors)
+        if status is not None and kind in KIND_NAMES:
+            tree = Tree()
             tree.add(0, os.fsencode(os.path.basename(top)), status)
-            matches[0] = 0
-        elif status is None and not is_tree:
+            return match_tree(listed, tree, [status.st_ctime], top, errors)
+        root, tree = top, Tree()
+        if status is None and not is_tree:
             root = os.path.dirname(top) or "."
-            tree = Walk(root, repair_file, lambda path, error: None, descend=False).tree
+            tree = neighbours_like(listed, root, context)
+    matches, unlisted = array("i", [ABSENT]) * len(listed), array("I", range(1, len(tree)))
+    return DiskTree(top, root, tree, matches, unlisted, {}, errors, [0.0] * len(tree), False)
 
+
+def match_tree(
+    listed: Tree, tree: Tree, change_times: Sequence[float], top: str, errors: Mapping[str, OSError]
+) -> DiskTree:
+    """Match the entries of a manifest by path with a tree that was listed at `top`."""
+    found = tree.kind(0) == listed.kind(0)
+    if (tree.parents, tree.names[1:]) == (listed.parents, listed.names[1:]):
+        tree.names[1:] = listed.names[1:]  # one copy of a million names is enough
+        matches = array("i", range(len(tree)))
+        return DiskTree(top, top, tree, matches, array("I"), {}, errors, change_times, found)
+    matches = _match_entries(listed, tree, top)
     is_listed = bytearray(len(tree))
     spellings = {}
     for entry, node in enumerate(matches):
@@ -110,17 +114,11 @@ def read_disk_tree(manifest: Manifest, top: str, repair_file: str) -> DiskTree:
             continue
         is_listed[node] = True
         if tree.names[node] == listed.names[entry]:
-            tree.names[node] = listed.names[entry]  # one copy of a million names is enough
+            tree.names[node] = listed.names[entry]
         elif entry:
             spellings[entry] = tree.names[node]
     unlisted = array("I", (node for node in range(1, len(tree)) if not is_listed[node]))
-    shift = zone_shift(
-        (listed.times[entry], tree.times[node])
-        for entry, node in enumerate(matches)
-        if node != ABSENT and listed.sizes[entry] == tree.sizes[node] > 0
-    )
-    found = kind == listed.kind(0)
-    return DiskTree(top, root, tree, matches, unlisted, spellings, errors, shift, found)
+    return DiskTree(top, top, tree, matches, unlisted, spellings, errors, change_times, found)
 
 
 def _status_or_none(path: str) -> os.stat_result | None:
@@ -130,7 +128,7 @@ def _status_or_none(path: str) -> os.stat_result | None:
         return None
 
 
-def match_entries(listed: Tree, tree: Tree, top: str) -> array[int]:
+def _match_entries(listed: Tree, tree: Tree, top: str) -> array[int]:
     """Return for each listed entry the node at its path in `tree`, which is at `top`, or ABSENT.
 
     A name in another Unicode form is the same name. One in another case is only where the file

@@ -31,6 +31,7 @@ class FileReader:
     """
 
     def __init__(self) -> None:
+        self.bytes_read = 0
         self._source: FileSource | None = None
 
     def read(self, path: str, offset: int, buffer: memoryview) -> int:
@@ -40,6 +41,7 @@ class FileReader:
         except OSError:
             count = 0
         fill_with_zeros(buffer[count:])
+        self.bytes_read += count
         return count
 
     def digest(self, path: str, size: int, offset: int = 0) -> bytes:

@@ -14,6 +14,7 @@ from fountain.text import reason
 from fountain.trees.stored.stripe_passes import fill_with_zeros
 
 BUSY = "it changed while it was read"
+DIFFERS = "it does not match its checks"
 
 _OPEN_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 

@@ -1,7 +1,8 @@
-"""Marker files, which show that a file's new time comes from an interrupted patch.
+"""Marker files, which show that an interrupted repair, and no edit, has changed a file.
 
 A write changes a file's time, so the next run would take a half-patched file for an edit. The
 patcher puts the time back after each batch of writes, and an empty marker covers the time between.
+Where there are no hard links, it also covers the moment in which a rebuilt file has no name.
 """
 
 import os
@@ -10,6 +11,8 @@ from contextlib import suppress
 import xxhash
 
 PATCH_SUFFIX = ".fountain-patch"
+PAGE = 4096
+"""A patch of a file's end is padded to a multiple of this, and then cut."""
 
 _COVERED_NS = 60 * 10**9
 """How long after a marker's time a change to its file counts as the patcher's."""
@@ -29,6 +32,10 @@ def create_marker(path: str) -> None:
 def remove_marker(path: str) -> None:
     with suppress(OSError):
         os.unlink(_marker_path(path))
+
+
+def is_marked(path: str) -> bool:
+    return os.path.lexists(_marker_path(path))
 
 
 def is_half_patched(path: str, mtime_ns: int) -> bool:

@@ -12,6 +12,7 @@ from fountain.errors import LimitError
 from fountain.format.repair_file.manifest import Rules
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import (
+    ABSENT,
     FILE,
     FOLDER,
     KIND_NAMES,
@@ -38,8 +39,8 @@ _NO_RULES = Rules()
 class Walk:
     """The tree at `top`, without repair files and the work files of a job that was killed.
 
-    `trouble` is told of each path that cannot be read, and may raise. With `kept_aside` false, the
-    NAME.damaged files of earlier repairs are left out too.
+    `trouble` is told of each path that cannot be read, and may raise. What `listed` has is taken
+    whatever the rules say.
     """
 
     def __init__(
@@ -48,13 +49,10 @@ class Walk:
         repair_file: str,
         trouble: Callable[[str, OSError], object],
         *,
-        descend: bool = True,
         rules: Rules = _NO_RULES,
-        kept_aside: bool = True,
+        listed: Tree | None = None,
     ) -> None:
         self.tree = Tree()
-        self.groups: set[int] = set()
-        """The groups that own the entries."""
         self.special: list[str] = []
         """Devices, pipes and sockets, which hold no data and are left out."""
         self.change_times = array("d")
@@ -62,12 +60,15 @@ class Walk:
         self._top = top
         self._trouble = trouble
         self.selection = Selection(rules)
-        self._kept_aside = kept_aside
+        self._listed = listed or Tree()
+        self._listed_folders = {0: 0}
+        """For each folder, the listed one at its path, or ABSENT."""
+        self._devices: dict[int, int] = {}
         self._own_folder, self._own_name = os.path.split(os.fsencode(os.path.realpath(repair_file)))
         self._first_names: dict[tuple[int, int], int] = {}
         self._add(0, os.fsencode(os.path.basename(top) or "root"), os.stat(top))
         entry = 0
-        while entry < (len(self.tree) if descend else 1):
+        while entry < len(self.tree):
             if self.tree.kind(entry) == FOLDER:
                 self._list(entry)
             entry += 1
@@ -85,7 +86,7 @@ class Walk:
             raise LimitError(
                 f"{show(self._top)} has more than {MAX_ENTRIES:,} files; take its folders singly"
             )
-        for name in names if self._kept_aside else _without_kept_aside(path, names):
+        for name in names:
             if len(prefix) + len(name) > MAX_PATH:
                 raise LimitError(f"{show(self._top)} has a path of more than {MAX_PATH:,} bytes")
             try:
@@ -93,14 +94,14 @@ class Walk:
             except FileNotFoundError:
                 continue
             except OSError as error:
-                if self.selection.takes(prefix + name, is_folder=False):
+                if self._takes(folder, name, prefix + name, is_folder=False):
                     self._trouble(os.fsdecode(os.path.join(path, name)), error)
 
     def _visit(self, folder: int, folder_path: bytes, name: bytes, relative: bytes) -> None:
         path = folder_path + b"/" + name
         status = os.lstat(path)
         kind = stat.S_IFMT(status.st_mode)
-        if self.selection and not self.selection.takes(relative, kind == FOLDER):
+        if self.selection and not self._takes(folder, name, relative, kind == FOLDER):
             return
         if kind not in KIND_NAMES:
             self.special.append(os.fsdecode(path))
@@ -109,12 +110,26 @@ class Walk:
         elif kind == FOLDER or not self._is_ours(folder_path, name):
             self._add(folder, name, status)
 
+    def _takes(self, folder: int, name: bytes, relative: bytes, is_folder: bool) -> bool:
+        return self.selection.takes(relative, is_folder) or self._find(folder, name) != ABSENT
+
+    def _find(self, folder: int, name: bytes) -> int:
+        """Return the listed entry at a name in one of the tree's folders, or ABSENT."""
+        parent = self._listed_folders[folder]
+        return (
+            ABSENT if parent == ABSENT else self._listed.find(self._listed.children(parent), name)
+        )
+
     def _add(self, folder: int, name: bytes, status: os.stat_result, target: bytes = b"") -> None:
         tree, entry = self.tree, len(self.tree)
         tree.add(folder, name, status, target)
         self.change_times.append(status.st_ctime)
-        if not target:
-            self.groups.add(status.st_gid)
+        if stat.S_ISDIR(status.st_mode):
+            self._devices[entry] = status.st_dev
+            if status.st_dev != self._devices[folder]:
+                tree.mounts.add(entry)
+            if entry:
+                self._listed_folders[entry] = self._find(folder, name)
         if status.st_nlink > 1 and tree.kind(entry) == FILE and status.st_size and status.st_ino:
             first = self._first_names.setdefault((status.st_dev, status.st_ino), entry)
             is_same = (tree.sizes[first], tree.times[first]) == (status.st_size, tree.times[entry])
@@ -130,21 +145,9 @@ class Walk:
 
 
 def is_kept_aside(tree: Tree, entry: int) -> bool:
-    """Return True if an entry that is not protected is named like what a repair leaves."""
-    return is_kept_name(tree.names[entry])
-
-
-def _without_kept_aside(folder: bytes, names: list[bytes]) -> list[bytes]:
-    """Return the names without each file NAME.damaged that lies beside NAME."""
-    present = set(names)
-    return [
-        name
-        for name in names
-        if not _has_original(name, present) or os.path.isdir(os.path.join(folder, name))
-    ]
-
-
-def _has_original(name: bytes, present: set[bytes]) -> bool:
-    if not is_kept_name(name):
+    """Return True for a file or link NAME.damaged that lies beside NAME, as a repair left it."""
+    name = tree.names[entry]
+    if not entry or not is_kept_name(name) or tree.kind(entry) == FOLDER:
         return False
-    return len(name) >= _SHORTENED or name.rpartition(b".damaged")[0] in present
+    original = tree.find(tree.children(tree.parents[entry]), name.rpartition(b".damaged")[0])
+    return original != ABSENT or len(name) >= _SHORTENED

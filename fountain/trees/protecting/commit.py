@@ -149,6 +149,7 @@ def _append(to: Destination, storing: Storing, write_parts: WriteParts) -> None:
         except Exception:
             with suppress(OSError):
                 os.ftruncate(fd, start)
+                os.utime(fd, ns=(status.st_atime_ns, status.st_mtime_ns))  # for the next attempt
             raise
         writer.write_bytes(catalog.anchor_packets(to.set_id))
         _flush(to, fd)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fountain.reports import Report
+from fountain.trees.report import Held
 
 
 class Move(NamedTuple):
@@ -51,24 +52,24 @@ class Protected(Report):
     moved: Sequence[Move] = field(default=(), repr=False)
     dropped: Sequence[str] = field(default=(), repr=False)
     skipped: Sequence[Skipped] = ()
+    held: Sequence[Held] = ()
+    """The files that stay protected as they were."""
     bytes_read: int = 0
     """From the protected files and from repair files."""
     space_needed: int = 0
     """The most free space that the run takes at any time."""
     states: int = 1
     """How many states the repair file holds."""
-    old_file: str | None = None
-    """Where the last repair file was kept."""
     dry_run: bool = False
 
     @property
     def exit_code(self) -> int:
-        return 1 if self.skipped else 0
+        return 1 if self.skipped or self.held else 0
 
     def as_json(self) -> dict[str, object]:
         document = super().as_json()
         for name in ("added", "changed", "dropped"):
             document[name] = list(getattr(self, name))
-        for name in ("moved", "skipped"):
+        for name in ("moved", "skipped", "held"):
             document[name] = [item._asdict() for item in getattr(self, name)]
         return document

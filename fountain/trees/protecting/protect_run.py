@@ -8,38 +8,43 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import NamedTuple
+
+import xxhash
 
 from fountain.context import Context
 from fountain.errors import StorageError
 from fountain.format.repair_file.catalog import StateRecord
 from fountain.format.repair_file.layout import PERCENT
-from fountain.format.repair_file.manifest import CHECK, Manifest
-from fountain.format.repair_file.tree import ABSENT
+from fountain.format.repair_file.manifest import CHECK, DIGEST, Manifest
+from fountain.format.repair_file.tree import ABSENT, FILE, same_time
 from fountain.format.repair_file.version2 import pack_manifest
-from fountain.messages import Command
 from fountain.text import show
-from fountain.trees.disk.input_files import BUSY, FilesFailed, StateReader
-from fountain.trees.protecting import update
-from fountain.trees.protecting.changes import is_same_state
+from fountain.trees.disk.input_files import BUSY, DIFFERS, FilesFailed, StateReader
 from fountain.trees.protecting.commit import Destination, complete_commit, plan_storing, store
 from fountain.trees.protecting.first_pass import FileChecks, read_files
 from fountain.trees.protecting.last_file import LastFile
 from fountain.trees.protecting.new_state import NewSegment, Settings, StateBuilder
-from fountain.trees.protecting.protect_options import ProtectOptions, paths_from_top
-from fountain.trees.protecting.protect_report import Move, Protected, Skipped
+from fountain.trees.protecting.protect_options import ProtectOptions
+from fountain.trees.protecting.protect_report import Protected
 from fountain.trees.protecting.second_pass import FilesDiffer, SegmentEncoder
 from fountain.trees.protecting.segment_plan import split_files
-from fountain.trees.protecting.snapshot import LeaveOut, Snapshot
-from fountain.trees.protecting.update import Comparison, Loss
+from fountain.trees.protecting.snapshot import Snapshot
 from fountain.trees.protecting.work_files import Journal
 from fountain.trees.stored.packet_writer import PacketWriter
 from fountain.trees.stored.repair_set import RepairSet
 
-DEFAULT_KEEP = 3
-
 _CHECKED_WHOLE = 1 << 20
 """An update that finds nothing to do reads a repair file of up to this size for damage."""
 _JOURNAL_ENTRY_BYTES = 64
+
+
+class Comparison(NamedTuple):
+    """What is known of each entry of a snapshot once the new and edited files are read."""
+
+    digests: bytearray
+    origins: Sequence[int]
+    checks: FileChecks
 
 
 @dataclass(frozen=True)
@@ -72,49 +77,43 @@ class Run:
     def earlier_states(self) -> Sequence[StateRecord]:
         return () if self.last is None or self.last.catalog is None else self.last.catalog.states
 
-    def attempt(self, snapshot: Snapshot, skipped: Sequence[Skipped]) -> Protected:
-        """Record the snapshot. Raises FilesFailed or LeaveOut if it must lose some files."""
-        if self.options.set_id is not None:
-            snapshot.tree.stamps = array("Q", [0]) * len(snapshot.tree)
+    def attempt(self, snapshot: Snapshot, dropped: int) -> Protected:
+        """Record the snapshot, which drops so many files. Raises FilesFailed if some fail."""
         comparison = self._compare(snapshot)
-        if self.last is not None and skipped:
-            comparison = _without_skipped(comparison, self.last.manifest, skipped)
-        loss = Loss(0.0, False)
-        if self.last is not None:
-            loss = update.assess_loss(self.last, comparison.changes, self.options.max_change)
         builder = self._plan(snapshot, comparison)
         manifest = builder.manifest()
-        if self._is_current(manifest):
+        if not builder.new_segments and self._is_current(manifest):
             result = self._leave_as_it_is(snapshot)
         else:
-            result = self._store(snapshot, comparison, loss, builder, manifest)
-        changes = comparison.changes
-        old_label = manifest.label if self.last is None else self.last.manifest.label
+            result = self._store(snapshot, comparison, dropped, builder, manifest)
         own_bytes = 0 if self.last is None else self.last.repair_set.bytes_read
-        return replace(
-            result,
-            added=tuple(map(snapshot.label, changes.added)),
-            changed=tuple(map(snapshot.label, changes.changed)),
-            moved=tuple(Move(old_label(old), snapshot.label(new)) for old, new in changes.moved),
-            dropped=tuple(map(old_label, changes.dropped)),
-            skipped=tuple(skipped),
-            bytes_read=result.bytes_read + snapshot.bytes_read.total + own_bytes,
-        )
+        return replace(result, bytes_read=result.bytes_read + snapshot.bytes_read.total + own_bytes)
 
     def _compare(self, snapshot: Snapshot) -> Comparison:
-        def read(entries: Sequence[int], digests: bytearray) -> FileChecks:
-            if self._reads_nothing:
-                snapshot.bytes_read.add(sum(snapshot.tree.sizes[entry] for entry in entries))
-                entries = ()
-            block, keep_going = self.settings.block, self.options.keep_going
-            return read_files(
-                snapshot, entries, block, digests, self.journal, self.context, keep_going
-            )
-
-        if self.last is None:
-            return update.read_all(snapshot, read)
-        accepted = paths_from_top(self.options.accept, snapshot.top, "accept")
-        return update.compare(snapshot, self.last, accepted, self.reads_all, read, self.context)
+        tree, origins = snapshot.tree, snapshot.origins
+        digests = bytearray(DIGEST * len(tree))
+        unknown = array("I")
+        for entry in tree.stored_files():
+            if self.last is None or self.reads_all or origins[entry] == ABSENT:
+                unknown.append(entry)
+            else:
+                digest = self.last.manifest.digest(origins[entry])
+                digests[DIGEST * entry : DIGEST * (entry + 1)] = digest
+        if self._reads_nothing:
+            snapshot.bytes_read.add(sum(tree.sizes[entry] for entry in unknown))
+            del unknown[:]
+        block, keep_going = self.settings.block, self.options.keep_going
+        checks = read_files(
+            snapshot, unknown, block, digests, self.journal, self.context, keep_going
+        )
+        for entry in tree.of_kind(FILE):
+            first = tree.hard_links.get(entry, entry)
+            if not tree.sizes[entry]:
+                digests[DIGEST * entry : DIGEST * (entry + 1)] = xxhash.xxh3_128_digest(b"")
+            elif first != entry:
+                digest = bytes(digests[DIGEST * first : DIGEST * (first + 1)])
+                digests[DIGEST * entry : DIGEST * (entry + 1)] = digest
+        return Comparison(digests, origins, checks)
 
     @property
     def _reads_nothing(self) -> bool:
@@ -139,22 +138,20 @@ class Run:
         if last is None or self.starts_afresh:
             builder.encode(array("I", tree.stored_files()), (), checks_of)
             return builder
-        split = split_files(
-            tree, comparison.origins, last.manifest, snapshot.held, snapshot.outdated
-        )
-        if outdated := [
-            entry for entry in chain(split.merged, split.new) if entry in snapshot.held
-        ]:
-            raise LeaveOut(outdated)  # they have changed, so they cannot be encoded as they were
+        split = split_files(tree, comparison.origins, last.manifest, tree.held, ())
         builder.keep(split, comparison.origins, last.manifest)
         builder.encode(split.merged, split.new, checks_of)
         return builder
 
     def _is_current(self, manifest: Manifest) -> bool:
         last = self.last
-        if last is None or last.catalog is None or self.starts_afresh:
+        if last is None or last.catalog is None or last.ago or self.starts_afresh:
             return False
-        remembered = (last.repair_set.set_id, last.catalog.keep, last.catalog.repair_size)
+        remembered = (
+            last.repair_set.set_id,
+            last.catalog.keep or self.settings.keep,
+            last.catalog.repair_size,
+        )
         wanted = (self.destination.set_id, self.settings.keep, self.settings.repair_size)
         return remembered == wanted and is_same_state(last.manifest, manifest)
 
@@ -194,14 +191,11 @@ class Run:
         self,
         snapshot: Snapshot,
         comparison: Comparison,
-        loss: Loss,
+        dropped: int,
         builder: StateBuilder,
         manifest: Manifest,
     ) -> Protected:
         to, last, settings = self.destination, self.last, self.settings
-        lost = comparison.changes.lost
-        has_history = settings.keep and self.earlier_states
-        keeps_old = loss.is_massive or (bool(lost) and not has_history)
         data = pack_manifest(manifest)
         manifest_part = builder.manifest_part(data)
         record = StateRecord(
@@ -209,15 +203,14 @@ class Run:
             time=self.started_ns,
             files=manifest.summary.files,
             size=manifest.summary.size,
-            dropped=0 if keeps_old else len(lost),
+            dropped=dropped,
             manifest=manifest_part.tag,
             segments=tuple(segment.tag for segment in manifest.segments),
         )
-        keep = settings.keep or DEFAULT_KEEP
-        states = [record, *self.earlier_states][:keep]
+        states = [record, *self.earlier_states][: settings.keep]
         segments = builder.new_segments
         parts = [manifest_part, *(part for new in segments for part in (new.checks, new.repair))]
-        storing = plan_storing(to, states, parts, settings.keep, settings.repair_size, keeps_old)
+        storing = plan_storing(to, states, parts, settings.keep, settings.repair_size, False)
         result = self._report(
             "updated" if to.replaces else "created", manifest, storing.size, len(states)
         )
@@ -229,18 +222,18 @@ class Run:
         if self.options.dry_run:
             unread = min(encoded * manifest.block, manifest.summary.size)
             unread += sum(part.stored_size for part in storing.copied)
-            return replace(
-                result, bytes_read=unread, old_file=f"{to.path}.old" if keeps_old else None
-            )
+            return replace(result, bytes_read=unread)
 
         def write_parts(writer: PacketWriter) -> None:
             writer.write_pages(manifest_part, len(data), lambda at, size: data[at : at + size])
             self._encode(snapshot, comparison, manifest, segments, writer)
 
-        old_file = store(to, storing, write_parts, keeps_old)
-        if last is not None:
-            self._finish_update(snapshot, comparison, loss, old_file if keeps_old else None)
-        return replace(result, old_file=old_file, repair_size=os.path.getsize(to.path))
+        store(to, storing, write_parts, False)
+        if last is not None and last.catalog is not None and last.repair_set.file.store.met_damage:
+            last.repair_set.close()
+            with RepairSet([to.path]) as repair_set:
+                self._heal(snapshot, repair_set)
+        return replace(result, repair_size=os.path.getsize(to.path))
 
     def _encode(
         self,
@@ -273,34 +266,10 @@ class Run:
             )
             raise FilesFailed(failure.causes | others) from failure
         except FilesDiffer as differing:
-            self._explain(snapshot, comparison, differing.entries)
+            known = comparison.origins
+            causes = {e: BUSY if known[e] == ABSENT else DIFFERS for e in sorted(differing.entries)}
+            raise FilesFailed(causes | snapshot.changed_since(causes)) from None
         snapshot.require_unchanged(chain(*encoded_files))
-
-    def _explain(self, snapshot: Snapshot, comparison: Comparison, entries: set[int]) -> None:
-        """Raise for files that failed their checks: for rot if they were known and are at rest."""
-        edited = snapshot.changed_since(entries)
-        rotten = [e for e in entries if e not in edited and comparison.origins[e] != ABSENT]
-        if rotten:
-            update.refuse_rot(
-                snapshot, rotten, Command("scrub", self.destination.path, repair=True)
-            )
-        raise FilesFailed(dict.fromkeys(sorted(entries), BUSY) | edited)
-
-    def _finish_update(
-        self,
-        snapshot: Snapshot,
-        comparison: Comparison,
-        loss: Loss,
-        old_file: str | None,
-    ) -> None:
-        """Warn of what was dropped, and heal packets that were copied with damage."""
-        assert self.last is not None
-        keep = self.settings.keep or DEFAULT_KEEP
-        update.warn_of_losses(self.last, comparison.changes, loss, old_file, keep, self.context)
-        if self.last.catalog is not None and self.last.repair_set.file.store.met_damage:
-            self.last.repair_set.close()
-            with RepairSet([self.destination.path]) as repair_set:
-                self._heal(snapshot, repair_set)
 
     def _report(self, action: str, manifest: Manifest, repair_size: int, states: int) -> Protected:
         summary = manifest.summary
@@ -325,11 +294,13 @@ class Run:
         )
 
 
-def _without_skipped(
-    comparison: Comparison, last: Manifest, skipped: Sequence[Skipped]
-) -> Comparison:
-    """A skipped file that could not be held is still there, so it does not count as dropped."""
-    paths = {item.path for item in skipped}
-    changes = comparison.changes
-    dropped = [entry for entry in changes.dropped if last.tree.relative(entry) not in paths]
-    return comparison._replace(changes=changes._replace(dropped=dropped))
+def is_same_state(old: Manifest, new: Manifest) -> bool:
+    """Return True if nothing differs but stamps, the times of folders and links, or a precision."""
+    columns = ("names", "parents", "modes", "targets", "hard_links", "owners", "groups", "mounts")
+    before, now = old.tree, new.tree
+    return (
+        (old.digests, old.rules, old.summary.flags) == (new.digests, new.rules, new.summary.flags)
+        and (old.max_change, old.home, before.held) == (new.max_change, new.home, now.held)
+        and all(getattr(before, name) == getattr(now, name) for name in columns)
+        and all(same_time(before.times[entry], now.times[entry]) for entry in before.of_kind(FILE))
+    )

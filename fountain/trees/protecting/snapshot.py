@@ -1,43 +1,35 @@
-"""The tree that a run of `protect` is to record: what is on disk, less what must be skipped."""
+"""The tree that a run of `protect` is to record: what is on disk, with the held entries."""
 
 from __future__ import annotations
 
+import copy
 import os
-import time
 from array import array
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
 
-from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree, same_time, stored_time
-from fountain.trees.disk.disk_tree import match_entries
+from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree, stored_time
+from fountain.storage.names import fit_name
+from fountain.trees.checking.homes import Homes
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, InputReader, cause_of
-
-_SECOND_NS = 10**9
-_COARSE_TICK_NS = 2 * _SECOND_NS
-_FINE_TICK_NS = 20 * 10**6
-"""More than the step of a kernel's clock for file times, and of exFAT's."""
-
-
-class LeaveOut(Exception):
-    """The snapshot must be tried again without these entries."""
-
-    def __init__(self, entries: list[int]) -> None:
-        super().__init__(entries)
-        self.entries = entries
+from fountain.trees.disk.settling import settle
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The entries under `top`, with their sizes and times when they were listed."""
+    """The entries under `top`, as they were listed. Those in `tree.held` must not be read."""
 
     top: str
     tree: Tree
-    change_times: array[float]
+    change_times: Sequence[float]
     bytes_read: ByteCount
-    held: Collection[int] = field(default=frozenset())
-    """Entries that cannot be read now, and stay as the last state had them."""
-    outdated: Collection[int] = field(default=frozenset())
-    """Those of them that are known to have changed since."""
+    origins: Sequence[int]
+    """For each stored file, the last state's stored file with its content, or ABSENT."""
+    bases: Mapping[int, int]
+    """For each edited file, the last state's stored file that it replaces."""
 
     def path(self, entry: int) -> str:
         return self.tree.path(self.top, entry)
@@ -45,14 +37,6 @@ class Snapshot:
     def label(self, entry: int) -> str:
         """Return what a report calls an entry."""
         return self.tree.relative(entry) or os.fsdecode(self.tree.names[0])
-
-    def namesakes_in(self, listed: Tree) -> array[int]:
-        """Return for each entry the one at the same path in an earlier tree, or ABSENT."""
-        namesakes = array("i", [ABSENT]) * len(self.tree)
-        for old, entry in enumerate(match_entries(listed, self.tree, self.top)):
-            if entry != ABSENT:
-                namesakes[entry] = old
-        return namesakes
 
     def reader(self) -> InputReader:
         return InputReader(self.path, self.bytes_read)
@@ -64,103 +48,119 @@ class Snapshot:
 
     def changed_since(self, entries: Iterable[int]) -> dict[int, str]:
         """Return why each file that is no longer as it was listed cannot be used."""
-        causes = {}
+        tree, causes = self.tree, {}
         for entry in entries:
             try:
                 status = os.lstat(self.path(entry))
             except OSError as error:
                 causes[entry] = cause_of(error)
                 continue
-            if (status.st_size, stored_time(status)) != (
-                self.tree.sizes[entry],
-                self.tree.times[entry],
-            ):
+            if (status.st_size, stored_time(status)) != (tree.sizes[entry], tree.times[entry]):
                 causes[entry] = BUSY
         return causes
 
     def wait_for_clock(self, entries: Iterable[int]) -> None:
-        """Wait until a write to any of these files would give it a new time.
-
-        Otherwise an edit just after the reading would keep the time, and look like rot for ever.
-        """
-        now = time.time_ns()
-        wait = 0
-        for entry in entries:
-            modified = self.tree.times[entry]
-            tick = _FINE_TICK_NS if modified % _SECOND_NS else _COARSE_TICK_NS
-            if abs(now - modified) < tick:
-                wait = max(wait, modified + tick - now)
-        time.sleep(wait / _SECOND_NS)
-
-    def skipping(
-        self, skipped: Collection[str], last: Tree | None, hold: Collection[str]
-    ) -> Snapshot:
-        """Return the snapshot without the `skipped` paths.
-
-        Those that are in `hold` too keep their entries of the `last` state, if it has any.
-        """
-        builder = _Builder(self, last or Tree())
-        return builder.build(skipped, hold) if skipped else self
+        """Make sure that a write to any of these files would show in its times. Then read them."""
+        settle(self.top, self.tree, self.change_times, entries)
 
 
-class _Builder:
-    """Copies a tree folder by folder, taking some entries from the last state instead."""
+class MergedTree(NamedTuple):
+    """A new state's tree. Its `stamps`, `mounts` and `held` are its own to change."""
 
-    def __init__(self, snapshot: Snapshot, last: Tree) -> None:
-        self._snapshot = snapshot
-        self._disk = snapshot.tree
-        self._last = last
-        self._tree = Tree()
-        self._origins = array("i")  # each new entry's number on disk, or else in the last state
-        self._held: set[int] = set()
-        self._outdated: set[int] = set()
+    tree: Tree
+    nodes: Sequence[int]
+    """For each entry, the node at its place on disk, or ABSENT."""
+    entries: Mapping[int, int]
+    """For each entry that was taken from the last state, its number there."""
+
+
+def without(disk: Tree, left_out: Collection[int]) -> MergedTree:
+    """Return the tree on disk without some nodes, and without what is in them."""
+    if left_out:
+        return _Merger(disk, left_out, Tree(), (), {}).merge()
+    tree = copy.copy(disk)
+    tree.stamps, tree.mounts, tree.held = disk.stamps[:], set(disk.mounts), {}
+    return MergedTree(tree, range(len(tree)), {})
+
+
+def with_held(homes: Homes, left_out: Collection[int], held: Mapping[int, str]) -> MergedTree:
+    """Return the tree on disk without some nodes, and with the `held` entries as they were.
+
+    A held entry takes the place of its home. One that has none stays at its path, or if that is
+    taken, beside it as NAME.held.
+    """
+    if not held:
+        return without(homes.disk.tree, left_out)
+    return _Merger(homes.disk.tree, left_out, homes.manifest.tree, homes.nodes, held).merge()
+
+
+class _Merger:
+    """Copies a tree folder by folder, taking some entries from the last state."""
+
+    def __init__(
+        self,
+        disk: Tree,
+        left_out: Collection[int],
+        last: Tree,
+        homes: Sequence[int],
+        held: Mapping[int, str],
+    ) -> None:
+        self._disk, self._left_out, self._last = disk, left_out, last
+        self._tree, self._nodes = Tree(), array("i")
+        self._entries: dict[int, int] = {}
+        self._held = dict(held)
+        for entry, cause in held.items():
+            while homes[entry] == ABSENT and homes[entry := last.parents[entry]] == ABSENT:
+                self._held.setdefault(entry, cause)
+        self._in_place = {homes[entry]: entry for entry in self._held if homes[entry] != ABSENT}
+        self._homeless: dict[tuple[int, int], list[int]] = defaultdict(list)
+        """The held entries without homes, by their folder's node or, if it has none, its entry."""
+        for entry in sorted(self._held):
+            if homes[entry] == ABSENT:
+                folder = last.parents[entry]
+                key = (ABSENT, folder) if homes[folder] == ABSENT else (homes[folder], ABSENT)
+                self._homeless[key].append(entry)
         self._first_names: dict[tuple[bool, int], int] = {}
-        self._linked = {
-            False: set(self._disk.hard_links.values()),
-            True: set(last.hard_links.values()),
-        }
+        self._linked = {False: set(disk.hard_links.values()), True: set(last.hard_links.values())}
 
-    def build(self, skipped: Collection[str], hold: Collection[str]) -> Snapshot:
-        matches = self._snapshot.namesakes_in(self._last) if len(self._last) else None
-        self._copy(0, 0, is_held=False)
+    def merge(self) -> MergedTree:
+        self._copy(0, self._disk.names[0], 0, self._in_place.get(0, ABSENT))
         folder = 0
         while folder < len(self._tree):
-            is_held = folder in self._held
-            source = self._last if is_held else self._disk
-            is_folder = self._tree.kind(folder) == FOLDER
-            for entry in source.children(self._origins[folder]) if is_folder else ():
-                path = source.relative(entry)
-                if is_held or path not in skipped:
-                    self._copy(folder, entry, is_held)
-                elif matches is not None and path in hold:
-                    self._hold(folder, entry, matches[entry])
+            if self._tree.kind(folder) == FOLDER:
+                for name, (node, entry) in sorted(self._children(folder).items()):
+                    self._copy(folder, name, node, entry)
             folder += 1
-        disk_times = self._snapshot.change_times
-        origins = enumerate(self._origins)
-        times = array("d", (0.0 if new in self._held else disk_times[old] for new, old in origins))
-        top, bytes_read = self._snapshot.top, self._snapshot.bytes_read
-        return Snapshot(top, self._tree, times, bytes_read, self._held, self._outdated)
+        return MergedTree(self._tree, self._nodes, self._entries)
 
-    def _hold(self, folder: int, entry: int, old: int) -> None:
-        disk, last = self._disk, self._last
-        if old == ABSENT or last.kind(old) != disk.kind(entry):
-            return
-        is_same = last.sizes[old] == disk.sizes[entry] and same_time(
-            last.times[old], disk.times[entry]
-        )
-        if not is_same and disk.kind(entry) != FOLDER:
-            self._outdated.add(len(self._tree))
-        self._copy(folder, old, is_held=True)
+    def _children(self, folder: int) -> dict[bytes, tuple[int, int]]:
+        """Return the node and the last state's entry, either of which may be ABSENT, by name."""
+        node = self._nodes[folder]
+        children = {
+            self._disk.names[child]: (child, self._in_place.get(child, ABSENT))
+            for child in (() if node == ABSENT else self._disk.children(node))
+            if child not in self._left_out
+        }
+        key = (ABSENT, self._entries[folder]) if node == ABSENT else (node, ABSENT)
+        for entry in self._homeless.get(key, ()):
+            name, numbers = self._last.names[entry], count()
+            while name in children:
+                suffix = f".held.{number}" if (number := next(numbers)) else ".held"
+                name = os.fsencode(fit_name(os.fsdecode(self._last.names[entry]), suffix))
+            children[name] = (ABSENT, entry)
+        return children
 
-    def _copy(self, folder: int, entry: int, is_held: bool) -> None:
-        source = self._last if is_held else self._disk
-        new = len(self._tree)
-        self._tree.add_copy(folder, source, entry)
-        self._origins.append(entry)
+    def _copy(self, folder: int, name: bytes, node: int, entry: int) -> None:
+        tree, new, is_held = self._tree, len(self._tree), entry != ABSENT
+        source, number = (self._last, entry) if is_held else (self._disk, node)
+        tree.add_copy(folder, source, number)
+        tree.names[new] = name
+        self._nodes.append(node)
         if is_held:
-            self._held.add(new)
-        first = source.hard_links.get(entry, entry)
+            self._entries[new] = entry
+            tree.held[new] = self._held[entry]
+        first = source.hard_links.get(number, number)
         if first in self._linked[is_held]:
             new_first = self._first_names.setdefault((is_held, first), new)
             if new_first != new:
-                self._tree.hard_links[new] = new_first
+                tree.hard_links[new] = new_first

@@ -1,268 +1,278 @@
-"""Compares a snapshot with the last state, and refuses or warns where an update would do harm."""
+"""Decides what a run of `protect` records: which files it keeps, encodes, drops and holds.
+
+A file with its listed size and time keeps its checks, unread. So rot that an update does not see
+is never taken for the file's content.
+"""
 
 from __future__ import annotations
 
+import os
 from array import array
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, NoReturn
-
-import xxhash
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 from fountain.context import Context
-from fountain.errors import NotEnoughDataError, StorageError, UsageError
-from fountain.format.repair_file.manifest import DIGEST
-from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.tree import ABSENT, FILE, Tree
-from fountain.messages import Command, Message, Option
-from fountain.text import counted, moment, show
-from fountain.trees.checking.only import entry_at
-from fountain.trees.protecting.changes import Changes, Matcher, all_added
-from fountain.trees.protecting.first_pass import FileChecks
+from fountain.errors import StorageError
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree
+from fountain.messages import Option
+from fountain.text import show
+from fountain.trees.checking.compare import scan_entries
+from fountain.trees.checking.holding import (
+    BUSY,
+    REWRITTEN,
+    UNMOUNTED,
+    UNREADABLE,
+    lasting_holds,
+    lost_mounts,
+)
+from fountain.trees.checking.homes import Homes
+from fountain.trees.checking.judge import Judgement, judge
+from fountain.trees.checking.scan import ScanResult
+from fountain.trees.disk import input_files
+from fountain.trees.disk.input_files import DIFFERS, ByteCount, cause_of
+from fountain.trees.disk.walk import Walk, is_kept_aside
+from fountain.trees.protecting.acceptance import accepted_entries, is_too_much
 from fountain.trees.protecting.last_file import LastFile
-from fountain.trees.protecting.rot_check import RotCheck
-from fountain.trees.protecting.snapshot import LeaveOut, Snapshot
+from fountain.trees.protecting.new_state import Settings
+from fountain.trees.protecting.protect_options import ProtectOptions
+from fountain.trees.protecting.protect_report import Move
+from fountain.trees.protecting.snapshot import MergedTree, Snapshot, with_held, without
+from fountain.trees.report import EDITED, GONE, ROT, SUSPECT, UNKNOWN, Held
 from fountain.trees.set_aside import is_kept_name
 
-ReadFiles = Callable[[Sequence[int], bytearray], FileChecks]
-"""Reads files, stores their digests by entry, and returns their checks."""
-
-_EMPTY_DIGEST = xxhash.xxh3_128_digest(b"")
-_MANY_FILES = 10
-"""In a smaller tree, a change to half of it is nothing unusual."""
-_MOST_NAMED = 20
+Failures = Mapping[int, str]
+"""Why each of some nodes could not be encoded."""
 
 
-class Comparison(NamedTuple):
-    """What is known of each entry of a snapshot once the new and edited files are read."""
+class Decision(NamedTuple):
+    """A snapshot, and how it differs from the last state. Folders are not listed."""
 
-    digests: bytearray
-    origins: Sequence[int]
-    """For each stored file, the last state's file with its content, or ABSENT."""
-    checks: FileChecks
-    changes: Changes
-
-
-def read_all(snapshot: Snapshot, read_files: ReadFiles) -> Comparison:
-    """Return the comparison of a first run."""
-    tree = snapshot.tree
-    digests = bytearray(DIGEST * len(tree))
-    checks = read_files(array("I", tree.stored_files()), digests)
-    _complete_digests(tree, digests)
-    return Comparison(digests, array("i", [ABSENT]) * len(tree), checks, all_added(tree))
-
-
-def compare(
-    snapshot: Snapshot,
-    last: LastFile,
-    accepted: Sequence[str],
-    reads_all: bool,
-    read_files: ReadFiles,
-    context: Context,
-) -> Comparison:
-    """Find what has changed since the last state. Raises StorageError if some of it is rot."""
-    tree = snapshot.tree
-    is_accepted = _acceptance(tree, accepted)
-    matcher = Matcher(snapshot, last.state)
-    if last.catalog is not None and not reads_all:
-        matcher.match_unread(is_accepted, last.catalog.states[0].time)
-    digests = bytearray(DIGEST * len(tree))
-    for entry, origin in enumerate(matcher.origins):
-        if origin != ABSENT:
-            digests[DIGEST * entry : DIGEST * (entry + 1)] = last.manifest.digest(origin)
-    unmatched = matcher.unmatched()
-    checks = read_files(unmatched, digests)
-    _complete_digests(tree, digests)
-    matcher.match_by_digest(unmatched, digests)
-    changes = matcher.changes()
-    # A file that was emptied is suspect only under its own name, and each name of a file counts.
-    suspects = [
-        entry
-        for entry in (*changes.changed, *changes.added)
-        if tree.kind(entry) == FILE
-        and matcher.origins[tree.hard_links.get(entry, entry)] == ABSENT
-        and not is_accepted(entry)
-    ]
-    if suspects:
-        _require_no_rot(snapshot, digests, suspects, changes, last, context)
-    return Comparison(digests, matcher.origins, checks, changes)
+    snapshot: Snapshot
+    nodes: Sequence[int]
+    """For each entry of the snapshot, its node on disk, or ABSENT."""
+    skipped: Mapping[str, str]
+    """Why each busy or unreadable path is not recorded as it is now."""
+    added: Sequence[str]
+    changed: Sequence[str] = ()
+    moved: Sequence[Move] = ()
+    held: Sequence[Held] = ()
+    dropped: Sequence[int] = ()
+    """The entries of the last state whose names are gone."""
+    lost: Sequence[int] = ()
+    """Its files whose content is nowhere now, as they were deleted or emptied."""
+    superseded: Sequence[int] = ()
+    """All its entries whose content is not on disk, whether or not they are held."""
 
 
-def _complete_digests(tree: Tree, digests: bytearray) -> None:
-    """Fill in the digests of empty files and of further names."""
-    for entry in tree.of_kind(FILE):
-        if not tree.sizes[entry]:
-            digests[DIGEST * entry : DIGEST * (entry + 1)] = _EMPTY_DIGEST
-    for entry, first in tree.hard_links.items():
-        digests[DIGEST * entry : DIGEST * (entry + 1)] = digests[
-            DIGEST * first : DIGEST * (first + 1)
-        ]
+class FirstRun(NamedTuple):
+    """Takes every file as it is."""
+
+    top: str
+    walk: Walk
+    bytes_read: ByteCount
+
+    def decide(self, failures: Failures) -> Decision:
+        disk = self.walk.tree
+        merged = without(disk, {*failures, *_kept_aside(disk, range(len(disk)))})
+        origins = array("i", [ABSENT]) * len(merged.tree)
+        times = _change_times(merged, self.walk.change_times)
+        snapshot = Snapshot(self.top, merged.tree, times, self.bytes_read, origins, {})
+        added = [snapshot.label(e) for e in range(len(origins)) if merged.tree.kind(e) != FOLDER]
+        skipped = {disk.relative(node): cause for node, cause in failures.items()}
+        return Decision(snapshot, merged.nodes, skipped, added)
 
 
-def _acceptance(tree: Tree, paths: Sequence[str]) -> Callable[[int], bool]:
-    """Return a test of whether an entry is at or under one of the paths, by any of its names."""
-    flags = bytearray(len(tree))
-    for path in paths:
-        entry = entry_at(tree, path)
-        if entry == ABSENT:
-            raise UsageError(
-                "{option} names {path}, which is not among the files to protect",
-                option=Option("accept"),
-                path=show(path),
+class Update:
+    """Reads the files whose verdicts are open, and decides again after each failure to encode."""
+
+    def __init__(
+        self,
+        last: LastFile,
+        homes: Homes,
+        settings: Settings,
+        options: ProtectOptions,
+        bytes_read: ByteCount,
+        context: Context,
+    ) -> None:
+        self._last, self._homes, self._context = last, homes, context
+        self._tree, self._disk = last.manifest.tree, homes.disk.tree
+        self._bytes_read, self._max_change = bytes_read, settings.max_change
+        self._reviews_holds = options.max_change is not None
+        self._accepted = accepted_entries(homes, options.accept, settings.rules)
+        doubtful = {*homes.retimed(), *homes.unconfirmed, *homes.distrusted, *self._tree.held}
+        doubtful.update(self._accepted.contents)
+        if last.catalog is None or last.manifest.block != settings.block:
+            doubtful = set(self._tree.of_kind(FILE))  # none of their checks can be kept
+        self._read = {e for e in doubtful if homes.nodes[e] != ABSENT and not homes.growth(e)}
+        homes.settle()
+        self._scan = self._scanned(self._read)
+
+    def decide(self, failures: Failures) -> Decision:
+        """Return what to record. Raises StorageError if everything is gone."""
+        homes = self._homes
+        entry_of = {node: entry for entry, node in enumerate(homes.nodes)} if failures else {}
+        differing = (entry_of.get(node) for node, cause in failures.items() if cause == DIFFERS)
+        scan = self._scan | ScanResult(frozenset(e for e in differing if e is not None))
+        judgement = judge(self._last.state, homes, scan, self._context)
+        verdicts = self._with_accepted(judgement)
+        held = {
+            entry: UNREADABLE if verdict == UNKNOWN else verdict
+            for entry, verdict in verdicts.items()
+            if verdict in (ROT, SUSPECT, UNKNOWN)
+        }
+        self._require_some_left(verdicts)
+        held |= self._large_changes(verdicts)
+
+        skipped = {
+            homes.label(entry): cause_of(error)
+            for entry, error in judgement.errors.items()
+            if held.get(entry) == UNREADABLE and self._tree.parents[entry] not in judgement.errors
+        }
+        left_out = set(_kept_aside(self._disk, homes.disk.unlisted))
+        for node, cause in failures.items():
+            entry = entry_of.get(node)
+            if cause == DIFFERS and entry in verdicts:
+                continue
+            if entry is None:
+                left_out.add(node)
+            else:
+                held.setdefault(entry, BUSY if cause == input_files.BUSY else UNREADABLE)
+            if entry is not None or os.path.lexists(homes.disk.path(node)):
+                skipped[self._disk.relative(node) or homes.label(0)] = cause
+        left_out.update(self._new_names_of(held))
+        return self._decision(with_held(homes, left_out, held), verdicts, held, skipped)
+
+    def _scanned(self, entries: Collection[int]) -> ScanResult:
+        self._bytes_read.add(sum(self._tree.sizes[entry] for entry in entries))
+        return scan_entries(self._last.state, self._homes, sorted(entries), self._context)
+
+    def _with_accepted(self, judgement: Judgement) -> dict[int, str]:
+        verdicts = dict(judgement.verdicts)
+        for entry in self._accepted.contents:
+            if verdicts.get(entry) in (ROT, SUSPECT):
+                verdicts[entry] = GONE if self._homes.nodes[entry] == ABSENT else EDITED
+        return verdicts
+
+    def _is_lost(self, entry: int, verdict: str | None) -> bool:
+        """Return True for a file that was deleted or emptied."""
+        is_emptied = verdict == EDITED and not self._disk.sizes[self._homes.nodes[entry]]
+        return self._tree.sizes[entry] > 0 and (verdict == GONE or is_emptied)
+
+    def _require_some_left(self, verdicts: Mapping[int, str]) -> None:
+        files = [e for e in verdicts if self._is_lost(e, verdicts[e])]
+        is_all = files and len(files) == len(self._tree) - self._tree.sizes.count(0)
+        if (is_all and not self._accepted.changes.issuperset(files)) or not self._homes.disk.found:
+            raise StorageError(
+                "all that {path} protects is gone; is the disk mounted?\n"
+                "if that was meant, protect with {force}",
+                path=show(self._last.repair_set.path),
+                force=Option("force", True),
             )
-        flags[entry] = 1
-    for entry in range(1, len(tree)) if paths else ():
-        flags[entry] |= flags[tree.parents[entry]]
-    for entry, first in tree.hard_links.items():
-        flags[first] |= flags[entry]
-    return lambda entry: bool(flags[tree.hard_links.get(entry, entry)])
 
+    def _large_changes(self, verdicts: Mapping[int, str]) -> dict[int, str]:
+        """Return the gone and edited entries that are to be held, with why."""
+        homes, tree = self._homes, self._tree
+        unasked = {
+            entry: verdict
+            for entry, verdict in verdicts.items()
+            if verdict in (GONE, EDITED) and entry not in self._accepted.changes
+        }
+        held = lasting_holds(homes, unasked)
+        if self._reviews_holds:
+            held = {entry: cause for entry, cause in held.items() if cause == UNMOUNTED}
+        recent = {
+            entry: GONE if verdict == GONE else REWRITTEN
+            for entry, verdict in unasked.items()
+            if entry not in held and tree.kind(entry) != FOLDER
+        }
+        if is_too_much(homes.manifest, recent, self._max_change):
+            longer = {e for e in recent if recent[e] == REWRITTEN and homes.growth(e) > 0}
+            scan = self._scanned(longer)
+            rewritten = scan.bad_files.union(scan.errors)
+            for entry in longer:
+                if rewritten.isdisjoint({entry, tree.hard_links.get(entry, entry)}):
+                    del recent[entry]  # it only grew
+            if is_too_much(homes.manifest, recent, self._max_change):
+                held |= recent
+        # An empty folder stays with the files around it.
+        causes = {above: cause for e, cause in held.items() for above in tree.ancestors(e)}
+        for entry in unasked:
+            is_empty_folder = tree.kind(entry) == FOLDER and not tree.children(entry)
+            if is_empty_folder and tree.parents[entry] in causes:
+                held[entry] = causes[tree.parents[entry]]
+        return held
 
-def _require_no_rot(
-    snapshot: Snapshot,
-    digests: bytearray,
-    suspects: list[int],
-    changes: Changes,
-    last: LastFile,
-    context: Context,
-) -> None:
-    check = RotCheck(snapshot, digests, last.state, context)
-    rotten, suspects = check.judge(suspects, is_newest=True)
-    if rotten:
-        _exempt_kept_aside(snapshot, rotten, changes)
-        refuse_rot(snapshot, rotten, Command("scrub", last.repair_set.path, repair=True))
-    if not suspects:
-        return
-    for path, ago, state in last.earlier_states(snapshot.bytes_read, context):
-        try:
-            rotten, suspects = RotCheck(snapshot, digests, state, context).judge(
-                suspects, is_newest=False
-            )
-        except NotEnoughDataError:
-            continue
-        if rotten:
-            _exempt_kept_aside(snapshot, rotten, changes)
-            history = {"ago": ago} if ago else {}
-            refuse_rot(snapshot, rotten, Command("decode", path, output="restored/", **history))
-        if not suspects:
-            return
-        del state  # or it would still be in memory while the next is loaded
+    def _new_names_of(self, held: Collection[int]) -> set[int]:
+        """Return the new hard links to held files, through which their rot would be adopted."""
+        disk, nodes = self._homes.disk, self._homes.nodes
+        inodes = {disk.inode(nodes[entry]) for entry in held}
+        names = {n for pair in self._disk.hard_links.items() if pair[1] in inodes for n in pair}
+        return names.difference(nodes) if names else names
 
+    def _decision(
+        self,
+        merged: MergedTree,
+        verdicts: Mapping[int, str],
+        held: Mapping[int, str],
+        skipped: Mapping[str, str],
+    ) -> Decision:
+        homes, old, new = self._homes, self._tree, merged.tree
+        entry_of = array("i", [ABSENT]) * (len(self._disk) + 1)  # the last is that of ABSENT
+        for entry, node in enumerate(homes.nodes):
+            entry_of[node] = entry
+        entry_of[ABSENT] = ABSENT
+        origins = array("i", [ABSENT]) * len(new)
+        bases: dict[int, int] = {}
+        times = _change_times(merged, homes.disk.change_times)
+        snapshot = Snapshot(homes.disk.top, new, times, self._bytes_read, origins, bases)
+        added, changed, moved = [], [], []
+        disk_held = lost_mounts(homes) if UNMOUNTED in held.values() else ()
+        for number, node in enumerate(merged.nodes):
+            entry = merged.entries.get(number, entry_of[node])
+            if entry == ABSENT:
+                if new.kind(number) != FOLDER:
+                    added.append(snapshot.label(number))
+                continue
+            if entry in homes.renamed:
+                moved.append(Move(homes.manifest.label(entry), snapshot.label(number)))
+            if entry in disk_held:
+                new.mounts.add(number)
+            is_edited = entry in verdicts and number not in new.held
+            if is_edited:
+                changed.append(snapshot.label(number))
+            if old.sizes[entry]:
+                first, stored = new.hard_links.get(number, number), old.hard_links.get(entry, entry)
+                if is_edited:
+                    bases[first] = stored
+                else:
+                    origins[first] = stored
+                    if entry not in self._read:
+                        new.stamps[number] = old.stamps[entry]
+        for number in bases:  # one name of a file may have been read, and another not
+            origins[number] = ABSENT
 
-def _exempt_kept_aside(snapshot: Snapshot, rotten: list[int], changes: Changes) -> None:
-    """A new NAME.damaged with an earlier file's rot is what a repair kept, though NAME is gone."""
-    kept = [entry for entry in rotten if is_kept_name(snapshot.tree.names[entry])]
-    if new := set(kept).intersection(changes.added):
-        raise LeaveOut(sorted(new))
-
-
-def refuse_rot(snapshot: Snapshot, entries: Sequence[int], remedy: Command) -> NoReturn:
-    """Stop an update that has met rot. The error's `paths` field names all of the files."""
-    paths = [snapshot.label(entry) for entry in sorted(entries)]
-    lines = [f"  {show(path)}" for path in paths[:_MOST_NAMED]]
-    if len(paths) > _MOST_NAMED:
-        lines.append(f"  and {len(paths) - _MOST_NAMED:,} more")
-    raise StorageError(
-        "{count} changed with no change of time, which looks like rot; nothing was updated\n"
-        "{names}\nto get the content back, run: {remedy}\n"
-        "if a change was meant, or the content cannot be had back, add {accept}",
-        count=counted(len(paths), "file"),
-        names="\n".join(lines),
-        paths=paths,
-        remedy=remedy,
-        accept=Option("accept", snapshot.path(min(entries))),
-    )
-
-
-class Loss(NamedTuple):
-    """How much of the last state an update supersedes."""
-
-    share: float
-    """Of its files or of its bytes, whichever is more."""
-    is_massive: bool
-
-
-def assess_loss(last: LastFile, changes: Changes, max_change: float | None) -> Loss:
-    """Measure what an update supersedes. Raises StorageError if that is all, or over the limit."""
-    tree, files = last.manifest.tree, last.manifest.placement.order
-    path = show(last.repair_set.path)
-    if changes.lost and len(changes.lost) == len(files):
-        raise StorageError(
-            "all that {path} protects is gone; is the disk mounted?\n"
-            "if that was meant, protect with {force}",
-            path=path,
-            force=Option("force", True),
+        leaving = {e: v for e, v in verdicts.items() if e not in held and old.kind(e) != FOLDER}
+        lost = [entry for entry, verdict in leaving.items() if self._is_lost(entry, verdict)]
+        remaining = set(origins) if lost else set()
+        return Decision(
+            snapshot,
+            merged.nodes,
+            skipped,
+            added,
+            changed,
+            moved,
+            [Held(snapshot.label(e), why) for e, why in new.held.items() if new.kind(e) != FOLDER],
+            [entry for entry, verdict in leaving.items() if verdict == GONE],
+            [entry for entry in lost if old.hard_links.get(entry, entry) not in remaining],
+            [entry for entry, verdict in verdicts.items() if verdict in (GONE, EDITED)],
         )
-    if not changes.superseded:
-        return Loss(0.0, False)
-    size = sum(tree.sizes[entry] for entry in changes.superseded)
-    share = max(len(changes.superseded) / len(files), size / sum(tree.sizes[e] for e in files))
-    if max_change is not None and 100 * share > max_change + 1e-9:
-        raise StorageError(
-            "{share:.1%} of what {path} protects is gone or changed, which is over {limit};"
-            " nothing was updated",
-            share=share,
-            path=path,
-            limit=Option("max_change", max_change),
-        )
-    return Loss(share, share > 0.5 and last.manifest.summary.files >= _MANY_FILES)
 
 
-def unrestorable(last: LastFile, changes: Changes, context: Context) -> list[int]:
-    """Return the dropped files that the last state's repair data cannot bring back."""
-    if not changes.lost:
-        return []
-    span = last.manifest.placement.span
-    lost = BlockRuns(map(span, changes.superseded))
-    beyond = last.state.assess(lost, context, assume_intact=True).unrecoverable
-    return [entry for entry in changes.lost if beyond.count(span(entry))]
+def _kept_aside(tree: Tree, nodes: Sequence[int]) -> list[int]:
+    return [node for node in nodes if is_kept_name(tree.names[node]) and is_kept_aside(tree, node)]
 
 
-def warn_of_losses(
-    last: LastFile,
-    changes: Changes,
-    loss: Loss,
-    old_file: str | None,
-    keep: int,
-    context: Context,
-) -> None:
-    """Say where the way back is, and for which files there is none.
-
-    `old_file` is where the last file is kept, and `keep` the number of states that are.
-    """
-    label = last.manifest.label
-    beyond = unrestorable(last, changes, context) if old_file or keep > 1 else list(changes.lost)
-    if old_file is not None and loss.is_massive:
-        context.alert(
-            f"{loss.share:.0%} of what {show(last.repair_set.path)} protected is gone or changed,"
-            f" so the old repair file is kept as {show(old_file)}"
-        )
-    elif old_file is not None:
-        context.warn(
-            Message(
-                "{count} gone or emptied, such as {example}, so the old repair file is kept\n"
-                "if that was not meant, run: {command}\n"
-                "with {keep}, the repair file keeps earlier states itself and leaves no such file",
-                count=counted(len(changes.lost), "file"),
-                example=show(label(changes.lost[0])),
-                command=Command("repair", old_file, only=label(changes.lost[0])),
-                keep=Option("keep"),
-            )
-        )
-    if beyond:
-        context.alert(
-            f"{counted(len(beyond), 'dropped file')} can no longer be restored,"
-            f" such as {show(label(beyond[0]))}"
-        )
-    _warn_of_expiry(last, keep, context)
-
-
-def _warn_of_expiry(last: LastFile, keep: int, context: Context) -> None:
-    """A state's dropped files go when the state before it leaves the history."""
-    states = last.catalog.states if last.catalog is not None else ()
-    expiring = [state for state in states[max(0, keep - 2) : -1] if state.dropped]
-    if expiring:
-        count = counted(sum(state.dropped for state in expiring), "file")
-        context.warn(
-            f"the history has moved past {count} dropped on or before {moment(expiring[0].time)};"
-            " only a backup has them now"
-        )
+def _change_times(merged: MergedTree, on_disk: Sequence[float]) -> Sequence[float]:
+    if isinstance(merged.nodes, range):
+        return on_disk
+    return array("d", (0.0 if node == ABSENT else on_disk[node] for node in merged.nodes))

@@ -9,7 +9,7 @@ from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
 from fountain.messages import Message, Option
 from fountain.text import amount, counted, show
-from fountain.trees.report import DAMAGED, MISSING, MODIFIED, MOVED, PATCHED, Finding
+from fountain.trees.report import DAMAGED, MISSING, MODIFIED, MOVED, PATCHED, SUSPECT, Finding
 from fountain.trees.restoring.tree_writer import WidenedMode
 
 _NAMED = 20
@@ -41,7 +41,7 @@ def alert_undone_changes(findings: Iterable[Finding], top: str, context: Context
 def _deliberate_change(finding: Finding) -> str | None:
     if finding.status == MOVED or (finding.status == DAMAGED and finding.renamed):
         return f"was renamed to {show(finding.found_at or '')}"
-    if finding.status == MODIFIED:
+    if finding.status in (MODIFIED, SUSPECT):
         return "was edited"
     if finding.status == MISSING and finding.kind != "folder":
         return "was deleted"
@@ -59,6 +59,13 @@ def alert_widened_modes(
     if lines:
         heading = f"widened the mode of {counted(len(lines), 'path')}:"
         context.alert("\n  ".join([heading, *_first_of(lines)]))
+
+
+def alert_other_owners(paths: Sequence[str], context: Context) -> None:
+    """Name each restored path that may not have the owner that it had."""
+    if paths:
+        heading = f"cannot give {counted(len(paths), 'restored path')} the old owner:"
+        context.alert("\n  ".join([heading, *_first_of(list(map(show, paths)))]))
 
 
 def alert_mended_rot(findings: Iterable[Finding], top: str, context: Context) -> None:

@@ -82,7 +82,7 @@ def further_copies(
         with open_archive(path, group.lenders, options, context) as copy:
             check = check_repair_file(copy, open_reader, options.deep, context)
             is_healed = healing and heal(copy, check, open_reader, options.in_place, context)
-        own = replace(report, repair_file=path, copies=copy.lenders, findings=[])
+        own = replace(report, repair_file=path, copies=copy.lenders, findings=[], held=[])
         own = with_status(check.added_to(own, is_healed), report.findings)
         yield replace(own, exit_code=int(own.repair_file_status == "damaged" and not own.dry_run))
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 
 from fountain.errors import StorageError
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import KIND_NAMES
+from fountain.format.repair_file.tree import KIND_NAMES, stamp_of
 from fountain.text import counted, reason
-from fountain.trees.report import DAMAGED, UNWRITTEN, Finding
+from fountain.trees.report import DAMAGED, ROT, SOUND, UNWRITTEN, Finding
 
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT)
 
@@ -29,6 +29,8 @@ class EntryResults:
     kept: dict[int, str] = field(default_factory=dict)
     """The path from the top under which the old file was kept."""
     holes: dict[int, Sequence[tuple[int, int]]] = field(default_factory=dict)
+    stamps: dict[int, int] = field(default_factory=dict)
+    """The stamp of each file that was rebuilt, taken as soon as it had its name."""
     stopped_by: StorageError | None = None
     """The error that ended the run early."""
 
@@ -60,6 +62,10 @@ class EntryResults:
         """Note that what was at `path`, from the top, is now beside it under `name`."""
         self.kept[entry] = os.path.join(os.path.dirname(path), name)
 
+    def note_stamp(self, entry: int, path: str) -> None:
+        with suppress(OSError):
+            self.stamps[entry] = stamp_of(os.lstat(path))
+
     @property
     def ran_out_of_space(self) -> bool:
         return self.stopped_by is not None and _errno_of(self.stopped_by) in _OUT_OF_SPACE
@@ -81,8 +87,8 @@ class EntryResults:
         updated = dict(findings)
         for entry in {*self.wrong, *self.errors}.difference(findings):
             kind = KIND_NAMES[manifest.tree.kind(entry)]
-            status = DAMAGED if entry in self.wrong else UNWRITTEN
-            updated[entry] = Finding(manifest.label(entry), kind, status)
+            status, verdict = (DAMAGED, ROT) if entry in self.wrong else (UNWRITTEN, SOUND)
+            updated[entry] = Finding(manifest.label(entry), kind, status, verdict=verdict)
         for entry in {*self.done, *self.wrong, *self.errors, *self.kept}.intersection(updated):
             finding, error = updated[entry], self.errors.get(entry)
             updated[entry] = replace(

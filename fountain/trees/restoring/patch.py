@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import stat
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 
 from fountain.errors import StorageError
@@ -19,7 +19,7 @@ from fountain.text import show
 from fountain.trees.checking.block_map import BlockReader
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.disk.file_reader import BATCH, FileReader
-from fountain.trees.disk.markers import create_marker, remove_marker
+from fountain.trees.disk.markers import PAGE, create_marker, remove_marker
 from fountain.trees.restoring.tree_writer import TreeWriter
 from fountain.trees.stored.state import RecoveredBlocks
 
@@ -28,8 +28,16 @@ class Patcher:
     """Patches some files: first with recovered blocks, as they come, and then with found ones."""
 
     def __init__(
-        self, comparison: Comparison, entries: Iterable[int], writer: TreeWriter, sync: bool
+        self,
+        comparison: Comparison,
+        entries: Iterable[int],
+        mended: Collection[int],
+        writer: TreeWriter,
+        sync: bool,
     ) -> None:
+        """The files in `mended` keep their modes."""
+        self._mended = mended
+        self._errors: dict[int, StorageError] = {}
         self._comparison, self._writer, self._sync = comparison, writer, sync
         self._manifest = comparison.state.manifest
         self._tree = self._manifest.tree
@@ -46,16 +54,29 @@ class Patcher:
                 if first in self._names and first in self._comparison.broken:
                     writes[self._names[first]].append((offset, data[at : at + length]))
         for entry, patches in writes.items():
-            with self._open(entry) as fd:
-                for offset, data in patches:
+            try:
+                self._write(entry, patches)
+            except StorageError as error:
+                self._errors[entry] = error
+
+    def _write(self, entry: int, patches: Iterable[tuple[int, memoryview]]) -> None:
+        with self._open(entry) as fd:
+            for offset, data in patches:
+                size, padding = os.fstat(fd).st_size, -(offset + len(data)) % PAGE
+                if padding and offset + len(data) >= size:
+                    # Part of a page is read before it is written, and a rotten one may give EIO.
+                    write_at(fd, memoryview(bytes(data) + bytes(padding)), offset)
+                    os.ftruncate(fd, offset + len(data))
+                else:
                     write_at(fd, data, offset)
 
     def finish(self, entry: int) -> bool:
         """Complete a file, and return True if its digest is then right."""
+        if entry in self._errors:
+            raise self._errors[entry]
         size = self._tree.sizes[entry]
-        for offset, data in self._found_blocks(self._comparison.first_name(entry)):
-            with self._open(entry) as fd:
-                write_at(fd, data, offset)
+        for patch in self._found_blocks(self._comparison.first_name(entry)):
+            self._write(entry, [patch])
         with self._open(entry) as fd:
             old_mode = os.fstat(fd).st_mode
             if os.fstat(fd).st_size < size:
@@ -63,11 +84,13 @@ class Patcher:
         with closing(FileReader()) as reader:
             if reader.digest(self._writer.path(entry), size) != self._manifest.digest(entry):
                 return False
-        with self._open(entry, self._tree.modes[entry] & 0o777) as fd:
+        mode = None if entry in self._mended else self._tree.modes[entry] & 0o777
+        with self._open(entry, mode) as fd:
             os.ftruncate(fd, size)
             if self._sync:
                 system.full_sync(fd)
-        self._writer.note_mode(entry, old_mode)
+        if mode is not None:
+            self._writer.note_mode(entry, old_mode)
         return True
 
     def _found_blocks(self, entry: int) -> Iterator[tuple[int, memoryview]]:
@@ -93,9 +116,7 @@ class Patcher:
         with writing(path):
             before = os.lstat(path)
             self._require_unchanged(entry, before)
-            if not before.st_mode & 0o200:
-                os.chmod(path, before.st_mode & 0o777 | 0o200)
-            fd = os.open(path, os.O_WRONLY | os.O_NOFOLLOW)
+            fd = _open_to_write(path, stat.S_IMODE(before.st_mode))
             try:
                 create_marker(path)
                 yield fd
@@ -117,6 +138,17 @@ class Patcher:
                 path=show(self._writer.path(entry)),
             )
         self._checked.add(entry)
+
+
+def _open_to_write(path: str, mode: int) -> int:
+    """Open even a read-only file, and give it its mode back at once, in case of a kill."""
+    if mode & 0o200:
+        return system.open(path, os.O_WRONLY, follow=False)
+    os.chmod(path, mode | 0o200)
+    try:
+        return system.open(path, os.O_WRONLY, follow=False)
+    finally:
+        os.chmod(path, mode)
 
 
 def _set_metadata(fd: int, time: int, mode: int) -> None:

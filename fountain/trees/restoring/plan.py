@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from fountain.errors import StorageError
@@ -12,57 +13,101 @@ from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER
 from fountain.messages import Message, Option
 from fountain.text import counted, show
 from fountain.trees.checking.compare import Comparison
+from fountain.trees.options import TreeOptions
 from fountain.trees.report import (
     CREATED,
     LINKED,
-    MODIFIED,
+    MISSING,
+    MOVED,
     PATCHED,
     REBUILT,
     RENAMED,
     RESET,
+    ROT,
     TOUCHED,
 )
 
 
 class Plan(NamedTuple):
-    actions: Mapping[int, str]
+    actions: Mapping[int, str] = MappingProxyType({})
     """By entry, in their order."""
-    link_targets: Mapping[int, int]
+    link_targets: Mapping[int, int] = MappingProxyType({})
     """For each entry that is to be a hard link, the entry that has or gets the content."""
+    mended: Collection[int] = ()
+    """The rotten files that keep the names, modes and times that they have now."""
 
     def entries(self, action: str) -> list[int]:
         return [entry for entry, planned in self.actions.items() if planned == action]
 
 
-def plan_repair(
-    comparison: Comparison, entries: Iterable[int], in_place: bool, force: bool
-) -> Plan:
-    """Plan the repair of those of `entries` that differ. Raises if `in_place` is not safe."""
-    tree, findings = comparison.state.manifest.tree, comparison.findings
+def plan_mending(comparison: Comparison, entries: Iterable[int]) -> Plan:
+    """Plan to rebuild those of `entries` that are rotten beyond doubt."""
+    findings = comparison.findings
+    proven = [entry for entry in entries if findings[entry].proof and findings[entry].repairable]
+    mended = {entry for entry in proven if comparison.homes.nodes[entry] != ABSENT}
+    return Plan(dict.fromkeys(proven, REBUILT), {}, mended)
+
+
+def plan_repair(comparison: Comparison, entries: Iterable[int], options: TreeOptions) -> Plan:
+    """Plan the repair of those of `entries` that differ. Raises if `in_place` is not safe.
+
+    Without `revert`, that is only the rot, and what is missing from a free path.
+    """
+    tree, findings, homes = comparison.state.manifest.tree, comparison.findings, comparison.homes
     linked = {*tree.hard_links, *tree.hard_links.values()}
+    wanted = [entry for entry in entries if entry in findings]
+    if not options.revert:
+        wanted = _undoing_nothing(comparison, wanted)
     actions: dict[int, str] = {}
-    renamed_nodes: set[int] = set()
-    for entry in worth_restoring(comparison, (entry for entry in entries if entry in findings)):
-        moved_to = comparison.moved_to.get(entry, ABSENT)
+    mended = set()
+    for entry in worth_restoring(comparison, wanted):
+        moved_to = homes.nodes[entry] if findings[entry].status == MOVED else ABSENT
+        if not options.revert and homes.nodes[entry] != ABSENT:
+            mended.add(entry)
         if findings[entry].status == TOUCHED:
             # A further name outside the tree would get the mode and the time too.
             node = comparison.disk.matches[entry]
             if tree.kind(entry) == FOLDER or entry in linked or _link_count(comparison, node) == 1:
                 actions[entry] = RESET
-        elif moved_to not in renamed_nodes and _may_rename(comparison, moved_to, entry in linked):
-            renamed_nodes.add(moved_to)
+        elif _may_rename(comparison, moved_to, entry in linked):
             actions[entry] = RENAMED
         elif tree.kind(entry) != FILE:
             actions[entry] = CREATED
-        elif in_place and _has_home_to_patch(comparison, entry):
+        elif options.in_place and _has_home_to_patch(comparison, entry):
             actions[entry] = PATCHED
         else:
             actions[entry] = REBUILT
-    link_targets = _choose_links(comparison, actions)
-    plan = Plan(actions | dict.fromkeys(link_targets, LINKED), link_targets)
-    if in_place:
-        _require_patchable(comparison, plan, force)
+    link_targets = _choose_links(comparison, actions, mended)
+    plan = Plan(actions | dict.fromkeys(link_targets, LINKED), link_targets, mended)
+    if options.in_place:
+        _require_patchable(comparison, plan, options.force)
     return plan
+
+
+def _undoing_nothing(comparison: Comparison, entries: Iterable[int]) -> list[int]:
+    """Return the rotten entries, and the missing ones that can be put back without displacing any.
+
+    A folder that was renamed is not missing.
+    """
+    tree, findings, homes = comparison.state.manifest.tree, comparison.findings, comparison.homes
+    vacated = {above for entry in homes.renamed for above in tree.ancestors(entry)}
+
+    def can_be_put_back(entry: int) -> bool:
+        absent = [e for e in (entry, *tree.ancestors(entry)) if homes.nodes[e] == ABSENT]
+        if tree.kind(entry) == FOLDER and not vacated.isdisjoint(absent):
+            return False
+        return all(comparison.disk.matches[e] == ABSENT for e in absent)
+
+    return [
+        entry
+        for entry in entries
+        if (findings[entry].verdict == ROT and tree.kind(entry) == FILE)
+        or (
+            findings[entry].status == MISSING
+            and homes.nodes[entry] == ABSENT
+            and can_be_put_back(entry)
+        )
+    ]
 
 
 def worth_restoring(comparison: Comparison, entries: Iterable[int]) -> list[int]:
@@ -105,7 +150,9 @@ def _has_home_to_patch(comparison: Comparison, entry: int) -> bool:
     return was_compared and first not in comparison.block_map.copies
 
 
-def _choose_links(comparison: Comparison, actions: Mapping[int, str]) -> dict[int, int]:
+def _choose_links(
+    comparison: Comparison, actions: Mapping[int, str], mended: Collection[int]
+) -> dict[int, int]:
     """Return the entries to restore as hard links, each with the name that has the content.
 
     Names are one file if the manifest says so, or if they are one on disk and have one content.
@@ -121,6 +168,7 @@ def _choose_links(comparison: Comparison, actions: Mapping[int, str]) -> dict[in
             groups[disk.inode(node), manifest.digest(entry)].append(entry)
 
     targets = {}
+    aliases, at_own_path = comparison.homes.aliases, set(mended) - comparison.homes.renamed
     for names in groups.values():
         findings = comparison.findings
         sound = [e for e in names if e not in findings or findings[e].status == TOUCHED]
@@ -128,11 +176,13 @@ def _choose_links(comparison: Comparison, actions: Mapping[int, str]) -> dict[in
             entry
             for action in (RENAMED, PATCHED, REBUILT)
             for entry in names
-            if actions.get(entry) == action
+            if actions.get(entry) == action and (entry in at_own_path or entry not in mended)
         ]
         for entry in cheapest_first:
-            target = (sound or cheapest_first)[0]
-            if entry != target and actions[entry] != RENAMED:
+            target = (sound or [e for e in cheapest_first if e in at_own_path] or cheapest_first)[0]
+            # Mending keeps together the names that a file has on disk, and joins no others.
+            is_own = entry in mended and (actions[entry] == REBUILT or entry not in aliases)
+            if entry != target and actions[entry] != RENAMED and not is_own:
                 targets[entry] = target
     return targets
 
@@ -156,17 +206,12 @@ def _require_patchable(comparison: Comparison, plan: Plan, force: bool) -> None:
             return "holds data that has shifted, which patching would overwrite"
         if _link_count(comparison, node) > 1 + further_names[entry]:
             return "has several links, and patching would change them all"
-        if force:
+        if force or comparison.findings[entry].verdict == ROT:
             return None
         forcing = Option("force", True)
         if disk.tree.sizes[node] > block_map.manifest.tree.sizes[entry]:
             return Message("has grown, and only {force} cuts off what was added", force=forcing)
-        if comparison.findings[entry].status == MODIFIED:
-            return Message(
-                "has a new time, so it may have been edited, and only {force} patches it",
-                force=forcing,
-            )
-        return None
+        return Message("may have been edited, and only {force} patches it", force=forcing)
 
     refused = [(entry, why) for entry in plan.entries(PATCHED) if (why := why_not(entry))]
     if refused:

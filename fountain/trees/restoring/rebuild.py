@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import xxhash
 
@@ -131,8 +131,7 @@ def rebuilt_draft(
 ) -> Iterator[FileDraft | None]:
     """Give a finished draft of a file for the writer's entry `target`, or None if it is wrong.
 
-    The manifest has no owners, ACLs or extended attributes, so those come from the file that the
-    draft is to replace.
+    The file that the draft is to replace gives it its owner, ACL and extended attributes.
     """
     if not contents.is_available(entry):
         yield None
@@ -142,7 +141,10 @@ def rebuilt_draft(
         if not contents.write_checked(entry, draft.write_sparse):
             yield None
             return
-        old_mode = _inherit_access(draft, context)
+        old_mode = _inherit_access(draft, writer, context)
+        if old_mode is None:
+            with draft.descriptor() as fd:
+                writer.give_owner(target, fd)
         draft.finish(writer.tree.modes[target], writer.tree.times[target])
         yield draft
         if old_mode is not None:
@@ -155,7 +157,7 @@ def replace_keeping(draft: FileDraft, writer: TreeWriter, target: int) -> None:
     remove_marker(draft.path)
 
 
-def _inherit_access(draft: FileDraft, context: Context) -> int | None:
+def _inherit_access(draft: FileDraft, writer: TreeWriter, context: Context) -> int | None:
     """Copy the owner and attributes of the file at the draft's path, and return its mode."""
     try:
         old = os.lstat(draft.path)
@@ -164,8 +166,7 @@ def _inherit_access(draft: FileDraft, context: Context) -> int | None:
     if not stat.S_ISREG(old.st_mode):
         return None
     with draft.descriptor() as fd:
-        with suppress(OSError):  # only root may give a file away
-            os.fchown(fd, old.st_uid, old.st_gid)
+        writer.set_owner(draft.path, fd, (old.st_uid, old.st_gid))
         try:
             failed = system.copy_attributes(draft.path, fd)
         except OSError:

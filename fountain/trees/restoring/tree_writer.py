@@ -10,12 +10,14 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from fountain.errors import StorageError
-from fountain.format.repair_file.tree import ABSENT, FOLDER, PERMISSIONS, Tree
+from fountain.format.repair_file.tree import ABSENT, FOLDER, NO_OWNER, PERMISSIONS, Tree
 from fountain.storage import system
-from fountain.storage.drafts import writing
-from fountain.storage.names import folded_key
+from fountain.storage.access import Metadata, set_link_metadata
+from fountain.storage.drafts import DRAFT_SUFFIX, writing
+from fountain.storage.names import folded_key, refusal
 from fountain.text import show
 from fountain.trees.checking.find_top import kind_at
+from fountain.trees.disk.markers import create_marker, remove_marker
 from fountain.trees.set_aside import keep_aside
 
 
@@ -42,6 +44,8 @@ class TreeWriter:
         self.created: set[int] = set()
         """The folders that had to be made."""
         self.widened: list[WidenedMode] = []
+        self.unowned: list[str] = []
+        """The paths that could not be given their owners."""
         self._sync = sync
         self._spellings = spellings or {}
         self._final_modes: dict[int, int] = {}
@@ -91,7 +95,27 @@ class TreeWriter:
         self.set_aside(entry)
         with writing(path):
             os.symlink(self.tree.targets[entry], os.fsencode(path))
+        self.give_owner(entry, path)
         self.set_metadata(entry)
+
+    def give_owner(self, entry: int, file: int | str) -> None:
+        """Give what was made for an entry its listed owner, or else list it in `unowned`."""
+        if self.tree.owners[entry] != NO_OWNER:
+            self.set_owner(
+                self.path(entry), file, (self.tree.owners[entry], self.tree.groups[entry])
+            )
+        elif system.is_root():
+            self.unowned.append(self.path(entry))
+
+    def set_owner(self, path: str, file: int | str, owner: tuple[int, int]) -> None:
+        """Give an open file, or a folder or a link, an owner; or note that `path` lacks it."""
+        with suppress(OSError):
+            if isinstance(file, str) and os.path.islink(file):
+                set_link_metadata(os.fsencode(file), None, Metadata(None, None, owner))
+            elif system.status(file)[stat.ST_UID : stat.ST_GID + 1] != owner:
+                system.set_owner(file, *owner)
+        if system.status(file, follow=isinstance(file, int)).st_uid != owner[0]:
+            self.unowned.append(path)
 
     def set_metadata(self, entry: int) -> None:
         """Give a file its mode and time, or a link its time, where the file system keeps them."""
@@ -121,6 +145,8 @@ class TreeWriter:
         def is_listed(name: bytes) -> bool:
             return self.tree.find(siblings, name) != ABSENT
 
+        if stay:
+            create_marker(path)  # without hard links, the path is empty for a moment
         name, stays = keep_aside(path, is_listed, stay=stay)
         self.kept[entry] = name
         self._new_paths.setdefault(path, os.path.join(os.path.dirname(path), name))
@@ -143,11 +169,19 @@ class TreeWriter:
         with suppress(OSError):
             if os.path.samestat(os.lstat(path), os.lstat(other_path)):
                 return True
-        self.set_aside(entry)
+        draft = os.path.join(os.path.dirname(path), f".{os.urandom(8).hex()}{DRAFT_SUFFIX}")
         try:
-            os.link(other_path, path, follow_symlinks=False)
+            os.link(other_path, draft, follow_symlinks=False)
         except OSError:
             return False
+        try:
+            with writing(path):
+                is_there = self.set_aside(entry, stay=True)
+                (system.replace if is_there else system.rename_new)(draft, path)
+        finally:
+            with suppress(OSError):
+                os.unlink(draft)
+        remove_marker(path)
         return True
 
     def scratch_path(self) -> str:
@@ -188,14 +222,17 @@ class TreeWriter:
             else:
                 self.set_aside(folder)
                 os.mkdir(path, 0o700)
+                self.give_owner(folder, path)
                 mode = self.tree.modes[folder] & PERMISSIONS
                 self.created.add(folder)
                 self._wrote_beside_top |= folder == 0
         self._final_modes[folder] = mode
 
     def _require_own_name(self, entry: int) -> None:
-        """Raise if the file system takes an entry's name for that of a sibling that is there."""
+        """Raise if the system refuses an entry's name, or takes it for that of a sibling."""
         folder = self.tree.parents[entry]
+        if why := refusal(self.tree.names[entry]):
+            raise StorageError("cannot write {path}: {why}", path=show(self.path(entry)), why=why)
         if folder not in self._ambiguous_names:
             names = (self.tree.names[child] for child in self.tree.children(folder))
             counts = Counter(map(folded_key, names))

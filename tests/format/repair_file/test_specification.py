@@ -41,7 +41,7 @@ def test_the_anchor_leads_to_a_catalog_that_describes_every_part(found):
     assert (len(data), data[:16]) == (length, xxhash.xxh3_128_digest(data[16:]))
     assert anchor.header.tag == catalog.header.tag == int.from_bytes(data[:4], "little")
     assert anchor.header.stripe == catalog.header.stripe == 1
-    assert struct.unpack_from("<QHHH", data, 16) == (0, 0, 1, 1)
+    assert struct.unpack_from("<QHHH", data, 16) == (0, 3, 1, 1)
     number, _, files, _, dropped, manifest, _, segment = struct.unpack_from("<IqIQIIHI", data, 30)
     assert (number, files, dropped) == (1, 27, 0)
     assert struct.unpack_from("<QIIH", data, 68) == (0, 1, length, 3)
