@@ -10,7 +10,7 @@ import re
 import shutil
 from collections import OrderedDict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
@@ -39,21 +39,27 @@ class Read(NamedTuple):
 def in_passes(sizes: Sequence[int], reads: Iterable[Read], cache: int) -> float:
     """Return the time of the reads over that of one pass through files of these sizes."""
     starts = [0, *accumulate(size + -size % SECTOR for size in sizes)]
-    cached: OrderedDict[int, None] = OrderedDict()
+    spans = ((starts[file] + offset, length) for file, offset, length in reads)
+    wanted = (range(at // PAGE, (at + length - 1) // PAGE + 1) for at, length in spans)
     head = passed = seeks = 0  # in pages
-    for file, offset, length in reads:
-        address = starts[file] + offset
-        for page in range(address // PAGE, (address + length - 1) // PAGE + 1):
-            if page not in cached:
-                is_ahead = head <= page <= head + LONGEST_GAP // PAGE
-                passed += page + 1 - head if is_ahead else 1
-                seeks += not is_ahead
-                head = page + 1
-                cached[page] = None
-            cached.move_to_end(page)
-            if len(cached) * PAGE > cache:
-                cached.popitem(last=False)
+    for pages in _misses(wanted, cache // PAGE) if cache else wanted:
+        is_ahead = head <= pages.start <= head + LONGEST_GAP // PAGE
+        passed += pages.stop - head if is_ahead else len(pages)
+        seeks += not is_ahead
+        head = pages.stop
     return (passed * PAGE + seeks * SEEK_SECONDS * BYTES_A_SECOND) / starts[-1]
+
+
+def _misses(wanted: Iterable[range], room: int) -> Iterator[range]:
+    """Yield each page that is not among the last `room` to have been used."""
+    cached: OrderedDict[int, None] = OrderedDict()
+    for page in chain.from_iterable(wanted):
+        if page not in cached:
+            cached[page] = None
+            yield range(page, page + 1)
+        cached.move_to_end(page)
+        if len(cached) > room:
+            cached.popitem(last=False)
 
 
 def traced(
