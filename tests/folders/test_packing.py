@@ -17,6 +17,7 @@ from fountain.folders.index import Index
 from fountain.format.repair_file.manifest import Rules
 from fountain.kernels.files.batches import read_files
 from fountain.standalone import read_fountain
+from fountain.storage.cursor import Cursor
 from fountain.storage.exclusions import Selection
 from support.command import sample
 from support.trees import SET_ID, describe, make_tree, open_folder, pack, read_all, restore
@@ -262,3 +263,23 @@ def test_a_batch_takes_no_file_that_is_not_as_long_as_it_says():
     if not os.path.exists("/proc/version"):
         pytest.skip("there is no /proc")
     assert read_files(-1, [b"/proc/version"], memoryview(bytearray(9999)), 999, True) == [None]
+
+
+@pytest.mark.parametrize("step", ["enter", "names"])
+def test_keep_going_passes_over_a_folder_that_cannot_be_read(step, monkeypatch):
+    def refusing(cursor, *name):
+        result = None if name == (b"2024",) else real(cursor, *name)
+        if name == (b"2024",) or (result and b"dog.jpg" in result[0]):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return result
+
+    top, real = make_tree(), getattr(Cursor, step)
+    with (
+        open_folder(top, lambda _: None, keep_going=True) as source,
+        monkeypatch.context() as patch,
+    ):
+        patch.setattr(Cursor, step, refusing)
+        data = read_all(source)
+    assert source.skipped == ["photos/2024"]
+    restore(data, "out")
+    assert set(describe("out")) == {path for path in describe(top) if "2024/" not in path}

@@ -17,7 +17,7 @@ from fountain.folders.index import Index
 from fountain.folders.merge import Existing, Merge
 from fountain.folders.output import FolderOutput
 from fountain.folders.restoring import FolderTarget
-from fountain.storage.cursor import Cursor
+from fountain.storage.cursor import Cursor, Entry
 from support.trees import SET_ID, describe, forged, make_tree, pack, restore
 
 
@@ -330,3 +330,61 @@ def test_a_full_disk_leaves_nothing(monkeypatch):
     with pytest.raises(StorageError, match=r"cannot write out/2024/cat\.jpg: No space"):
         restore(data, "out", piece=5000)
     assert os.listdir() == ["photos"]
+
+
+def failing(monkeypatch, owner, name, when=lambda *_: True, number=errno.EIO):
+    def call(*arguments, **options):
+        if when(*arguments):
+            raise OSError(number, os.strerror(number))
+        return real(*arguments, **options)
+
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, call)
+
+
+def test_a_file_that_cannot_be_compared_is_left_and_named(monkeypatch):
+    data = pack(make_tree())
+    restore(data, "out")
+    os.remove("out/latest")
+    failing(monkeypatch, Entry, "open", lambda entry: entry.name == b"dog.jpg", errno.EACCES)
+    assert restore(data, "out").refused == {"photos/2024/dog.jpg": "Permission denied"}
+    assert describe("out") == describe("photos")
+    with pytest.raises(OutputExistsError):
+        restore(data, "out", existing=Existing.COMPARE)
+
+
+def test_a_name_that_cannot_be_linked_to_a_kept_file_gets_a_copy(monkeypatch):
+    data = pack(make_tree())
+    restore(data, "out")
+    os.remove("out/same cat.jpg")
+    failing(monkeypatch, Entry, "link_as", lambda _, new: b"cat" not in new.name, errno.EXDEV)
+    assert not restore(data, "out").refused
+    assert not os.path.samefile("out/same cat.jpg", "out/2024/cat.jpg")
+    assert Path("out/same cat.jpg").read_bytes() == Path("photos/2024/cat.jpg").read_bytes()
+
+
+def test_a_file_that_fails_as_it_is_closed_gets_no_name(monkeypatch):
+    data = pack(make_tree())
+    failing(monkeypatch, os, "chmod", lambda _, mode: mode == 0o644, errno.EFBIG)
+    assert "photos/2024/cat.jpg" in restore(data, "out", piece=5000).refused
+    assert sorted(os.listdir("out/2024")) == ["dog.jpg", "empty"]
+
+
+@pytest.mark.parametrize("number", [errno.EIO, errno.EXDEV])
+def test_a_move_that_fails_for_good_is_named(number, monkeypatch):
+    data = pack(make_tree())
+    os.mkdir("there")
+    failing(monkeypatch, Entry, "rename", lambda _, new: new.name in (b"out", b"latest"), number)
+    with pytest.raises(StorageError, match=f"cannot write out: {os.strerror(number)}"):
+        restore(data, "out")
+    assert list(restore(data, "there").refused) == ["photos/latest"]
+    assert sorted(os.listdir()) == ["photos", "there"]
+
+
+def test_a_folder_that_others_may_enter_is_not_taken_for_a_draft():
+    planted = Path(f".{SET_ID:016x}.fountain-draft")
+    planted.mkdir()
+    planted.chmod(0o777)
+    (planted / "theirs").touch()
+    restore(pack(make_tree()), "out")
+    assert os.listdir(planted) == ["theirs"] and describe("out") == describe("photos")

@@ -84,3 +84,9 @@ def test_the_repair_file_is_not_its_own_output():
     fountain("protect", "single")
     fountain("decode", "single.repair", "-o", "single.repair", "--force", code=4)
     fountain("verify", "single.repair")
+
+
+def test_a_small_file_that_has_rotted_is_not_copied_as_it_is(photos):
+    rot("photos/notes/09.txt", 0, length=1)
+    fountain("decode", "photos.repair", "-o", "out", "--no-sync")
+    assert snapshot("out") == photos
