@@ -9,7 +9,7 @@ from fountain.arguments import PathArg, Paths, optional, path_list, path_of
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
 from fountain.format.repair_file.packets import SUFFIX
-from fountain.trees.protecting.protect import protect_path, tree_of
+from fountain.trees.protecting.protect import entered_repair_file, protect_path, tree_of
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
     output_exists,
@@ -100,6 +100,8 @@ def _protect_one(
 ) -> Protected:
     if options.update and output is None and path.endswith(SUFFIX) and is_repair_file(path):
         path, output = tree_of(path), path
+    elif options.update and output is None:
+        output = entered_repair_file(path)
     if options.with_reader and not options.dry_run:
         # It goes first, so that it is protected too if the repair file lies inside the tree.
         repair_file = output_for(path, top_of(path), output, make_folder=True)

@@ -22,7 +22,7 @@ from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree
 from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
 from fountain.storage.exclusions import exclusion_patterns
-from fountain.storage.register import enter_archive
+from fountain.storage.register import ArchiveRecord, enter_archive, records
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import amount, counted, moment, show
 from fountain.trees.checking.find_top import locate
@@ -43,6 +43,7 @@ from fountain.trees.protecting.protect_options import (
     output_for,
     paths_from_top,
     top_of,
+    usual_name,
 )
 from fountain.trees.protecting.protect_report import Protected, Skipped
 from fountain.trees.protecting.protect_run import Run
@@ -59,6 +60,17 @@ def tree_of(repair_file: str) -> str:
     """Return where the file or tree is that a repair file protects."""
     with open_last(repair_file, None, lock=False) as last:
         return locate(last.manifest, repair_file, None)
+
+
+def entered_repair_file(path: str) -> str | None:
+    """Return the one repair file that the register has for a tree, unless one lies beside it."""
+    top = top_of(path)
+    if os.path.lexists(os.path.join(os.path.dirname(top), usual_name(top))):
+        return None
+    with closing(ScrubLog(lambda warning: None, create=False)) as log:
+        entered = [r.repair_file for r in records(log, ArchiveRecord) if r.tree == top]
+    entered = list(filter(os.path.exists, entered))
+    return entered[0] if len(entered) == 1 else None
 
 
 def protect_path(
