@@ -156,14 +156,14 @@ class Console:
         """Return standard input. Raises UsageError if it is a terminal."""
         if os.isatty(0):
             raise UsageError(f"standard input is a terminal; pipe {carrying} in, or name a file")
-        return _standard(0, "rb", "standard input")
+        return standard(0, "rb", "standard input")
 
     def stdout(self, packets: bool) -> Pipe:
         """Return standard output for data, and send reports to standard error from now on."""
         if packets and os.isatty(1):
             raise UsageError("packets are not written to a terminal; redirect them, or use -o DIR")
         self.data_on_stdout = True
-        return _standard(1, "wb", "standard output")
+        return standard(1, "wb", "standard output")
 
     def given(self, sources: Sequence[str]) -> list[str | Pipe]:
         """Return the SOURCE arguments, with `-` and named pipes opened."""
@@ -182,7 +182,8 @@ def away_from_terminal(pipe: Pipe) -> Pipe:
     return pipe
 
 
-def _standard(fd: int, mode: str, name: str) -> Pipe:
+def standard(fd: int, mode: str, name: str) -> Pipe:
+    """Return a standard descriptor as a pipe, whatever it is."""
     try:
         return Pipe(open(fd, mode, buffering=0, closefd=False), name)
     except OSError as error:

@@ -2,8 +2,8 @@
 
 import os
 import signal
-import termios
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,13 +12,12 @@ from typing import Any
 
 import click
 
-from fountain.errors import FountainError, StorageError, UsageError
+from fountain.errors import FountainError, UsageError
 from fountain.messages import Option
 from fountain.storage.pipes import Pipe
-from fountain.text import reason
 
 from . import options
-from .console import Console, Result
+from .console import Console, Result, standard
 from .hints import worded
 
 key = click.option(
@@ -60,6 +59,21 @@ reporting = options.together(
     click.option("-v", "--verbose", is_flag=True, help="Print more detail."),
 )
 
+monitoring = options.together(
+    click.option(
+        "--stats",
+        type=options.DURATION,
+        metavar="SECONDS",
+        help="Print the counters this often, as a line of JSON.",
+    ),
+    click.option(
+        "--metrics",
+        type=options.PATH,
+        metavar="FILE",
+        help="Keep the counters in this file, in Prometheus's text format.",
+    ),
+)
+
 relay_options = options.together(
     click.option(
         "--rate",
@@ -86,7 +100,11 @@ RELAY_OPTIONS = (
 )
 """The arguments that `relay_options` passes."""
 
-_STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_STOPPING_SIGNALS = [
+    each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")
+]
+_GRACE = 2.0
+"""Seconds after which a signal is repeated, in case that an output blocks."""
 _OUTPUT_FLAGS, _LOCAL_FLAGS = 1, 3
 
 
@@ -97,7 +115,7 @@ def take_console(arguments: dict[str, Any]) -> Console:
 
 def standard_input() -> Pipe:
     """Return standard input, whatever it is."""
-    return _standard(0, "rb", "standard input")
+    return standard(0, "rb", "standard input")
 
 
 def packets_in() -> Pipe:
@@ -109,15 +127,11 @@ def packets_in() -> Pipe:
 def packets_out() -> Pipe:
     """Return standard output as a link. A terminal is taken only as a serial line in raw mode."""
     _require_raw(1, "standard output")
-    return _standard(1, "wb", "standard output")
+    return standard(1, "wb", "standard output")
 
 
 def _require_raw(fd: int, name: str) -> None:
-    if not os.isatty(fd):
-        return
-    settings = termios.tcgetattr(fd)
-    edits_input = settings[_LOCAL_FLAGS] & (termios.ICANON | termios.ECHO | termios.ISIG)
-    if edits_input or settings[_OUTPUT_FLAGS] & termios.OPOST:
+    if os.isatty(fd) and not _is_raw(fd):
         raise UsageError(
             "{name} is a terminal, which would change the packets; "
             "redirect it, or set a serial line to raw mode with `stty raw -echo`",
@@ -125,11 +139,14 @@ def _require_raw(fd: int, name: str) -> None:
         )
 
 
-def _standard(fd: int, mode: str, name: str) -> Pipe:
+def _is_raw(fd: int) -> bool:
     try:
-        return Pipe(open(fd, mode, buffering=0, closefd=False), name)
-    except OSError as error:
-        raise StorageError("cannot use {name}: {why}", name=name, why=reason(error)) from error
+        import termios
+    except ImportError:  # Windows
+        return False
+    settings = termios.tcgetattr(fd)
+    edits_input = settings[_LOCAL_FLAGS] & (termios.ICANON | termios.ECHO | termios.ISIG)
+    return not edits_input and not settings[_OUTPUT_FLAGS] & termios.OPOST
 
 
 def print_address(console: Console, asked: str, address: str | None) -> None:
@@ -153,23 +170,38 @@ def print_outcome(
 
 
 @contextmanager
-def stopping_on_signal(stop: Callable[[], object]) -> Iterator[None]:
-    """Call `stop` at the first signal. A second signal has its usual effect."""
+def stopping_on_signal(
+    stop: Callable[[], object], is_storing: Callable[[], bool] = lambda: False
+) -> Iterator[list[int]]:
+    """Call `stop` at the first signal, and add its number to the list that is yielded.
+
+    A second signal has its usual effect. It comes by itself if stopping takes long, unless data is
+    being stored.
+    """
     before = {number: signal.getsignal(number) for number in _STOPPING_SIGNALS}
+    received: list[int] = []
 
     def restore() -> None:
         for number, handler in before.items():
             signal.signal(number, handler)
 
+    def insist(number: int) -> None:
+        while True:
+            time.sleep(_GRACE)
+            if not is_storing():
+                os.kill(os.getpid(), number)
+
     def on_signal(number: int, frame: FrameType | None) -> None:
         restore()
+        received.append(number)
         stop()
+        threading.Thread(target=insist, args=[number], daemon=True).start()
 
     for number, handler in before.items():
         if handler != signal.SIG_IGN:
             signal.signal(number, on_signal)
     try:
-        yield
+        yield received
     finally:
         restore()
 

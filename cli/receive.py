@@ -8,6 +8,7 @@ import click
 from fountain.arguments import refuse
 from fountain.errors import UsageError
 from fountain.jobs.receive import receive
+from fountain.links.address import parse_address
 from fountain.links.reports import Received
 from fountain.messages import Message
 from fountain.storage.pipes import Pipe
@@ -16,6 +17,7 @@ from fountain.text import amount, counted, show
 from . import links, options
 from .console import Console
 from .grouped import GroupedCommand
+from .link_stats import RECEIVER, monitored
 
 _FOR_FILES = ("give_up", "max_spool", "max_size")
 
@@ -24,15 +26,17 @@ _FOR_FILES = ("give_up", "max_spool", "max_size")
     "receive",
     cls=GroupedCommand,
     groups={
-        "Output": ["-o", "--live"],
+        "Output": ["-o", "--replace", "--live", "--to"],
         "When to stop": ["--count", "--timeout", "--give-up"],
         "Network": ["--key", "--interface"],
+        "Monitoring": ["--stats", "--metrics"],
         "Limits": ["--max-sets", "--max-memory", "--max-spool", "--max-size"],
     },
     short_help="Receive files, folders or a live feed from a one-way link.",
     epilog=options.example(
         "fountain receive udp://239.1.1.1:9000 -o spool/",
         "fountain receive udp://10.0.0.2:9000 --live >> app.log",
+        "fountain receive udp://10.0.0.2:9000 --to udp://127.0.0.1:5006",
     ),
 )
 @click.argument("address")
@@ -43,9 +47,11 @@ _FOR_FILES = ("give_up", "max_spool", "max_size")
     metavar="DIR",
     multiple=True,
     callback=options.once,
-    help="The folder that files go to. No file in it is ever replaced.",
+    help="The folder that files go to. Later versions of a name get numbers.",
 )
+@click.option("--replace", is_flag=True, help="Let the newest version of a file take its name.")
 @click.option("--live", is_flag=True, help="Write a live feed to standard output.")
+@click.option("--to", metavar="ADDRESS", help="Send a live feed's messages on as datagrams.")
 @click.option(
     "--count",
     type=options.COUNT,
@@ -72,34 +78,43 @@ _FOR_FILES = ("give_up", "max_spool", "max_size")
     "--max-size", type=options.SIZE, metavar="SIZE", help="The largest file.  [default: 100G]"
 )
 @options.no_sync
+@links.monitoring
 @links.reporting
-def command(address: str, output: str | None, **arguments: Any) -> int:
+def command(address: str, output: str | None, to: str | None, **arguments: Any) -> int:
     """Take every file that is sent to ADDRESS, and print a line for each. Nothing is sent back.
 
     ADDRESS is udp://HOST:PORT, with an address of this machine or a multicast group, or - for
     standard input. It runs until a signal, and exits 0 if all arrived, and otherwise 3.
     """
     with links.take_console(arguments) as console:
-        if arguments["live"]:
+        interval, metrics = arguments.pop("stats"), arguments.pop("metrics")
+        if arguments["live"] or to:
             refuse("a live feed", **{name: arguments[name] for name in _FOR_FILES})
-        destination = _destination(output, arguments["live"], console)
+        destination = _destination(output, to, arguments["live"], console)
         source = links.packets_in() if address == "-" else address
         given = {name: value for name, value in arguments.items() if value is not None}
         receiver = receive(source, destination, **given, warn=console.warn)
-        with receiver, links.stopping_on_signal(receiver.stop):
+        with (
+            receiver,
+            monitored(RECEIVER, receiver.stats, address, interval, metrics, console),
+            links.stopping_on_signal(receiver.stop, lambda: receiver.is_storing),
+        ):
             links.print_address(console, address, receiver.address)
             for report in receiver:
                 links.print_outcome(console, report, _describe)
         return receiver.exit_code
 
 
-def _destination(output: str | None, live: bool, console: Console) -> str | Pipe:
+def _destination(output: str | None, to: str | None, live: bool, console: Console) -> str | Pipe:
+    if to is not None:
+        refuse("datagrams that are sent on", output=output)
+        return parse_address(to).text.strip()
     if live and output not in (None, "-"):
         raise UsageError("--live writes to standard output; redirect that, as in >> FILE")
     if live:
         return console.stdout(packets=False)
     if output in (None, "-"):
-        raise UsageError("give -o DIR for files, or --live for a feed to standard output")
+        raise UsageError("give -o DIR for files, --live for a feed to standard output, or --to")
     assert output is not None
     return output
 
@@ -111,6 +126,7 @@ def _describe(report: Received) -> str:
     if report.status == "gap":
         start, end = report.holes[0]
         skipped = f"any bytes from {start:,} on" if end is None else f"bytes {start:,}-{end - 1:,}"
+        skipped = "empty datagrams" if end == start else skipped
         return Message(
             "{skipped} of the live feed are lost: {why}", skipped=skipped, why=report.reason
         )
@@ -136,7 +152,9 @@ def _subject(report: Received) -> str:
 
 def _outcome(report: Received) -> str:
     path = show(report.output or "")
+    if report.output is None:
+        return "not kept, since a later version came first"
     if report.already_there:
         return f"identical to {path}"
-    is_renamed = os.path.basename(report.output or "") != report.name
+    is_renamed = not report.output.replace(os.sep, "/").endswith(f"/{report.name}")
     return f"received under the new name {path}" if is_renamed else f"received as {path}"

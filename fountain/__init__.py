@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from fountain.jobs.shares import join, split
     from fountain.jobs.simulate import simulate
     from fountain.jobs.verify import verify
-    from fountain.links.reports import Received, Sent
+    from fountain.links.reports import Received, Sent, Stats
     from fountain.reports import Added, Decoded, Encoded, Removed, Report, SetInfo, Verified
     from fountain.trees.protecting.protect_report import Protected
     from fountain.trees.report import ArchiveReport
@@ -67,6 +67,7 @@ __all__ = [
     "Report",
     "Sent",
     "SetInfo",
+    "Stats",
     "StorageError",
     "UnsupportedFormatError",
     "UsageError",
@@ -96,7 +97,7 @@ _MODULES = {
     "jobs.codec": ("Codec",),
     "jobs.packets": ("Decoder", "Encoder", "packet_set_id"),
     "jobs.shares": ("join", "split"),
-    "links.reports": ("Received", "Sent"),
+    "links.reports": ("Received", "Sent", "Stats"),
     "reports": ("Added", "Decoded", "Encoded", "Removed", "Report", "SetInfo", "Verified"),
     "trees.protecting.protect_report": ("Protected",),
     "trees.report": ("ArchiveReport",),

@@ -74,6 +74,16 @@ def _links():
         yield b"".join(dict.fromkeys(_single_packets(link.getvalue())))[:2000]
 
 
+def _feeds():
+    """Yield a feed of several pieces, whole and with one lost, and a feed of release 1.0."""
+    link = io.BytesIO()
+    fountain.send(link, io.BytesIO(3 * CONTENT), live=True, packet_size=128, delay=0.001)
+    packets = list(dict.fromkeys(_single_packets(link.getvalue())))
+    yield b"".join(packets)
+    yield b"".join(one for one in packets if packet.Header.read(one).key != 1)
+    yield (Path(__file__).parents[1] / "fixtures/links/feed.capture").read_bytes()[:4000]
+
+
 def _single_packets(data, *kinds):
     singles = (one for run in usable_packets(data) for one in run.each())
     return [bytes(one.data) for one in singles if not kinds or one.header.kind in kinds]
@@ -153,7 +163,7 @@ def seeds():
         tree = _tree(folder)
         stored_folder = _tar(tree, folder)
         catalogs, manifest = _catalogs_and_manifest_v2(tree)
-    links = list(_links())
+    links, feeds = list(_links()), list(_feeds())
     last_chunks = [chunks[-1] for chunks in sets]
     whole = [b"".join(chunks[skipped:]) for chunks in sets for skipped in (0, 1)]
     with_packets = {
@@ -162,7 +172,8 @@ def seeds():
         "inner_checks": [chunk for chunk in last_chunks if _single_packets(chunk, packet.PARITY)],
         "datagrams": [one for link in links for one in _single_packets(link)],
         "decoder": streams,
-        "live_receiver": links,
+        "live_receiver": [*links, *feeds],
+        "relay": [*links, *feeds],
         "verbs": [data for data in whole + streams + links if data],
     }
     return {name: list(map(unsealed, inputs)) for name, inputs in with_packets.items()} | {

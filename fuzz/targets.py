@@ -7,6 +7,7 @@ import io
 import os
 import struct
 import tempfile
+import threading
 from contextlib import suppress
 from functools import cache
 
@@ -28,9 +29,13 @@ from fountain.format.repair_file.catalog import Catalog
 from fountain.format.shape import shape_of
 from fountain.format.status import Status
 from fountain.kernels.framing import packets as framing
-from fountain.links.listener import Ending
-from fountain.links.live_receiver import LiveReceiver
+from fountain.links.inputs import open_packet_input
+from fountain.links.link_relay import LinkRelay
+from fountain.links.listener import listen
+from fountain.links.outputs import open_output
 from fountain.links.receive_options import ReceiveOptions
+from fountain.links.reports import Stats
+from fountain.links.transmitter import Transmitter
 from fountain.storage import scanner
 from fountain.storage.pipes import Pipe
 from fountain.storage.remote.failures import RemoteError
@@ -276,15 +281,19 @@ def decoder(data):
 @target
 def live_receiver(data):
     """A receiver of a live feed survives any datagrams."""
-    receiver = LiveReceiver(Pipe(_Sink()), ReceiveOptions(max_memory=1 << 20), Context(1), 0)
+    link = io.BytesIO(sealed(data))
     with named_errors():
-        for now, run in enumerate(usable_packets(sealed(data))):
-            if run.header.kind == packet.BLOCK and run.header.flags & packet.STREAM:
-                receiver.add_blocks(run, now)
-            elif status := Status.read(run):
-                receiver.add_status(status, run, now)
-            list(receiver.poll(now))
-        list(receiver.finish(Ending.SILENCE, 100))
+        list(fountain.receive(link, _Sink(), live=True, max_memory=1 << 20, warn=lambda _: None))
+
+
+@target
+def relay(data):
+    """A relay between links survives any datagrams."""
+    nowhere = open_output(Pipe(_Sink()), None, None, None)
+    source = open_packet_input(Pipe(io.BytesIO(sealed(data))), None, None, Context.quiet())
+    with Transmitter(nowhere, None, None, Stats()) as transmitter:
+        handler = LinkRelay(transmitter, ReceiveOptions(max_memory=1 << 20), 0, False)
+        list(listen(source, handler, None, threading.Event()))
 
 
 @target

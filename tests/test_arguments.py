@@ -22,6 +22,8 @@ from support.command import chunks, make_file
         (lambda: fountain.encode("x", [5]), "dest"),
         (lambda: fountain.encode("x", k=3.0), "k"),
         (lambda: fountain.encode("x", redundancy="30"), "redundancy"),
+        (lambda: fountain.send(io.BytesIO(), 5), "sources"),
+        (lambda: fountain.send(io.BytesIO(), watch=5), "watch"),
         (lambda: fountain.scrub("x", share="10"), "share"),
         (lambda: fountain.simulate(k=3.0), "k"),
     ],

@@ -9,7 +9,7 @@ import fountain
 
 SHARED = {"sources", "set", "match", "cluster", "threads", "sync", "dry_run", "progress", "warn"}
 """The package's docstring explains these once."""
-PENDING = {"send", "receive", "recode", "scrub"}
+PENDING = {"scrub"}
 FUNCTIONS = [n for n in (*fountain.__all__, "open") if inspect.isfunction(getattr(fountain, n))]
 
 

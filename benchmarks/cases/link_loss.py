@@ -1,7 +1,6 @@
 """Files and live feeds through a lossy link on loopback, and a transfer during a flood of junk."""
 
 import filecmp
-import io
 import random
 import subprocess
 import sys
@@ -23,7 +22,7 @@ _FLOOD_RATE = 100_000
 """Datagrams a second."""
 
 
-def _links() -> ModuleType:
+def link_tools() -> ModuleType:
     """Return the tests' lossy link."""
     sys.path.append(str(Path(__file__).parents[2] / "tests"))
     return import_module("support.lossy_link")
@@ -37,7 +36,7 @@ def run(bench: Bench) -> Iterator[Row]:
 
 
 def many_files(bench: Bench) -> Iterator[Row]:
-    links, draw = _links(), random.Random(0)
+    links, draw = link_tools(), random.Random(0)
     sizes = [0, _LARGEST_FILE]
     sizes += [draw.randrange(_LARGEST_FILE) for _ in range(_FILES // 2 - 1)]
     sizes += [int(_LARGEST_FILE ** draw.random()) for _ in range(_FILES // 2 - 1)]
@@ -58,7 +57,7 @@ def many_files(bench: Bench) -> Iterator[Row]:
 
 
 def live_feed(name: str, lines_at_once: int, period: float, most_bytes: float) -> Iterator[Row]:
-    links = _links()
+    links = link_tools()
     written: list[float] = []
     options = ("--live", "--loss", "10%")
     with (
@@ -66,8 +65,7 @@ def live_feed(name: str, lines_at_once: int, period: float, most_bytes: float) -
         links.LossyLink(receiver.address, loss=0.1) as link,
         links.Running("send", link.address, *options, stdin=subprocess.PIPE) as sender,
     ):
-        output = links.LineReader(io.BufferedReader(receiver.process.stdout))
-        receiver.process.stdout = None
+        output = links.output_of(receiver)
         while not link.datagrams:
             time.sleep(0.01)
         start = time.monotonic()
@@ -88,7 +86,7 @@ def live_feed(name: str, lines_at_once: int, period: float, most_bytes: float) -
 
 
 def flood(bench: Bench) -> Iterator[Row]:
-    links = _links()
+    links = link_tools()
     sample = bench.sample(min(bench.size, 100 * MIB))
     junk = list(islice(links.junk(), 100_000))
     address = f"udp://127.0.0.1:{import_module('support.examples').free_port()}"

@@ -12,6 +12,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from fountain.codes.hybrid import Hybrid
 from fountain.engine.stream_decoder import StreamDecoder
 from fountain.engine.stripe_candidates import StripeCandidates
 from fountain.engine.stripe_decoder import StripeDecoder
@@ -86,13 +87,15 @@ class SetProgress:
         """The highest stripe number seen."""
         self.announced = False
         """For the caller to set, if a sender has said that this set exists."""
+        self.is_given_up = False
+        """For the caller to set, if the set is held only in case that it is sent again."""
         self.last_heard = 0.0
         """For the caller to set."""
 
     @property
     def strength(self) -> int:
         """Orders the sets when some must be dropped."""
-        return self.packets + (_HEAD_START if self.announced else 0)
+        return 0 if self.is_given_up else self.packets + (_HEAD_START if self.announced else 0)
 
     def unsolved(self) -> list[tuple[int, int]]:
         """Return the packets held, and the packets sent, of each stripe that has too few."""
@@ -106,11 +109,23 @@ class SetProgress:
 class _Open:
     """The memory that an open stripe is charged: at least that of the buffers that it inherits."""
 
-    __slots__ = ("_by_decoder", "charge")
+    __slots__ = ("_by_decoder", "_first", "charge")
 
     def __init__(self, inherited: int) -> None:
         self.charge = max(inherited, _OPEN_OVERHEAD)
         self._by_decoder: dict[StripeDecoder, int] = {}
+        self._first: Header | None = None
+
+    def with_first_m(self, run: Run) -> Run:
+        """Return a run as if it had the m of the stripe's first, where that changes no row.
+
+        Each try of a file may have another amount of repair, and their packets must add up.
+        """
+        first = self._first = self._first or run.header
+        if run.header.m == first.m or run.header.code != Hybrid.number:
+            return run
+        is_alike = shape_of(first)[1:] == shape_of(run.header)[1:] and first.k == run.header.k
+        return run._replace(header=run.header._replace(m=first.m)) if is_alike else run
 
     def update(self, decoder: StripeDecoder | None) -> int:
         """Take note of what one of the stripe's decoders now holds. Returns the charge's growth."""
@@ -245,6 +260,7 @@ class Demultiplexer:
             key = (progress.set_id, run.header.stripe)
             entry = self._open.get(key) or self._begin(progress, key)
             self._open.move_to_end(key)
+            run = entry.with_first_m(run)
             try:
                 solved = progress.decoder.add(run)
             except FountainError:  # the packets were forged to be past the solver's limits

@@ -120,6 +120,15 @@ class Relay:
                 self._count_unsolved(progress)
                 self._demultiplexer.remove(progress.set_id)
 
+    def forget(self, set_ids: range) -> None:
+        """Forget some sets, so that they are relayed afresh if they are sent again."""
+        for set_id in [set_id for set_id in self._finished_sets if set_id in set_ids]:
+            del self._finished_sets[set_id]
+        for progress in list(self._demultiplexer.sets.values()):
+            if progress.set_id in set_ids:
+                self._count_unsolved(progress)
+                self._demultiplexer.remove(progress.set_id)
+
     def _count_unsolved(self, progress: SetProgress) -> None:
         self._unsolved_in_forgotten_sets += len(progress.unsolved())
 

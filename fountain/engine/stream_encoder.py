@@ -121,9 +121,10 @@ def packet_lists(stripes: Sequence[InputStripe]) -> Iterator[list[bytes]]:
                     yield part.packets()
 
 
-def round_indices(code: Code, number: int) -> Sequence[int]:
+def round_indices(code: Code, number: int, later: int | None = None) -> Sequence[int]:
     """Return the ascending indices of the packets that a stripe gets in a round.
 
+    `later` is the number of new packets in each round but the first, if not as many as in that.
     A code that runs out of new packets starts again. Systematic LT repeats its data packets, since
     repair packets of one degree need not reach full rank by themselves.
     """
@@ -132,7 +133,7 @@ def round_indices(code: Code, number: int) -> Sequence[int]:
         return range(first_round)
     repeated = code.k if code.repeats_data else 0
     available = code.max_packets - repeated
-    per_round = min(max(first_round - repeated, _SMALLEST_ROUND), available)
+    per_round = min(later or max(first_round - repeated, _SMALLEST_ROUND), available)
     already_sent = first_round - repeated + (number - 1) * per_round
     start = already_sent % available
     if not repeated and start + per_round <= available:

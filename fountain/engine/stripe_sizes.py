@@ -87,7 +87,7 @@ class StreamSizer(StripeSizer):
         elif self._keep_m:
             m = full.m
         else:
-            m = max(proportional_m, equally_safe_m(full, k))
+            m = equally_safe_m(full, k)
         if k > MAX_STRIPE_K or (k + m) * self.full.block > MAX_STRIPE:
             return None
         try:
@@ -103,9 +103,9 @@ def equally_safe_m(full: Code, k: int) -> int:
     """Return the repair count that makes k blocks as safe as a full stripe against random loss.
 
     The two are compared at the loss that a full stripe just survives, or at half its share of
-    repair if that is more.
+    repair if that is more. The share of repair is never below that of the full stripe.
     """
-    return _equally_safe_m(full.k, full.m, full.is_mds, k)
+    return max(-(-full.m * k // full.k), _equally_safe_m(full.k, full.m, full.is_mds, k))
 
 
 @lru_cache(maxsize=256)

@@ -7,19 +7,18 @@ from typing import NamedTuple
 
 from fountain.arguments import number, optional
 from fountain.context import Context
-from fountain.errors import UsageError
 from fountain.jobs.relay import warn_of_shortfall
 from fountain.links.address import Address
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, resolve
+from fountain.links.endpoints import Endpoint, refuse_loop, resolve
 from fountain.links.inputs import open_packet_input
 from fountain.links.link_relay import LinkRelay
 from fountain.links.listener import listen
 from fountain.links.outputs import open_output
 from fountain.links.receive_options import DEFAULT_MAX_SETS, DEFAULT_MEMORY, ReceiveOptions
+from fountain.links.reports import Stats
 from fountain.links.send_options import MAX_RATE
 from fountain.links.transmitter import DEFAULT_RATE, Transmitter
-from fountain.text import show
 
 
 class LinkRelayOptions(NamedTuple):
@@ -53,29 +52,17 @@ def relay_links(
     )
     origin = resolve(source, interface=options.interface)
     target = resolve(dest, output_interface=options.output_interface, ttl=options.ttl)
-    if isinstance(origin, Address) and isinstance(target, Address):
-        _refuse_loop(origin, target, options)
+    interfaces = {options.interface, options.output_interface}
+    if len(interfaces) < 2 or None in interfaces:  # it is not between two networks
+        refuse_loop(origin, target)
     key = load_key(options.key)
     follows_rate = options.rate is None and isinstance(target, Address)
     with closing(open_packet_input(origin, options.interface, key, context)) as packets:
         output = open_output(target, options.output_interface, options.ttl, context.warn)
-        with Transmitter(
-            output, DEFAULT_RATE if follows_rate else options.rate, key
-        ) as transmitter:
+        rate = DEFAULT_RATE if follows_rate else options.rate
+        with Transmitter(output, rate, key, Stats()) as transmitter:
             handler = LinkRelay(transmitter, limits, seed, follows_rate)
             on_listening(packets.address)
             for _ in listen(packets, handler, options.timeout, stop or threading.Event()):
                 pass
     warn_of_shortfall("relay", handler.relay, context)
-
-
-def _refuse_loop(origin: Address, target: Address, options: LinkRelayOptions) -> None:
-    """Raise UsageError if the relay would plainly hear its own packets."""
-    interfaces = {options.interface, options.output_interface}
-    on_two_networks = len(interfaces) == 2 and None not in interfaces
-    is_same_host = origin.host == target.host or (origin.is_wildcard and target.is_loopback)
-    if origin.port == target.port and is_same_host and not on_two_networks:
-        raise UsageError(
-            "a relay to {address} would hear its own packets; choose another host or port",
-            address=show(target.text),
-        )

@@ -4,31 +4,30 @@ import os
 import threading
 import time
 from collections.abc import Generator, Iterator
-from contextlib import closing
-from functools import partial
+from contextlib import ExitStack, closing
 from typing import IO
 
+from fountain.arguments import refuse
 from fountain.context import Context, Warn
-from fountain.errors import NotEnoughDataError, OutputExistsError, StorageError, UsageError
-from fountain.folders.detecting import is_folder
-from fountain.folders.merge import Existing
-from fountain.folders.output import FolderOutput, RestoredFolder
-from fountain.folders.restoring import FolderTarget
+from fountain.errors import NotEnoughDataError, StorageError, UsageError
 from fountain.links import receive_options as defaults
+from fountain.links.address import Address, parse_address
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, resolve
+from fountain.links.endpoints import Endpoint, is_address, link_name, refuse_loop, resolve
+from fountain.links.feed_receiver import FeedReceiver
 from fountain.links.file_receiver import FileReceiver
-from fountain.links.incoming import Delivery, IncomingFile
+from fountain.links.inbox import Inbox
 from fountain.links.inputs import PacketInput, open_packet_input
+from fountain.links.ledger import Ledger
 from fountain.links.listener import Handler, listen
-from fountain.links.live_receiver import LiveReceiver
+from fountain.links.outputs import UdpOutput
 from fountain.links.receive_options import ReceiveOptions
 from fountain.links.reports import Received
 from fountain.messages import Option
 from fountain.storage.drafts import writing
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import Folder, is_url
-from fountain.text import counted, show
+from fountain.text import show
 
 Output = str | os.PathLike[str] | IO[bytes] | Pipe
 
@@ -42,6 +41,8 @@ class Receiver(Iterator[Received]):
     def __init__(self, source: PacketInput, handler: Handler, timeout: float | None) -> None:
         self.address = source.address
         """Where it listens, with the port that the system chose for port 0. None for a pipe."""
+        self.stats = source.stats
+        """The counters, which any thread may read."""
         self._source = source
         self._handler = handler
         self._stop = threading.Event()
@@ -64,6 +65,11 @@ class Receiver(Iterator[Received]):
     def exit_code(self) -> int:
         """Once the iteration has ended: 0 if all arrived, and otherwise 3."""
         return NotEnoughDataError.exit_code if self._handler.missing else 0
+
+    @property
+    def is_storing(self) -> bool:
+        """Whether it is waiting for whole files to be put in their places."""
+        return self._handler.is_storing
 
     def stop(self) -> None:
         """Make the iteration end, after it has reported what is unfinished.
@@ -89,6 +95,7 @@ def receive(
     output: Output,
     *,
     live: bool = False,
+    replace: bool = False,
     count: int | None = None,
     timeout: float | None = None,
     give_up: float = defaults.DEFAULT_GIVE_UP,
@@ -103,30 +110,44 @@ def receive(
 ) -> Receiver:
     """Start to listen, and return an iterator of reports.
 
-    `address` is `udp://HOST:PORT` or a binary file object. `output` is a folder or, with `live`, a
-    binary file object. A set that is lost is a report, and not an error.
+    `address` is `udp://HOST:PORT`, on any `interface`, or a binary file object. Only packets that
+    are signed with `key`, a path or bytes, are taken. `output` is a folder, in which with `replace`
+    a file's newest version takes its name. For a live feed it is `udp://HOST:PORT` or, with `live`,
+    a binary file object.
+
+    It ends after `count` files or feeds, or `timeout` seconds without a packet. A set is lost after
+    `give_up` seconds without one: that is a report, and not an error. At most `max_sets` are in
+    progress, in `max_memory` bytes of memory and `max_spool` on disk, each of `max_size` bytes.
     """
     options = ReceiveOptions(count, timeout, give_up, max_sets, max_memory, max_spool, max_size)
     context = Context(sync=sync, warn=warn)
-    source = open_packet_input(
-        resolve(address, interface=interface), interface, load_key(key), context
-    )
-    try:
-        handler: Handler
+    origin, secret = resolve(address, interface=interface), load_key(key)
+    live = live or is_address(output)
+    if live:
+        refuse("a live feed", replace=replace)
+    link = link_name(origin, interface, secret) if isinstance(origin, Address) else None
+    purpose = link and ["heard feeds" if live else "heard files", link]
+    handler: Handler
+    with ExitStack() as stack:
+        source = stack.enter_context(closing(open_packet_input(origin, interface, secret, context)))
+        ledger = stack.enter_context(closing(Ledger(purpose, context, sync=False)))
         if live:
-            handler = LiveReceiver(_live_output(output), options, context, time.monotonic())
+            out = _live_output(output, origin, context)
+            handler = FeedReceiver(source, out, options, ledger, context, time.monotonic())
         else:
-            folder = _prepare_folder(output, context)
-            handler = FileReceiver(folder, options, partial(_deliver, context), context)
-    except BaseException:
-        source.close()
-        raise
+            inbox = Inbox(_prepare_folder(output, context), replace, context)
+            handler = FileReceiver(source, inbox, options, ledger, context, time.monotonic())
+        stack.pop_all()
     return Receiver(source, handler, options.timeout)
 
 
-def _live_output(output: Output) -> Pipe:
+def _live_output(output: Output, origin: Address | Pipe, context: Context) -> Pipe | UdpOutput:
+    if isinstance(output, str) and is_address(output):
+        target = parse_address(output)
+        refuse_loop(origin, target)
+        return UdpOutput(target, None, None, context.alert)
     if isinstance(output, str | os.PathLike):
-        raise UsageError("a live feed is written to a binary file object, not to a path")
+        raise UsageError("a live feed goes to a binary file object or an address, not to a path")
     return output if isinstance(output, Pipe) else Pipe(output, argument="output")
 
 
@@ -144,32 +165,3 @@ def _prepare_folder(output: Output, context: Context) -> str:
     if not folder.is_folder() or not folder.writable():
         raise StorageError("{path} is not a folder that can be written", path=show(path))
     return path
-
-
-def _deliver(context: Context, file: IncomingFile) -> Delivery:
-    """Give a checked set its name, unpacking it first if it is a folder."""
-    if not is_folder(next(file.pieces(), b""), file.set_id):
-        return file.deliver()
-    # The tar is unpacked beside a name that nothing has, so that no link there is followed.
-    unused = os.path.join(file.folder, os.urandom(8).hex())
-    output = FolderOutput(unused, Existing.COMPARE, untrusted=True)
-    with closing(FolderTarget(file.set_id, output, context)) as target:
-        for piece in file.pieces():
-            target.write(target.position, memoryview(piece))
-        restored = _publish_under_free_name(target, file)
-    shortfall = None
-    if restored.refused:
-        member, reason = next(iter(restored.refused.items()))
-        members = counted(len(restored.refused), "member")
-        shortfall = f"{members} could not be written, such as {show(member)}: {reason}"
-    return Delivery(restored.path, restored.already_there, shortfall)
-
-
-def _publish_under_free_name(target: FolderTarget, file: IncomingFile) -> RestoredFolder:
-    for name in file.names():
-        path = os.path.join(file.folder, name)
-        try:
-            return target.publish(path=path)
-        except OutputExistsError:
-            continue
-    raise AssertionError("the names do not end")

@@ -49,7 +49,9 @@ def recode_each(
 
     If `dest` is a binary file object, the sources hold one stream, which is topped up to the
     redundancy that it was sent with. If either end is a `udp://` address, every set on the link is
-    relayed so, until it has been silent for `timeout` seconds; `rate` to `max_memory` are for that.
+    relayed so, until it has been silent for `timeout` seconds. Only such a relay takes `rate`, in
+    bytes a second, `key`, `interface`, `output_interface`, `ttl`, `max_sets` and `max_memory`, in
+    bytes. They are as for `send` and `receive`.
     """
     context = Context(threads, sync, progress, warn)
     given = normalize_sources(sources)

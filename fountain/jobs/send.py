@@ -2,97 +2,182 @@
 
 import os
 import stat
-from collections.abc import Generator, Iterable, Sequence
+import threading
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
-from fountain.arguments import refuse
+import xxhash
+
+from fountain.arguments import PathArg, check_binary_file, path_of, refuse, wrong_type
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError, UsageError
-from fountain.format.status import MAX_SETS
 from fountain.jobs.verb import collected
+from fountain.links.address import Address, parse_address
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, resolve
-from fountain.links.file_sender import FileSender
-from fountain.links.live_sender import send_live
+from fountain.links.endpoints import Endpoint, is_address, link_name, refuse_loop, resolve
+from fountain.links.feed_sender import DatagramMessages, FeedSender, LineMessages
+from fountain.links.file_sender import FileSender, Outgoing
+from fountain.links.inputs import DatagramInput
+from fountain.links.ledger import Ledger
 from fountain.links.outputs import open_output
-from fountain.links.reports import Sent
+from fountain.links.reports import Sent, Stats
 from fountain.links.send_options import SendOptions
 from fountain.links.transmitter import DEFAULT_RATE, Transmitter
-from fountain.messages import Option
+from fountain.links.watcher import Watcher, version_of, walk
+from fountain.messages import Message, Option
 from fountain.sets.writing.options import checked_name
+from fountain.storage import system
 from fountain.storage.inputs import Input, open_input, own_name
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import is_url
 from fountain.storage.sources import reading
 from fountain.text import show
 
-Source = str | os.PathLike[str] | IO[bytes] | Pipe
+if TYPE_CHECKING:
+    from fountain.storage.exclusions import Selection
+
+Source = PathArg | IO[bytes] | Pipe | DatagramInput
+_Origin = str | IO[bytes] | Pipe
+
+_REMEMBERED_FILES = 1 << 16
 
 
 def send_each(
     address: Endpoint,
-    sources: Source | Iterable[Source],
+    sources: Source | Iterable[Source] = (),
     *,
+    watch: PathArg | None = None,
+    remove: bool = False,
     rate: float | None = None,
     redundancy: float | None = None,
     loss: float | None = None,
     burst: int | None = None,
     packet_size: int | None = None,
+    repeat: int | None = None,
     endless: bool = False,
     live: bool = False,
     delay: float | None = None,
     key: KeySource | None = None,
     name: str | None = None,
+    exclude: str | Sequence[str] | None = None,
+    keep_going: bool = False,
     interface: str | None = None,
     ttl: int | None = None,
+    stats: Stats | None = None,
+    stop: threading.Event | None = None,
     progress: Progress | None = None,
     warn: Warn | None = None,
 ) -> Generator[Sent | FountainError, None, None]:
     """Send each file, folder or binary file object as a set, and return when all have left.
 
-    `address` is `udp://HOST:PORT` or a binary file object, and `rate` is in bytes a second. With
-    `live`, the one source is sent as its bytes come. With `endless`, this never returns. Nothing
-    is sent unless every source exists.
+    `address` is `udp://HOST:PORT` or a binary file object. Nothing is sent unless every source
+    exists. `name` is the one source's name at the receiver. Of a folder, what matches `exclude` is
+    left out, and with `keep_going` what cannot be read. Each file is sent `repeat` times, or with
+    `endless` for ever.
+
+    In place of sources, `watch` is a folder whose files are sent as they come, and with `remove`
+    deleted. With `live`, the lines of the one source are sent as they come, and a source such as
+    `udp://HOST:PORT` is listened on for datagrams. Their repair follows within `delay` seconds. All
+    three return when the event `stop` is set.
+
+    `rate` is in bytes a second. The repair is `redundancy` percent, or suits a `loss` from 0 to 1,
+    in runs of `burst` packets. A datagram has at most `packet_size` bytes, leaves through
+    `interface`, reaches `ttl` routers, and is signed with `key`, a path or bytes. `stats` is kept
+    up to date.
     """
     context = Context(progress=progress, warn=warn)
+    stats, stop = stats or Stats(), stop or threading.Event()
     target = resolve(address, interface=interface, ttl=ttl)
-    if rate is None and not isinstance(target, Pipe):
+    origins, listened = _origins(sources)
+    if rate is None and isinstance(target, Address) and listened is None:
         rate = DEFAULT_RATE
+    live = live or listened is not None
     options = SendOptions(
-        rate, redundancy, loss, burst, packet_size, endless, live, delay, load_key(key)
+        rate, redundancy, loss, burst, packet_size, endless, live, delay, load_key(key), repeat
     )
-    origins = _origins(sources)
-    _check(origins, name, options)
-    outlasts_outages = options.live or options.endless
-    output = open_output(target, interface, ttl, context.warn if outlasts_outages else None)
-    with Transmitter(output, options.rate, options.key) as transmitter:
-        if options.live:
-            with open_input(origins[0], None) as feed:
-                yield send_live(feed.pipe, options, transmitter)
+    selection = _selection(exclude)
+    if watch is not None:
+        watch = path_of(watch, "watch")
+        refuse("a watched folder", sources=bool(origins), live=live, endless=endless, name=name)
+        with reading(watch):
+            os.listdir(watch)
+    else:
+        refuse("anything but a watched folder", remove=remove)
+        _check(origins, listened, name, options)
+    if live:
+        refuse("a live feed", name=name, exclude=exclude, keep_going=keep_going)
+    link = link_name(target, interface, options.key)
+    purpose = link and ["feeds" if live else "files", link, watch and os.path.realpath(watch)]
+
+    with ExitStack() as stack:
+        if isinstance(listened, Address):
+            listened = stack.enter_context(closing(DatagramInput(listened, None, stats, context)))
+        refuse_loop(listened and listened.listened, target)
+        ledger = stack.enter_context(closing(Ledger(purpose, context, is_only=watch is not None)))
+        stays_up = live or endless or watch is not None
+        output = open_output(target, interface, ttl, context.alert if stays_up else None)
+        transmitter = stack.enter_context(Transmitter(output, options.rate, options.key, stats))
+        if listened is not None:
+            yield FeedSender(options, transmitter, ledger).run(DatagramMessages(listened), stop)
+        elif live:
+            pipe = stack.enter_context(open_input(origins[0], None)).pipe
+            lines = LineMessages(pipe, options.first_status(0).delay)
+            yield FeedSender(options, transmitter, ledger).run(lines, stop)
         else:
-            openers = [partial(_open, origin, name, context) for origin in origins]
-            yield from FileSender(openers, options, transmitter, context).run()
+            sender = FileSender(options, transmitter, ledger, context)
+            if watch is None:
+                ledger.forget(below=sender.status.sets - _REMEMBERED_FILES)
+                yield from sender.send(list(_files(origins, name, selection, keep_going, context)))
+            else:
+                watcher = Watcher(watch, selection, remove, sender, transmitter, ledger, context)
+                yield from watcher.run(stop)
+            sender.end()
+            transmitter.confirm()
 
 
 send = collected(send_each)
 
 
-def _origins(sources: Source | Iterable[Source]) -> list[str | Pipe | IO[bytes]]:
-    is_one = isinstance(sources, str | bytes | os.PathLike | Pipe) or hasattr(sources, "read")
-    listed: Iterable[Any] = [sources] if is_one else sources  # type: ignore[assignment]
-    return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in listed]
+def _origins(sources: object) -> tuple[list[_Origin], Address | DatagramInput | None]:
+    """Return the inputs, and apart from them where datagrams come in."""
+    is_one = isinstance(sources, str | bytes) or hasattr(sources, "read")
+    origins: list[_Origin] = []
+    listened = None
+    items: Iterable[Any] = sources if isinstance(sources, Iterable) and not is_one else [sources]
+    for item in items:
+        if isinstance(item, DatagramInput) or is_address(item):
+            if listened is not None:
+                raise UsageError("a sender listens on one address")
+            listened = item if isinstance(item, DatagramInput) else parse_address(item)
+        elif isinstance(item, str | os.PathLike):
+            origins.append(path_of(item, "sources"))
+        else:
+            if not isinstance(item, Pipe):
+                check_binary_file(item, "sources")
+            origins.append(item)
+    return origins, listened
 
 
-def _check(origins: Sequence[object], name: str | None, options: SendOptions) -> None:
-    if not 1 <= len(origins) <= MAX_SETS:
-        raise UsageError(
-            "give 1 to {most:,} files to send; a folder counts as one, whatever it holds",
-            most=MAX_SETS,
-        )
-    if options.live:
-        refuse("a live feed", name=name)
-    if len(origins) > 1:
+def _selection(exclude: str | Sequence[str] | None) -> "Selection | None":
+    if exclude is None:
+        return None
+    from fountain.format.repair_file.manifest import Rules  # start-up time
+    from fountain.storage.exclusions import Selection, exclusion_patterns
+
+    if not isinstance(exclude, Iterable):
+        raise wrong_type("exclude", "patterns", type(exclude).__name__)
+    return Selection(Rules(exclusion_patterns(exclude)))
+
+
+def _check(
+    origins: Sequence[_Origin], listened: object, name: str | None, options: SendOptions
+) -> None:
+    if not origins and listened is None:
+        raise UsageError("there is nothing to send; give a file, or {watch}", watch=Option("watch"))
+    if len(origins) + (listened is not None) > 1:
         refuse("several inputs", live=options.live, name=name)
     if name is not None:
         checked_name(name)
@@ -102,18 +187,64 @@ def _check(origins: Sequence[object], name: str | None, options: SendOptions) ->
             with reading(origin):
                 mode = os.stat(origin).st_mode
             can_be_read_again = stat.S_ISREG(mode) or stat.S_ISDIR(mode)
-        if options.endless and not can_be_read_again:
+        if (options.endless or (options.repeat or 1) > 1) and not can_be_read_again:
             raise UsageError(
                 "{option} reads each input again for every round, which {what} does not allow",
-                option=Option("endless", True),
+                option=Option("endless", True) if options.endless else Option("repeat"),
                 what=show(origin) if isinstance(origin, str) else "a pipe or an open file",
             )
 
 
-def _open(origin: str | Pipe | IO[bytes], name: str | None, context: Context, set_id: int) -> Input:
-    if isinstance(origin, str) and os.path.isdir(origin):
-        from fountain.folders.packing import FolderInput, PackOptions, folder_name  # start-up time
+def _files(
+    origins: Sequence[_Origin],
+    name: str | None,
+    selection: "Selection | None",
+    keep_going: bool,
+    context: Context,
+) -> Iterator[Outgoing]:
+    """Yield the inputs, and warn if the receiver will not be able to tell two of them apart."""
+    names: Counter[str | None] = Counter()
+    for origin in origins:
+        if isinstance(origin, str) and os.path.isdir(origin):
+            from fountain.folders.packing import (  # start-up time
+                FolderInput,
+                PackOptions,
+                folder_name,
+            )
 
-        once = Context(warn=context.warn_once)
-        return FolderInput(origin, name or folder_name(origin), set_id, PackOptions(), once)
-    return open_input(origin, name or own_name(origin))
+            own: str | None = name or folder_name(origin)
+            packing, once = PackOptions(selection, keep_going), Context(warn=context.warn_once)
+            opener = partial(FolderInput, origin, own or "", options=packing, context=once)
+            yield Outgoing(os.fsencode(own or ""), _version(origin, selection), opener)
+        else:
+            own = name or own_name(origin)
+            yield Outgoing(
+                os.fsencode(own or ""), _version(origin, None), partial(_open, origin, own)
+            )
+        names[own] += 1
+    if shared := [own for own, count in names.items() if own and count > 1]:
+        context.alert(
+            Message(
+                "several inputs are named {name}, and arrive as versions of one file; "
+                "to keep their paths, send the folder that holds them",
+                name=show(shared[0]),
+            )
+        )
+
+
+def _open(origin: _Origin, name: str | None, set_id: int) -> Input:
+    return open_input(origin, name)
+
+
+def _version(origin: _Origin, selection: "Selection | None") -> bytes | None:
+    """Return a value that changes whenever a local file or folder does. Nothing else has one."""
+    if not isinstance(origin, str) or is_url(origin):
+        return None
+    with reading(origin):
+        status = system.status(origin)
+    if not stat.S_ISDIR(status.st_mode):
+        return version_of(status) if stat.S_ISREG(status.st_mode) else None
+    hasher = xxhash.xxh3_128(version_of(status))
+    for path, member in walk(origin, selection, []):
+        hasher.update(os.fsencode(path) + version_of(member))
+    return hasher.digest()

@@ -1,34 +1,15 @@
 """Shared keys. With one, each datagram ends in a truncated HMAC-SHA-256 of the rest."""
 
-import hmac
 import os
 
 from fountain.errors import StorageError, UsageError
-from fountain.format.packet import Buffer
+from fountain.kernels.datagrams.tags import Key
 from fountain.text import reason, show
 
-TAG_SIZE = 16
 _SHORTEST_KEY, _LONGEST_KEY = 16, 4096
 
 KeySource = str | os.PathLike[str] | bytes
 """The path of a key file, or what such a file holds."""
-
-
-class Key:
-    """Makes and checks tags."""
-
-    def __init__(self, secret: bytes) -> None:
-        self._keyed = hmac.new(secret, digestmod="sha256")
-
-    def tag(self, packet: Buffer) -> bytes:
-        """Return the bytes that follow a packet."""
-        mac = self._keyed.copy()
-        mac.update(packet)
-        return mac.digest()[:TAG_SIZE]
-
-    def vouches_for(self, datagram: memoryview) -> bool:
-        """Return True if the datagram ends in the right tag."""
-        return hmac.compare_digest(self.tag(datagram[:-TAG_SIZE]), datagram[-TAG_SIZE:])
 
 
 def load_key(source: KeySource | None) -> Key | None:

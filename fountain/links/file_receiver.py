@@ -1,7 +1,7 @@
 """Receives every set on a link into a folder, and accounts for those that do not arrive."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections import OrderedDict, deque
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
@@ -12,19 +12,19 @@ from fountain.engine.stripe_candidates import StripeCandidates
 from fountain.errors import FountainError, LimitError
 from fountain.format.packet import ENDLESS, Run
 from fountain.format.shape import Shape
-from fountain.format.status import Status, number_of, sender_of
-from fountain.links.incoming import Delivery, IncomingFile
-from fountain.links.listener import Ending, Handler, LossCount
+from fountain.format.status import Status
+from fountain.links.inbox import Delivery, Inbox
+from fountain.links.incoming import IncomingFile
+from fountain.links.inputs import PacketInput
+from fountain.links.ledger import Ledger
+from fountain.links.listener import Ending, LossCount, Receiving
 from fountain.links.paged_spool import PagedSpool
 from fountain.links.receive_options import ReceiveOptions
 from fountain.links.reports import Received, set_facts
-from fountain.links.senders import Sender, Senders, SetIds, ranges_of
+from fountain.links.senders import NOTABLE_SILENCE, Ranges, Sender, Senders
 from fountain.messages import Message, Option
 from fountain.storage.drafts import writing
 from fountain.text import counted
-
-Deliver = Callable[[IncomingFile], Delivery]
-"""Puts a checked set in its place. It is called on another thread, for one set at a time."""
 
 _MOST_UNDELIVERED = 256
 _MOST_STRIPES_AHEAD = 1 << 16
@@ -32,51 +32,60 @@ _MOST_SINGLE_REPORTS = 256
 """If more sets than this are missing at once, consecutive ones share a report."""
 _REVIEW_INTERVAL = 0.1
 _FLOOD_MEMORY = 1.0
-_NOTABLE_SILENCE = 2.0
+_KEPT_FOR = 24 * 3600
+"""Seconds for which what has come of a lost file is kept, in case that it is sent again."""
+_MOST_RANGES = 1 << 16
+_TOO_FEW = "too few packets came"
 _NOT_SENT = "no packet came before the sender or the receiver stopped"
 
 
 class _Transfer:
     """A set of which at least one stripe has been solved."""
 
-    def __init__(self, file: IncomingFile, shape: Shape, endless: bool) -> None:
+    def __init__(self, file: IncomingFile, shape: Shape, endless: bool, loss: LossCount) -> None:
         self.file = file
         self.shape = shape
         self.endless = endless
-        self.loss = LossCount()
+        self.loss = loss
 
 
-class FileReceiver(Handler):
+class FileReceiver(Receiving):
     """Writes solved stripes as they come. Checking and committing a file is left to a thread."""
 
     def __init__(
-        self, folder: str, options: ReceiveOptions, deliver: Deliver, context: Context
+        self,
+        source: PacketInput,
+        inbox: Inbox,
+        options: ReceiveOptions,
+        ledger: Ledger,
+        context: Context,
+        now: float,
     ) -> None:
-        self.missing = 0
-        """The sets that have been reported as lost, and have not arrived since."""
-        self._folder = folder
+        super().__init__(source, ledger, context)
+        self._inbox = inbox
         self._options = options
-        self._deliver = deliver
-        self._context = context
-        self._spool = PagedSpool(folder, options.max_spool)
+        self._spool = PagedSpool(inbox.folder, options.max_spool)
         limits = Limits(options.max_sets, options.max_memory)
         self._demultiplexer = Demultiplexer(limits, self._spool, self._on_drop)
-        self._senders = Senders()
+        self._senders = Senders(Sender.restore(saved, now) for saved in ledger.fact("senders", []))
         self._transfers: dict[int, _Transfer] = {}
-        self._closed = SetIds()
-        """The sets whose packets are of no more use."""
-        self._live_feeds = SetIds()
-        self._reported_lost = SetIds()
+        self._kept: OrderedDict[int, float] = OrderedDict()
+        """The sets that were given up and are still held, each with the time."""
+        self._closed = Ranges()
+        """The sets whose packets are of no more use, until another run sends them again."""
+        self._arrived = Ranges()
+        self._lost = Ranges()
+        """The sets that have been reported as lost, and have not arrived since."""
+        self._most_ranges = _MOST_RANGES
         self._worker = ThreadPoolExecutor(1, "fountain-delivery")
         self._deliveries: deque[tuple[_Transfer, Received, Future[Delivery]]] = deque()
         self._reports: deque[Received] = deque()
-        self._completed = 0
-        """The sets that have been passed on for delivery, and have not failed there."""
+        self._counted: set[object] = set()
+        """With a count: the different files that were passed on for delivery, and did not fail."""
         self._dropped = 0
         """The sets that were refused or pushed out, of which no sender has told."""
         self._stripes_ahead = 0
-        self._has_heard = False
-        self._has_refused = False
+        self._has_blocks = self._has_refused = False
         self._now = self._next_review = self._flooded_until = 0.0
 
     # Packets
@@ -90,8 +99,8 @@ class FileReceiver(Handler):
             sender.last_heard = now
         elif is_new and self.is_behind and now < self._flooded_until:
             return  # a flood must cost as little as it can, or it crowds out real packets
-        self._has_heard = True
-        if is_new and (set_id in self._closed or set_id in self._live_feeds):
+        self._has_blocks = True
+        if is_new and set_id in self._closed:
             return
         try:
             progress = self._demultiplexer.admit(run.header)
@@ -100,20 +109,32 @@ class FileReceiver(Handler):
             return
         progress.last_heard = now
         progress.announced = sender is not None
+        if progress.is_given_up:
+            progress.is_given_up = False
+            del self._kept[set_id]
         if stripe := self._demultiplexer.add(progress, run):
             self._add_stripe(progress, stripe, bool(run.header.flags & ENDLESS))
 
+    def add_pieces(self, run: Run, now: float) -> None:
+        self._context.warn_once(
+            Message("passing over a live feed, which needs {live}", live=Option("live", True))
+        )
+
     def add_status(self, status: Status, packet: Run, now: float) -> None:
-        self._has_heard = True
         if status.live:
-            self._context.warn_once(
-                Message("passing over a live feed, which needs {live}", live=Option("live", True))
-            )
-            self._live_feeds.add(status.sender)
+            self.add_pieces(packet, now)
+            self._closed.add(status.sender)
             self._forget(status.sender)
             return
-        for sender in self._senders.hear(status, now):
-            self._dropped += self._unaccounted(sender, sender.status.sets).bit_count()
+        self._dropped += sum(bool(forgotten.owed) for forgotten in self._senders.make_room())
+        sender = self._senders.enter(status, now)
+        unheard = Ranges([range(sender.id + sender.sets, sender.id + status.sets)])
+        is_first = not sender.heartbeats
+        offered = sender.hear(status, now)
+        for part in () if is_first else offered - unheard:
+            self._closed.discard(part)
+        for part in offered - self._arrived - self._lost:
+            sender.owed.add(part)
 
     def add_other(self, run: Run) -> None:
         if error := run.header.unsupported():
@@ -135,7 +156,7 @@ class FileReceiver(Handler):
         if not self._flooded_until:
             self._context.alert(self._too_many_sets())
         self._flooded_until = self._now + _FLOOD_MEMORY
-        if progress.solved:
+        if progress.solved or progress.is_given_up:
             self._give_up(progress.set_id, self._too_many_sets())
         elif not progress.announced:
             self._dropped += 1
@@ -157,8 +178,11 @@ class FileReceiver(Handler):
         set_id = progress.set_id
         transfer = self._transfers.get(set_id)
         if transfer is None:
-            file = IncomingFile(set_id, self._folder, self._options.max_size, self._context.sync)
-            transfer = self._transfers[set_id] = _Transfer(file, decoder.shape, endless)
+            file = IncomingFile(
+                set_id, self._inbox.folder, self._options.max_size, self._context.sync
+            )
+            transfer = _Transfer(file, decoder.shape, endless, LossCount(self._stats))
+            self._transfers[set_id] = transfer
         if record.stripe == 0:
             transfer.shape = decoder.shape
         transfer.loss.add_solved(decoder, endless)
@@ -192,19 +216,23 @@ class FileReceiver(Handler):
         self._stripes_ahead -= transfer.file.stripes_ahead
         self._demultiplexer.remove(set_id)
         self._closed.add(set_id)
-        future = self._worker.submit(self._check_and_deliver, transfer.file)
+        sender = self._senders.of(set_id)
+        origin = sender.id if sender else None
+        future = self._worker.submit(self._check_and_deliver, transfer.file, origin)
         self._deliveries.append((transfer, report, future))
-        self._completed += 1
-        self.is_done = self._completed == self._options.count
+        if self._options.count is not None:
+            self._counted.add(_identity(report))
+            self.is_done = len(self._counted) == self._options.count
         self._collect_deliveries(leave=_MOST_UNDELIVERED)
 
-    def _check_and_deliver(self, file: IncomingFile) -> Delivery:
-        with closing(file), writing(self._folder):
+    def _check_and_deliver(self, file: IncomingFile, sender: int | None) -> Delivery:
+        with closing(file), writing(self._inbox.folder):
             file.check()
-            return self._deliver(file)
+            return self._inbox.deliver(file, sender)
 
     def _collect_deliveries(self, leave: int) -> None:
         """Report the deliveries that are done, and wait for others until `leave` are left."""
+        self.is_storing = True
         while self._deliveries and (len(self._deliveries) > leave or self._deliveries[0][2].done()):
             transfer, report, future = self._deliveries.popleft()
             set_id = transfer.file.set_id
@@ -216,90 +244,106 @@ class FileReceiver(Handler):
                     self._closed.discard(set_id)
             report = replace(report, output=delivery.path, already_there=delivery.already_there)
             if delivery.shortfall is not None:
-                self._completed -= 1
+                self._counted.discard(_identity(report))
+                self._arrived.discard(set_id)
                 self._report_lost(set_id, replace(report, status="lost", reason=delivery.shortfall))
                 continue
-            if set_id in self._reported_lost:
-                self._reported_lost.discard(set_id)
-                self.missing -= 1
+            self.missing -= set_id in self._lost
+            self._lost.discard(set_id)
+            self._arrived.add(set_id)
+            self._settle(range(set_id, set_id + 1))
+            self._stats.files += 1
             self._reports.append(report)
+        self.is_storing = False
+
+    def _settle(self, set_ids: range) -> None:
+        if sender := self._senders.of(set_ids.start):
+            sender.owed.discard(set_ids)
 
     # Losses
 
     def _report(
         self, set_id: int, status: str, transfer: _Transfer | None, progress: SetProgress | None
     ) -> Received:
-        loss = transfer.loss if transfer else LossCount()
+        sender = self._senders.of(set_id)
+        loss = transfer.loss if transfer else LossCount(self._stats)
         for arrived, sent in progress.unsolved() if progress else []:
             loss.add(arrived, sent)
         record, shape = (transfer.file.record, transfer.shape) if transfer else (None, None)
         return Received(
             **set_facts(set_id, record, shape),
             status=status,
-            number=number_of(set_id) + 1 if self._senders.of(set_id) else None,
+            number=set_id - sender.id + 1 if sender else None,
             packets=progress.packets if progress else 0,
             loss=loss.share,
         )
 
-    def _give_up(self, set_id: int, reason: str) -> None:
-        transfer = self._transfers.get(set_id)
-        report = self._report(set_id, "lost", transfer, self._demultiplexer.sets.get(set_id))
-        self._forget(set_id)
-        self._report_lost(set_id, replace(report, reason=reason))
+    def _give_up(self, set_id: int, reason: str, keep: bool = False) -> None:
+        """Report a set as lost. With `keep`, what has come of it waits for another try."""
+        progress = self._demultiplexer.sets.get(set_id)
+        if set_id in self._arrived:
+            self._context.warn(f"set {set_id:016x} had arrived, but not when it was sent again")
+        elif set_id not in self._kept:
+            report = self._report(set_id, "lost", self._transfers.get(set_id), progress)
+            self._report_lost(set_id, replace(report, reason=reason))
+        if keep and progress is not None and set_id not in self._arrived:
+            progress.is_given_up = True
+            self._kept[set_id] = progress.last_heard
+        else:
+            self._forget(set_id)
 
     def _forget(self, set_id: int) -> None:
         self._demultiplexer.remove(set_id)
+        self._kept.pop(set_id, None)
         if transfer := self._transfers.pop(set_id, None):
             self._stripes_ahead -= transfer.file.stripes_ahead
             transfer.file.close()
 
     def _report_lost(self, set_id: int, report: Received) -> None:
-        if set_id not in self._reported_lost:
-            self._reported_lost.add(set_id, report.count)
+        set_ids = range(set_id, set_id + report.count)
+        self._settle(set_ids)
+        if set_id not in self._lost:
+            self._lost.add(set_ids)
             self.missing += report.count
+            self._stats.lost += report.count
             self._reports.append(report)
 
-    def _unaccounted(self, sender: Sender, sets: int) -> int:
-        """Return the mask of those of a sender's first sets that are not closed or reported."""
-        first = sender.status.sender
-        return (1 << sets) - 1 & ~self._closed.mask(first) & ~self._reported_lost.mask(first)
-
-    def _report_unseen(self, sender: Sender, sets: int) -> None:
-        """Report those of a sender's first sets of which nothing is held."""
-        first = sender.status.sender
-        unseen = self._unaccounted(sender, sets)
-        for set_id in self._demultiplexer.sets if unseen else []:
-            if sender_of(set_id) == first:
-                unseen &= ~(1 << number_of(set_id))
-        ranges = list(ranges_of(unseen))
-        if len(self._reports) + unseen.bit_count() <= _MOST_SINGLE_REPORTS:
-            ranges = [range(number, number + 1) for numbers in ranges for number in numbers]
-        for numbers in ranges:
-            set_id = first + numbers.start
-            reason = "no packet came" if numbers.start < sender.status.finished else _NOT_SENT
-            report = self._report(set_id, "lost", None, None)
-            self._report_lost(set_id, replace(report, reason=reason, count=len(numbers), loss=1.0))
-
-    def _is_still_sent(self, set_id: int, now: float) -> bool:
-        """Return True if the set's sender is alive, and has not said that it is done with it."""
-        sender = self._senders.of(set_id)
-        if sender is None or sender.status.ended or sender.is_silent(now, self._options.give_up):
-            return False
-        return number_of(set_id) >= sender.status.finished
+    def _report_unseen(self, sender: Sender, owed: Ranges) -> None:
+        """Report those of some sets of which nothing is held."""
+        if not owed:
+            return
+        held = [*self._demultiplexer.sets, *(item[0].file.set_id for item in self._deliveries)]
+        parts = list(owed - Ranges(range(set_id, set_id + 1) for set_id in held))
+        if len(self._reports) + sum(map(len, parts)) <= _MOST_SINGLE_REPORTS:
+            parts = [range(set_id, set_id + 1) for part in parts for set_id in part]
+        for part in parts:
+            was_sent = part.start - sender.id < sender.status.finished
+            report = self._report(part.start, "lost", None, None)
+            reason = "no packet came" if was_sent else _NOT_SENT
+            self._report_lost(part.start, replace(report, reason=reason, count=len(part), loss=1.0))
+        if parts and self._is_udp and sender.heartbeats > 2 and not self._has_blocks:
+            self._context.warn_once(
+                Message(
+                    "only heartbeats come; if the path takes only small datagrams, lower {option}",
+                    option=Option("packet_size"),
+                )
+            )
 
     def _review(self, now: float) -> None:
         """Give up what has had no packet for too long."""
-        since = now - self._options.give_up
+        patience = self._options.give_up
         for progress in list(self._demultiplexer.sets.values()):
-            if progress.last_heard < since and not self._is_still_sent(progress.set_id, now):
-                self._give_up(progress.set_id, "too few packets came")
-        for first, sender in list(self._senders.by_id.items()):
+            if progress.last_heard < now - patience and not progress.is_given_up:
+                sender = self._senders.of(progress.set_id)
+                if sender is None or progress.set_id not in sender.still_sending(now, patience):
+                    self._give_up(progress.set_id, _TOO_FEW, keep=sender is not None)
+        for set_id, since in list(self._kept.items()):
+            if len(self._kept) > self._options.max_sets // 4 or since < now - _KEPT_FOR:
+                self._forget(set_id)
+        for sender in self._senders.by_id.values():
             self._warn_of_silence(sender, now)
-            if sender.is_silent(now, self._options.give_up):
-                self._report_unseen(sender, sender.status.sets)
-                del self._senders.by_id[first]
-            else:
-                self._report_unseen(sender, sender.finished_before(since, now))
+            self._report_unseen(sender, sender.overdue(now, patience))
+        self._limit_ranges()
         self.is_done = self._has_accounted_for_count()
         if self._demultiplexer.dropped_stripes:
             self._context.warn_once(
@@ -310,23 +354,29 @@ class FileReceiver(Handler):
                 )
             )
 
+    def _limit_ranges(self) -> None:
+        """If too much is remembered of sets, forget those of no sender that is known."""
+        if max(len(self._closed.edges), len(self._lost.edges)) > self._most_ranges:
+            known = Ranges(range(s.id, s.id + s.sets) for s in self._senders.by_id.values())
+            self._closed -= self._closed - known
+            self._arrived -= self._arrived - known
+            self._lost -= self._lost - known
+            self._most_ranges = _MOST_RANGES + len(self._closed.edges) + len(self._lost.edges)
+
     def _has_accounted_for_count(self) -> bool:
         """Return True if lost sets make up the count, and no other set is on its way."""
         count = self._options.count
-        if count is None or self._completed + self.missing < count or self._demultiplexer.sets:
+        if count is None or len(self._counted) + self.missing < count:
             return False
-        return not any(
-            not sender.status.ended and self._unaccounted(sender, sender.status.sets)
-            for sender in self._senders.by_id.values()
-        )
+        if len(self._demultiplexer.sets) > len(self._kept) or not self._stats.packets:
+            return False
+        return not any(s.owed and not s.status.ended for s in self._senders.by_id.values())
 
     def _warn_of_silence(self, sender: Sender, now: float) -> None:
         is_expected = sender.status.ended or sender.silence_reported or sender.heartbeats == 1
-        if not is_expected and sender.is_silent(now, _NOTABLE_SILENCE):
+        if not is_expected and sender.is_silent(now, NOTABLE_SILENCE):
             sender.silence_reported = True
-            self._context.warn(
-                f"no heartbeat from sender {sender.status.sender:016x}: it or the link is down"
-            )
+            self._context.warn(f"no heartbeat from sender {sender.id:016x}: it or the link is down")
 
     # Reports
 
@@ -337,6 +387,11 @@ class FileReceiver(Handler):
         self._collect_deliveries(leave=_MOST_UNDELIVERED)
         while self._reports:
             yield self._reports.popleft()
+        self._save_if_due(now)
+
+    def _memory(self) -> dict[str, object]:
+        senders = self._senders.by_id.values()
+        return {"senders": [s.as_json() for s in senders if s.status.run and s.heartbeats > 1]}
 
     def finish(self, ending: Ending, now: float) -> Iterator[Received]:
         """Report all that is missing. Once the count is reached, later sets are not wanted."""
@@ -344,28 +399,30 @@ class FileReceiver(Handler):
         wants_all = ending is not Ending.DONE
         for set_id in list(self._demultiplexer.sets):
             sender = self._senders.of(set_id)
-            if wants_all or (sender and number_of(set_id) < sender.status.finished):
-                self._give_up(set_id, "too few packets came")
+            if wants_all or (sender and set_id not in sender.unfinished()):
+                self._give_up(set_id, _TOO_FEW)
         for sender in self._senders.by_id.values():
-            self._report_unseen(sender, sender.status.sets if wants_all else sender.status.finished)
+            self._report_unseen(
+                sender, sender.owed - (Ranges() if wants_all else sender.unfinished())
+            )
         while self._reports:
             yield self._reports.popleft()
-        if wants_all and (shortfall := self._shortfall(ending)):
-            self.missing += 1
-            self._context.alert(shortfall)
-
-    def _shortfall(self, ending: Ending) -> str | None:
-        """Return why not all has arrived, if there is a reason that no report gives."""
-        if self._dropped:
-            return "some sets were dropped unread, and may have been files"
-        if self._options.count is not None and self._completed < self._options.count:
-            return f"only {self._completed:,} of {counted(self._options.count, 'file')} came"
-        if not self._has_heard and ending is not Ending.STOPPED:
-            return "no sender was heard"
-        return None
+        self._save()
+        count, completed = self._options.count, len(self._counted)
+        if wants_all and self._dropped:
+            self._fall_short("some sets were dropped unread, and may have been files")
+        if count is not None and completed < count and (wants_all or not self.missing):
+            self._fall_short(f"only {completed:,} of {counted(count, 'file')} came")
+        self._check_link(ending, "no sender was heard" if not self._stats.packets else None)
 
     def close(self) -> None:
         self._worker.shutdown()
         for set_id in list(self._demultiplexer.sets):
             self._forget(set_id)
         self._spool.close()
+        super().close()
+
+
+def _identity(report: Received) -> object:
+    """Return what a file has in common with its repeats, whatever numbers they are sent under."""
+    return (report.name, report.xxh128, report.mtime_ns) if report.name else report.id

@@ -2,31 +2,17 @@
 
 import os
 from collections.abc import Iterator
-from itertools import count
-from typing import NamedTuple
 
 import xxhash
 
-from fountain.errors import LimitError, NotEnoughDataError, OutputExistsError, StorageError
+from fountain.errors import LimitError, NotEnoughDataError
 from fountain.format.record import Record
 from fountain.messages import Option
 from fountain.storage import descriptors, system
-from fountain.storage.drafts import DRAFT_SUFFIX, FileDraft, writing
-from fountain.storage.names import fit_name
+from fountain.storage.drafts import FileDraft, writing
 from fountain.text import amount
 
 _READ_SIZE = 1 << 20
-_NUMBERED_NAMES = 1000
-_LONGEST_EXTENSION = 16
-
-
-class Delivery(NamedTuple):
-    """Where a set went."""
-
-    path: str | None
-    already_there: bool = False
-    shortfall: str | None = None
-    """What is missing there, if not all of a folder could be written."""
 
 
 class IncomingFile:
@@ -39,7 +25,7 @@ class IncomingFile:
         """That of the file's last stripe if it has come, and otherwise of the latest."""
         self._max_size = max_size
         self._sync = sync
-        self._draft: FileDraft | None = None
+        self.draft: FileDraft | None = None
         self._next_stripe = 0
         self._joined = 0  # the bytes in the stripes before `_next_stripe`
         self._ahead: dict[int, tuple[int, int]] = {}
@@ -67,11 +53,16 @@ class IncomingFile:
                 limit=amount(self._max_size),
                 option=Option("max_size"),
             )
-        if self._draft is None:
-            path = os.path.join(self.folder, next(self.names()))
-            self._draft = FileDraft(path, sync=self._sync)
-        with self._draft.descriptor() as fd:
-            descriptors.write_at(fd, content, record.offset)
+        if self.draft is None:
+            with writing(self.folder):
+                os.makedirs(self.folder, exist_ok=True)  # a consumer may have moved it away
+            path = os.path.join(self.folder, f"{self.set_id:016x}")
+            self.draft = FileDraft(path, record.label.mode, sync=self._sync)
+        with self.draft.descriptor() as fd:
+            if os.lseek(fd, 0, os.SEEK_END) == record.offset:
+                descriptors.append_sparse(fd, content)
+            else:
+                descriptors.write_at(fd, content, record.offset)
         if record.stripe == self._next_stripe and record.offset == self._hashed:
             self._hasher.update(content)
             self._hashed = record.end
@@ -96,80 +87,16 @@ class IncomingFile:
 
     def pieces(self, start: int = 0) -> Iterator[bytes]:
         """Yield the file's bytes from `start` on."""
-        assert self._draft is not None
+        assert self.draft is not None
         for offset in range(start, self._joined, _READ_SIZE):
-            with self._draft.descriptor() as fd:
-                piece = os.pread(fd, min(_READ_SIZE, self._joined - offset), offset)
+            with self.draft.descriptor() as fd:
+                piece = system.read_at(fd, min(_READ_SIZE, self._joined - offset), offset)
             yield piece
-
-    def names(self) -> Iterator[str]:
-        """Yield the names to try in turn: `a.txt`, `a.1.txt`, `a.2.txt` and so on.
-
-        None leads out of the folder, whatever the sender called the file.
-        """
-        assert self.record is not None
-        name = os.fsdecode(self.record.label.name.replace(b"/", b"_").replace(b"\0", b"_"))
-        if name in ("", ".", ".."):
-            name = self.name_by_id
-        if name.endswith(DRAFT_SUFFIX):
-            name += "_"
-        yield fit_name(name)
-        stem, extension = os.path.splitext(name)
-        if len(extension) > _LONGEST_EXTENSION:
-            stem, extension = name, ""
-        for number in range(1, _NUMBERED_NAMES):
-            yield fit_name(stem, f".{number}{extension}")
-        for number in count():
-            yield fit_name(stem, f".{self.name_by_id}-{number}{extension}")
-
-    @property
-    def name_by_id(self) -> str:
-        """The name of a set that has none, or none that the file system takes."""
-        return f"{self.set_id:016x}"
-
-    def deliver(self) -> Delivery:
-        """Give the checked file the first free name, unless an earlier name holds it already."""
-        assert self._draft is not None and self.record is not None
-        label = self.record.label
-        self._draft.finish(label.mode, label.mtime_ns)
-        for name in self.names():
-            path = os.path.join(self.folder, name)
-            if not os.path.lexists(path) and (committed := self._commit(path)):
-                return Delivery(committed)
-            if self._is_identical(path):
-                return Delivery(path, already_there=True)
-        raise AssertionError("the names do not end")
-
-    def _commit(self, path: str) -> str | None:
-        """Return the path that the file was given, or None if the name has just been taken."""
-        assert self._draft is not None
-        self._draft.path = path
-        try:
-            self._draft.commit()
-        except OutputExistsError:
-            return None
-        except StorageError:  # such as a name that FAT cannot hold
-            self._draft.path = os.path.join(self.folder, self.name_by_id)
-            self._draft.commit()
-        if self._sync:
-            with writing(path):
-                system.sync_folder(self.folder)
-        return self._draft.path
-
-    def _is_identical(self, path: str) -> bool:
-        """Return True if the path is an ordinary file, and not a link, with the same bytes."""
-        try:
-            if os.lstat(path).st_size != self._joined or not os.path.isfile(path):
-                return False
-            with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
-                return all(file.read(len(piece)) == piece for piece in self.pieces())
-        except OSError:
-            return False
 
     def close(self) -> None:
         """Drop the draft, unless it was delivered."""
-        if self._draft is not None:
-            self._draft.discard()
+        if self.draft is not None:
+            self.draft.discard()
 
 
 def _mismatch() -> NotEnoughDataError:

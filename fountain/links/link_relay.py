@@ -1,12 +1,15 @@
 """Runs the engine's relay between two links, at the pace of the senders that it hears."""
 
 from array import array
+from collections import OrderedDict
 from collections.abc import Iterator
 
 from fountain.engine.demultiplexer import Limits
+from fountain.engine.piece_decoder import PieceDecoder, PieceStripe, solve_blocks
 from fountain.engine.relay import Relay
 from fountain.format.packet import Buffer, Run
-from fountain.format.status import Status, number_of, sender_of
+from fountain.format.pieces import PIECE, first_piece, frame_pieces, frame_repair
+from fountain.format.status import Status
 from fountain.links.listener import Ending, Handler
 from fountain.links.outputs import Datagrams
 from fountain.links.receive_options import ReceiveOptions
@@ -20,6 +23,8 @@ _HEADROOM = 1.1
 _SLOWEST_RATE = 1_000_000 // 8
 _REVIEW_INTERVAL = 0.25
 _SENDER_MEMORY = 5.0
+_MOST_FEEDS = 64
+_KEPT_PIECES = 2048
 _QUIET = 0.25
 """After so many seconds without a packet, nothing is held back any longer."""
 
@@ -39,7 +44,9 @@ class LinkRelay(Handler):
         self._transmitter = transmitter
         self._give_up = options.give_up
         self._follows_rate = follows_rate
+        self._most_held = options.max_memory // 2
         self._senders = Senders()
+        self._feeds: OrderedDict[int, PieceDecoder] = OrderedDict()
         self._data = bytearray()
         self._sizes = array("I")
         self._last_heard = self._next_review = 0.0
@@ -64,18 +71,70 @@ class LinkRelay(Handler):
         if self._senders.of(run.header.set_id):
             self.relay.announce(run.header.set_id)
 
-    def add_status(self, status: Status, packet: Run, now: float) -> None:
-        def is_finished(set_id: int, stripe: int) -> bool:
-            if sender_of(set_id) != status.sender:
-                return False
-            return status.ended or (stripe if status.live else number_of(set_id)) < status.finished
+    def add_pieces(self, run: Run, now: float) -> None:
+        """Forward a feed's packets. Once a stripe is whole, send all that it lacks."""
+        self._last_heard = now
+        header = run.header
+        feed = self._feeds.setdefault(header.set_id, PieceDecoder())
+        self._feeds.move_to_end(header.set_id)
+        if header.kind == PIECE:
+            self.add_other(run)
+            unsolved = [stripe for stripe in feed.stripes.values() if stripe.repair]
+            newest = max(feed.add(run), default=0)
+            for stripe in unsolved:
+                self._top_up(header.set_id, feed, stripe)
+            feed.forget_before(newest - _KEPT_PIECES)
+        elif (first := first_piece(header)) is not None:
+            for packet in run.each():
+                if first not in feed.stripes or not feed.stripes[first].is_whole:
+                    self.add_other(packet)
+                    feed.add(packet)
+                    self._top_up(header.set_id, feed, feed.stripes.get(first))
+        while len(self._feeds) > _MOST_FEEDS or self._held_bytes() > self._most_held:
+            self._feeds.popitem(last=False)
 
+    def _held_bytes(self) -> int:
+        return sum(feed.size for feed in self._feeds.values())
+
+    def _top_up(self, set_id: int, feed: PieceDecoder, stripe: PieceStripe | None) -> None:
+        """If a stripe has become whole, send the packets of it that have not been forwarded."""
+        if stripe is None or not stripe.is_whole:
+            return
+        for number in stripe.rebuilt:
+            packet = frame_pieces(set_id, number, [feed.pieces[number]])
+            self._emit(packet, len(packet))
+        code, pieces = stripe.code, [feed.pieces[number] for number in stripe.numbers]
+        indices = range(code.k, code.k + code.m)
+        blocks = solve_blocks(code, range(code.k), pieces, indices, stripe.size)
+        packets = frame_repair(set_id, stripe.numbers.start, code, blocks)
+        for index, packet in zip(indices, packets, strict=True):
+            if index not in stripe.heard:
+                self._emit(packet, len(packet))
+
+    def add_status(self, status: Status, packet: Run, now: float) -> None:
         self._last_heard = now
         is_first = not self._senders.by_id
-        self._senders.hear(status, now)
+        self._senders.make_room()
+        sender = self._senders.enter(status, now)
+        before = sender.status
+        sender.hear(status, now)
         if is_first:
             self._follow_rate(now)
+        own, latest = range(sender.id, sender.id + sender.sets), sender.status
+        is_new_pass = not status.live and (before.run, before.position) != (
+            latest.run,
+            latest.position,
+        )
+        unfinished = sender.still_sending(now, 0)
+
+        def is_finished(set_id: int, stripe: int) -> bool:
+            if status.live:
+                return set_id == sender.id and stripe < status.finished
+            return set_id in own and (is_new_pass or set_id not in unfinished)
+
         self.relay.flush(is_finished)
+        if is_new_pass:
+            self.relay.forget(own)
         self.add_other(packet)
 
     def add_other(self, run: Run) -> None:
@@ -92,11 +151,10 @@ class LinkRelay(Handler):
         return iter(())
 
     def _follow_rate(self, now: float) -> None:
-        for first, sender in list(self._senders.by_id.items()):
-            if sender.is_silent(now, _SENDER_MEMORY):
-                del self._senders.by_id[first]
         if self._follows_rate:
-            senders = self._senders.by_id.values()
+            senders = [
+                s for s in self._senders.by_id.values() if not s.is_silent(now, _SENDER_MEMORY)
+            ]
             rates = [sender.status.rate or DEFAULT_RATE for sender in senders]
             going = [
                 sender.status.rate or DEFAULT_RATE for sender in senders if not sender.status.ended

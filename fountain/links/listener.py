@@ -3,16 +3,26 @@
 import threading
 import time
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Iterator
 from enum import Enum, auto
 
 from fountain.codes.base import INDEX_MASK
+from fountain.context import Context
 from fountain.engine.stripe_decoder import StripeDecoder
+from fountain.errors import StorageError
 from fountain.format.packet import BLOCK, STREAM, Run
+from fountain.format.pieces import PIECE, REPAIR
 from fountain.format.status import STATUS, Status
 from fountain.links.inputs import PacketInput
-from fountain.links.reports import Received
+from fountain.links.ledger import Ledger
+from fountain.links.reports import Received, Stats
 
+_FILTER_ADVICE = (
+    "; if a packet capture shows its datagrams here, check the firewall, and on Linux rp_filter, "
+    "which drops what comes from an address that this machine has no route to"
+)
+_SAVE_INTERVAL = 0.25
 _TICK = 0.02
 _LAST_READS = 1.0
 """After a request to stop, the most seconds spent on packets that had already arrived."""
@@ -34,12 +44,18 @@ class Handler(ABC):
     """Set when it wants no more packets."""
     missing = 0
     """Above 0 if something has not arrived."""
+    is_storing = False
+    """Set while it waits for whole files to be put in place, which must not be cut short."""
     is_behind = False
     """Set by the loop while packets arrive faster than they are handled."""
 
     @abstractmethod
     def add_blocks(self, run: Run, now: float) -> None:
         """Take intact blocks of a stream."""
+
+    @abstractmethod
+    def add_pieces(self, run: Run, now: float) -> None:
+        """Take intact pieces of a live feed, or their repair packets."""
 
     @abstractmethod
     def add_status(self, status: Status, packet: Run, now: float) -> None:
@@ -60,6 +76,51 @@ class Handler(ABC):
         """Drop whatever is unfinished."""
 
 
+class Receiving(Handler):
+    """What the receivers of files and of feeds share: their ledger, and their last checks."""
+
+    def __init__(self, source: PacketInput, ledger: Ledger, context: Context) -> None:
+        self._stats = source.stats
+        self._is_udp = source.address is not None
+        self._ledger = ledger
+        self._context = context
+        self._saved: dict[str, object] = {}
+        self._next_save = 0.0
+
+    @abstractmethod
+    def _memory(self) -> dict[str, object]:
+        """Return the facts with which a successor can name what was sent in between."""
+
+    def _save_if_due(self, now: float) -> None:
+        if now >= self._next_save:
+            self._next_save = now + _SAVE_INTERVAL
+            self._save()
+
+    def _save(self) -> None:
+        """Update the ledger. Call it when all reports have been taken, so that none is skipped."""
+        if self._is_udp and (memory := self._memory()) != self._saved:
+            try:
+                self._ledger.record((), **memory)
+                self._saved = memory
+            except StorageError as error:
+                self._context.warn_once(error.message)
+
+    def _fall_short(self, why: str) -> None:
+        self.missing += 1
+        self._context.alert(why)
+
+    def _check_link(self, ending: Ending, silence: str | None) -> None:
+        """Count an overflow, and the `silence` of a link on which nothing of use was heard."""
+        if self._stats.overflows and ending is not Ending.DONE:
+            self._fall_short("all that a sender sent may have been lost in an overflow")
+        if silence and ending is not Ending.STOPPED:
+            is_filtered = self._is_udp and not self._stats.packets and not self._stats.rejected
+            self._fall_short(silence + (_FILTER_ADVICE if is_filtered else ""))
+
+    def close(self) -> None:
+        self._ledger.close()
+
+
 def listen(
     source: PacketInput, handler: Handler, timeout: float | None, stop: threading.Event
 ) -> Iterator[Received]:
@@ -75,7 +136,7 @@ def listen(
         if runs:
             last_heard = now
             handler.is_behind = source.is_behind
-            _dispatch(runs, handler, now)
+            _dispatch(runs, handler, source.stats, now)
         yield from handler.poll(now)
         if handler.is_done:
             ending = Ending.DONE
@@ -85,17 +146,23 @@ def listen(
             ending = Ending.STOPPED
         elif timeout is not None and now - last_heard >= timeout:
             ending = Ending.SILENCE
+    source.close()  # which counts the last overflows
     yield from handler.finish(ending, time.monotonic())
 
 
-def _dispatch(runs: list[Run], handler: Handler, now: float) -> None:
+def _dispatch(runs: list[Run], handler: Handler, stats: Stats, now: float) -> None:
     for run in runs:
+        stats.packets += run.packets
+        stats.bytes += len(run.data)
         if run.header.kind == BLOCK and run.header.flags & STREAM:
             handler.add_blocks(run, now)
         elif run.header.kind == STATUS:
             for packet in run.each():
                 if status := Status.read(packet):
+                    stats.last_heartbeat = time.time()
                     handler.add_status(status, packet, now)
+        elif run.header.kind in (PIECE, REPAIR) and not run.header.unsupported():
+            handler.add_pieces(run, now)
         else:
             handler.add_other(run)
         if handler.is_done:
@@ -105,7 +172,8 @@ def _dispatch(runs: list[Run], handler: Handler, now: float) -> None:
 class LossCount:
     """Estimates the share of a set's packets that were lost, from the indices that came."""
 
-    def __init__(self) -> None:
+    def __init__(self, stats: Stats) -> None:
+        self._stats = stats
         self._arrived = 0
         self._sent = 0
 
@@ -114,6 +182,8 @@ class LossCount:
         keys = decoder.blocks.keys
         total = decoder.code.k + decoder.code.m
         highest = max(keys)
+        if highest >= decoder.code.k:
+            self._stats.recovered += decoder.code.k - bisect_left(sorted(keys), decoder.code.k)
         if endless:
             self.add(len(keys), (highest & INDEX_MASK) - (min(keys) & INDEX_MASK) + 1)
         elif highest < total:
@@ -123,8 +193,12 @@ class LossCount:
             self.add(len(indices), max(indices, default=-1) + 1)
 
     def add(self, arrived: int, sent: int) -> None:
-        self._arrived += min(arrived, max(sent, 0))
-        self._sent += max(sent, 0)
+        """Count packets, here and in the totals of the link."""
+        arrived = min(arrived, sent)
+        self._arrived += arrived
+        self._sent += sent
+        self._stats.expected += sent
+        self._stats.missed += sent - arrived
 
     @property
     def share(self) -> float | None:

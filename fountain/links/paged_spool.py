@@ -1,13 +1,12 @@
 """A spool of bounded size whose room is used again, for the stripes that wait for packets."""
 
 import heapq
-import os
 import tempfile
 from itertools import count
 from typing import IO
 
 from fountain.format.packet import Buffer
-from fountain.storage import descriptors
+from fountain.storage import descriptors, system
 
 _PAGE = 1 << 16
 
@@ -66,7 +65,7 @@ class PagedSpool:
         try:
             for place, page in enumerate(pages):
                 part = data[place * _PAGE : (place + 1) * _PAGE]
-                os.preadv(self._file.fileno(), [part], page * _PAGE)
+                system.read_into(self._file.fileno(), [part], page * _PAGE)
         except OSError:
             return b""
         finally:

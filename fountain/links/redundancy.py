@@ -20,14 +20,16 @@ from collections.abc import Sequence
 from functools import lru_cache
 from math import ceil, exp, log, sqrt
 
+from fountain.codes.base import Code
+from fountain.engine.stripe_sizes import equally_safe_m
+
 FILE_FAILURE = 1e-6
-LIVE_FAILURE = 1e-5
+LIVE_FAILURE = 5e-5
 """The highest chance that a stripe of a file, or of a live feed, fails at the stated loss."""
 
 _EXTRA_PACKETS = 2
 _EXPONENTS = tuple(log(2) * 0.8**step for step in range(-16, 36))
 """The values of ln(1/z) that are tried."""
-_LOSS_STEPS = 1000
 
 
 @lru_cache(maxsize=256)
@@ -70,7 +72,7 @@ class Redundancy(ABC):
     """A rule that gives each stripe its number of packets."""
 
     @abstractmethod
-    def packets(self, k: int, spacing: int = 1, is_mds: bool = False) -> int:
+    def packets(self, k: int, spacing: int = 1) -> int:
         """Return k + m for a stripe whose packets are sent `spacing` packets apart."""
 
     def interleaved(self, ks: Sequence[int]) -> list[int]:
@@ -98,40 +100,29 @@ class Redundancy(ABC):
 class ForLoss(Redundancy):
     """As many packets as a stated loss needs."""
 
-    def __init__(self, loss: float, burst: int, failure: float) -> None:
+    def __init__(self, loss: float, burst: int, failure: float, is_mds: bool = False) -> None:
         self._loss = loss
         self._burst = burst
         self._failure = failure
+        self._is_mds = is_mds
 
-    def packets(self, k: int, spacing: int = 1, is_mds: bool = False) -> int:
-        return packets_needed(k, self._loss, self._failure, self._burst, spacing, is_mds)
+    def packets(self, k: int, spacing: int = 1) -> int:
+        return packets_needed(k, self._loss, self._failure, self._burst, spacing, self._is_mds)
 
 
 class ByShare(Redundancy):
-    """A share of repair packets for a stripe of `full_k` blocks, and more for a shorter one.
+    """The share of repair that a full stripe has, and for a shorter one what `encode` gives it.
 
-    A short stripe survives the same random loss as a full one, and one burst besides.
+    That makes it as safe against random loss. It gets the packets of one burst besides.
     """
 
-    def __init__(self, percent: float, full_k: int, burst: int, failure: float) -> None:
-        self._percent = percent
+    def __init__(self, full: Code, burst: int) -> None:
+        self._full = full
         self._burst = burst
-        self._failure = failure
-        self._full_m = self._share(full_k)
 
-        def is_too_much(step: int) -> bool:
-            return packets_needed(full_k, step / _LOSS_STEPS, failure) > full_k + self._full_m
-
-        self._loss = (bisect_left(range(_LOSS_STEPS), True, key=is_too_much) - 1) / _LOSS_STEPS
-
-    def packets(self, k: int, spacing: int = 1, is_mds: bool = False) -> int:
-        if self._percent == 0:
+    def packets(self, k: int, spacing: int = 1) -> int:
+        if self._full.m == 0:
             return k
         for_burst = ceil(self._burst / spacing) if self._burst > 1 else 0
-        for_loss = packets_needed(k, self._loss, self._failure, is_mds=is_mds) - k
-        wanted = min(for_loss + for_burst, max(self._full_m, for_burst + _EXTRA_PACKETS))
-        return k + max(wanted, self._share(k))
-
-    def _share(self, k: int) -> int:
-        """Return the share of k, rounded up, but not because of a float's last digit."""
-        return ceil(round(k * self._percent / 100, 9))
+        most = max(self._full.m, for_burst + _EXTRA_PACKETS)
+        return k + min(equally_safe_m(self._full, k) + for_burst, most)

@@ -11,18 +11,24 @@ from fountain.format.shape import Shape
 from fountain.reports import SetInfo
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sent(SetInfo):
     """A set that was sent. `k` and `m` are those of its first stripe."""
 
     number: int
-    """Its place among the sets of this call, from 1."""
+    """Its place among the sets that have been sent to this address, from 1."""
     packets: int
     total_size: int
     """The bytes in its packets."""
+    skipped: Sequence[str] = ()
+    """The files of a folder that `keep_going` passed over."""
+
+    @property
+    def exit_code(self) -> int:
+        return 1 if self.skipped else 0
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Received(SetInfo):
     """What became of a set on a link, or of part of a live feed."""
 
@@ -48,6 +54,38 @@ class Received(SetInfo):
     @property
     def exit_code(self) -> int:
         return NotEnoughDataError.exit_code if self.status in ("lost", "gap") else 0
+
+
+@dataclass
+class Stats:
+    """What one end of a link has counted since it started. Any thread may read it."""
+
+    packets: int = 0
+    """Those sent, or those that came intact and authentic."""
+    bytes: int = 0
+    files: int = 0
+    """The files and folders sent, or delivered."""
+    expected: int = 0
+    """The packets that a receiver knows to have been sent, and has counted the loss of."""
+    missed: int = 0
+    """How many of those did not come."""
+    recovered: int = 0
+    """The data packets that were rebuilt from repair."""
+    lost: int = 0
+    """The files, feeds and pieces of feeds that were given up."""
+    rejected: int = 0
+    """The datagrams that the key did not vouch for."""
+    overflows: int = 0
+    """The datagrams that a socket of this machine had no room for."""
+    send_failures: int = 0
+    """How often datagrams could not leave this machine."""
+    last_heartbeat: float | None = None
+    """When one was last sent or heard, in seconds since 1970."""
+
+    @property
+    def loss(self) -> float | None:
+        """The share of the packets that the link has lost, from 0 to 1."""
+        return round(self.missed / self.expected, 6) if self.expected else None
 
 
 def set_facts(

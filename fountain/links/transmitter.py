@@ -8,10 +8,12 @@ from collections.abc import Sequence
 from types import TracebackType
 from typing import NamedTuple
 
+from fountain.engine.pacer import Pacer
 from fountain.engine.stripe_encoder import BlockBatch
 from fountain.format.status import Status
-from fountain.links.authentication import TAG_SIZE, Key
+from fountain.kernels.datagrams.tags import TAG_SIZE, Key
 from fountain.links.outputs import Datagrams, Output
+from fountain.links.reports import Stats
 
 DEFAULT_RATE = 50_000_000 // 8
 """Bytes a second: half of what the slowest Ethernet in common use carries."""
@@ -21,8 +23,6 @@ _QUEUE_BYTES = 16 << 20
 _QUEUE_ITEMS = 1024
 _SLICE = 0.004
 """The most seconds' worth of datagrams that the output is given at once."""
-_LONGEST_CATCH_UP = 0.004
-"""Seconds of a stall that may be made up for by sending faster than the rate."""
 _PARTING_TIME = 1.0
 """After a failure or a signal, the seconds that the end mark may still take."""
 
@@ -46,11 +46,10 @@ class Transmitter:
     output is raised by the next call.
     """
 
-    def __init__(self, output: Output, rate: float | None, key: Key | None) -> None:
+    def __init__(self, output: Output, rate: float | None, key: Key | None, stats: Stats) -> None:
         self.rate = rate
         """Bytes a second, or None for no limit. It may be changed at any time."""
-        self.sent = 0
-        """The bytes that have left."""
+        self.stats = stats
         self._output = output
         self._key = key
         self._changed = threading.Condition()
@@ -58,7 +57,8 @@ class Transmitter:
         self._queued_bytes = 0
         self._closing = False
         self._error: BaseException | None = None
-        self._started = self._due = time.monotonic()
+        self._started = time.monotonic()
+        self._pacer = Pacer()
         self._status: Status | None = None
         self._next_heartbeat = 0.0
         self._thread = threading.Thread(target=self._run, name="fountain-transmitter", daemon=True)
@@ -80,8 +80,27 @@ class Transmitter:
         self.wait_until_sent(leave=len(batches))
 
     def put_status(self, status: Status, copies: int = 1, spread: float = 0.0) -> None:
-        """Queue a status, which takes effect when all before it has been sent."""
+        """Queue a status, which takes effect when all before it has been sent.
+
+        With no copies, it only waits for the next heartbeat.
+        """
         self._enqueue(_Item(status, spread, copies))
+
+    def confirm(self) -> bool:
+        """Wait for the queue to empty. Return True if datagrams then leave the machine.
+
+        The system drops from time to time what waits for ARP, so a heartbeat is tried as well.
+        """
+        self.wait_until_sent()
+        assert self._status is not None
+        failures = self._output.failures
+        self._output.drain()
+        if self._output.failures == failures:
+            self.put_status(self._status)
+            self.wait_until_sent()
+            self._output.drain()
+        self.stats.send_failures = self._output.failures
+        return self._output.failures == failures
 
     def check(self) -> None:
         """Raise the output's error, if there was one."""
@@ -97,14 +116,8 @@ class Transmitter:
     def _signed(self, packets: Datagrams) -> Datagrams:
         if self._key is None:
             return packets
-        data = memoryview(packets.data)
-        parts: list[bytes | memoryview] = []
-        offset = 0
-        for size in packets.sizes:
-            packet = data[offset : offset + size]
-            parts += (packet, self._key.tag(packet))
-            offset += size
-        return Datagrams(b"".join(parts), array("I", [size + TAG_SIZE for size in packets.sizes]))
+        sizes = array("I", [size + TAG_SIZE for size in packets.sizes])
+        return Datagrams(self._key.sign(packets.data, packets.sizes), sizes)
 
     def _enqueue(self, item: _Item) -> None:
         def has_room() -> bool:
@@ -185,8 +198,10 @@ class Transmitter:
 
     def _send_status(self, status: Status, copies: int, spread: float) -> None:
         self._status = status
-        self._next_heartbeat = max(self._due, time.monotonic()) + spread + status.interval
-        self._send(self._status_datagrams(status, copies), spread, heartbeats=False)
+        if copies:
+            self._send(self._status_datagrams(status, copies), spread, heartbeats=False)
+            self._next_heartbeat = time.monotonic() + status.interval
+            self.stats.last_heartbeat = time.time()
 
     def _status_datagrams(self, status: Status, copies: int) -> Datagrams:
         packet = status._replace(age=time.monotonic() - self._started).pack()
@@ -203,22 +218,18 @@ class Transmitter:
         for first in range(0, count, step):
             if heartbeats:
                 self._heartbeat_if_due()
-            delay = self._wait_until_due()
-            if self._closing:
-                return
             part_sizes = sizes[first : first + step]
             size = len(data) if step == count else sum(part_sizes)
             share = duration * (size + len(part_sizes) * self._output.header_size) / on_wire
-            self._output.send(Datagrams(data[offset : offset + size], part_sizes), delay, share)
-            self._due += share
-            self.sent += size
+            due = self._pacer.book(share)
+            if due - time.monotonic() > _SLICE:
+                with self._changed:
+                    self._changed.wait_for(lambda: self._closing, due - time.monotonic())
+            if self._closing:
+                return
+            part = Datagrams(data[offset : offset + size], part_sizes)
+            self._output.send(part, due - time.monotonic(), share)
+            self.stats.packets += len(part_sizes)
+            self.stats.bytes += size
+            self.stats.send_failures = self._output.failures
             offset += size
-
-    def _wait_until_due(self) -> float:
-        """Wait until the next datagram is nearly due. Return the seconds that are then left."""
-        self._due = max(self._due, time.monotonic() - _LONGEST_CATCH_UP)
-        delay = self._due - time.monotonic()
-        if delay > _SLICE:
-            with self._changed:
-                self._changed.wait_for(lambda: self._closing, delay)
-        return self._due - time.monotonic()

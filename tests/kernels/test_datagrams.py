@@ -1,5 +1,6 @@
 """Datagrams keep their bytes, bounds and order through the batched calls and the queue."""
 
+import hmac
 import random
 import socket
 import sys
@@ -8,20 +9,24 @@ from array import array
 
 import pytest
 
-from fountain.kernels.datagrams import udp
+from fountain.kernels.datagrams import plain, udp
+from fountain.kernels.datagrams.tags import Key
+from fountain.links.address import enlarge_buffer
 
 
-@pytest.fixture
-def ends():
+@pytest.fixture(
+    params=[udp, plain] if sys.platform == "linux" else [plain], ids=lambda m: m.__name__
+)
+def ends(request):
     """An outbox, an inbox with the smallest queue, and the socket that the inbox reads."""
     with (
         socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sending,
         socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as listening,
     ):
         listening.bind(("127.0.0.1", 0))
-        inbox = udp.Inbox(listening.fileno(), 0)
-        port = b"%d" % listening.getsockname()[1]
-        yield udp.Outbox(sending.fileno(), b"127.0.0.1", port), inbox, listening
+        enlarge_buffer(listening, 1 << 20)
+        inbox = request.param.Inbox(listening, 0)
+        yield request.param.Outbox(sending, listening.getsockname()), inbox, listening
         inbox.close()
 
 
@@ -42,8 +47,10 @@ def test_datagrams_of_any_sizes_go_round_a_queue_that_is_never_empty(ends):
     outbox, inbox, _ = ends
     draw, sent, taken = random.Random(0), [], []
     for _ in range(300):
-        size = draw.choice([1, 57, 1452, 1452, 9000, 65_507])
-        datagrams = [draw.randbytes(size) for _ in range(draw.randint(1, min(70, 65_507 // size)))]
+        size = draw.choice([0, 1, 57, 1452, 1452, 9000, 65_507])
+        datagrams = [
+            draw.randbytes(size) for _ in range(draw.randint(1, min(70, 65_507 // (size or 1))))
+        ]
         datagrams.append(draw.randbytes(draw.randint(1, 100)))
         send(outbox, datagrams)
         sent += datagrams
@@ -55,7 +62,7 @@ def test_datagrams_of_any_sizes_go_round_a_queue_that_is_never_empty(ends):
 
 
 def test_a_full_queue_loses_the_newest_datagrams_and_spoils_none(ends):
-    outbox, inbox, listening = ends
+    outbox, inbox, _ = ends
     sent = [bytes([number]) * 50_000 for number in range(200)]
     send(outbox, sent, duration=0.05)
     taken = []
@@ -63,7 +70,7 @@ def test_a_full_queue_loses_the_newest_datagrams_and_spoils_none(ends):
         taken += more
     assert 0 < len(taken) < len(sent) and taken == [one for one in sent if one in taken]
     if sys.platform == "linux":
-        assert udp.overflows(listening.fileno()) == len(sent) - len(taken)
+        assert inbox.overflows() == len(sent) - len(taken)
 
 
 def test_sending_takes_the_time_that_it_is_given(ends):
@@ -74,6 +81,8 @@ def test_sending_takes_the_time_that_it_is_given(ends):
 
 def test_buffers_that_do_not_fit_are_refused(ends):
     outbox, inbox, _ = ends
+    if isinstance(outbox, plain.Outbox):
+        return  # Python checks its own bounds
     with pytest.raises(ValueError, match="do not add up"):
         outbox.send(b"abc", array("I", [4]), 0.0, 0.0)
     with pytest.raises(ValueError, match="one message"):
@@ -81,3 +90,19 @@ def test_buffers_that_do_not_fit_are_refused(ends):
     inbox.close()
     with pytest.raises(ValueError, match="closed"):
         take(inbox)
+
+
+@pytest.mark.parametrize("key_size", [16, 64, 65, 4096])
+def test_tags_are_those_of_hmac_and_any_changed_byte_fails_one(key_size):
+    draw = random.Random(key_size)
+    secret, packets = draw.randbytes(key_size), [draw.randbytes(size) for size in (1, 64, 100)]
+    key, data = Key(secret), b"".join(packets)
+    signed = key.sign(data, array("I", map(len, packets)))
+    assert signed == b"".join(one + hmac.digest(secret, one, "sha256")[:16] for one in packets)
+    starts, ends = [0, 17, 97], [17, 97, 213]
+    assert key.authentic(signed, starts, ends) == (data, 0)
+    for place in range(17, 97):
+        spoiled = bytearray(signed)
+        spoiled[place] ^= 1
+        assert key.authentic(spoiled, starts, ends) == (packets[0] + packets[2], 1)
+    assert key.authentic(signed, [0, 0, 97], [16, 17, 214]) == (packets[0], 2)

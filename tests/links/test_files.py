@@ -14,7 +14,7 @@ import pytest
 
 import fountain as library
 from fountain.format.packet import BLOCK, Header
-from fountain.format.status import STATUS, Status, number_of
+from fountain.format.status import STATUS, Status
 from support.command import fountain, make_file, sample, shell, snapshot
 from support.lossy_link import Listening, LossyLink, Running, packets_of, port_of, send_datagrams
 
@@ -80,7 +80,7 @@ def test_lost_and_unseen_files_are_reported_while_the_receiver_stays_up():
     files = make_files([50_000] * 4)
 
     def drops(header):
-        number = number_of(header.set_id)
+        number = header.set_id % 65_536
         return header.kind == BLOCK and (number == 3 or (number == 1 and header.key > 10))
 
     with Listening("-o", "out", "--give-up", "200ms") as receiver:
@@ -212,11 +212,12 @@ def test_nothing_is_replaced_and_an_identical_file_or_folder_counts_as_received(
 
     assert send("one") == [("out/a.1.txt", False), ("out/album.1", False)]
     assert send("two") == [("out/a.2.txt", False), ("out/album.2", False)]
-    assert send("one") == [("out/a.1.txt", True), ("out/album.1", True)]
+    assert send("two") == [("out/a.2.txt", True), ("out/album.2", True)]
+    assert send("one") == [("out/a.3.txt", False), ("out/album.3", False)]
     assert not os.listdir("elsewhere")
     assert Path("out/a.1.txt").read_text() == Path("out/album.1/inner/b").read_text() == "one"
     assert Path("out/a.2.txt").read_text() == Path("out/album.2/inner/b").read_text() == "two"
-    assert len(os.listdir("out")) == 6
+    assert len(os.listdir("out")) == 8
 
 
 def test_a_file_keeps_its_mode_time_and_any_name():
@@ -297,7 +298,7 @@ def test_an_overflow_of_the_socket_buffer_is_named():
         receiver.process.send_signal(signal.SIGSTOP)
         send_datagrams(receiver.address, [bytes(60_000)] * 1000)
         receiver.process.send_signal(signal.SIGCONT)
-        err = receiver.stop().err
+        err = receiver.stop(code=3).err
     assert "buffer" in err and "overflowed" in err and "--rate" in err
 
 

@@ -18,7 +18,7 @@ import pytest
 from fountain.links.address import listening_socket, parse_address, sending_socket
 from support.command import environment, make_file, snapshot
 from support.examples import examples, run
-from support.lossy_link import Listening, LossyLink, Running, shown_examples
+from support.lossy_link import Listening, LossyLink, Running, shown_examples, wait_until
 
 pytestmark = [
     pytest.mark.skipif("FOUNTAIN_TEST_NAMESPACES" not in os.environ, reason=".ci/links runs it"),
@@ -92,7 +92,7 @@ def test_three_receivers_join_an_endless_sender_at_different_times(group):
 
 
 def test_the_manuals_multicast_recipe(here):
-    run(examples("docs/links.md", "Recipes"), here)
+    run(examples("docs/links.md", "Examples"), here)
     send, receive = shown_examples("docs/links.md", "Multicast to many machines")
 
     def start(machine, script, folder):
@@ -174,3 +174,24 @@ def test_a_live_sender_outlasts_its_interface_going_down():
         sender.process.stdin.write(b"after\n")
         sender.finish()
         assert receiver.finish().stdout == b"after\n"
+
+
+def test_a_sender_says_when_arp_gets_no_answer_and_a_watcher_keeps_its_files():
+    nobody = "udp://10.0.2.99:9000"
+    os.mkdir("box")
+    make_file("box/f", 10)
+    assert "ip neigh" in Running("send", nobody, "box/f", prefix=on(2)).finish(code=4).err
+    with Running("send", nobody, "--watch", "box", "--remove", prefix=on(2)) as sender:
+        assert b"ip neigh" in sender.process.stderr.readline()
+        time.sleep(5)
+        assert os.listdir("box") == ["f"]
+        ip("-n machine2 neigh replace 10.0.2.99 lladdr 02:00:00:00:00:01 dev eth0")
+        wait_until(lambda: not os.listdir("box"))
+
+
+def test_routers_may_fragment_the_datagrams():
+    make_file("f", 1)
+    with socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_UDP) as tap:
+        tap.settimeout(10)
+        Running("send", "udp://10.0.1.1:9003", "f", prefix=on(1)).finish()
+        assert not tap.recv(2000)[6] & 0x40  # the flag "don't fragment"

@@ -68,7 +68,7 @@ def test_interleaving_saves_packets_and_gives_the_spacing_that_it_counts_on():
 
 
 def test_a_share_is_exact_for_a_full_stripe_and_larger_for_a_short_one():
-    repair = ByShare(6, 10_000, 20, 1e-6)
+    repair = ByShare(stream_code(10_000, 600), 20)
     assert repair.packets(10_000) == 10_600
-    assert 106 + 20 < repair.packets(100) < 160
-    assert ByShare(0, 10_000, 20, 1e-6).packets(3) == 3
+    assert 106 + 20 < repair.packets(100) < 170
+    assert ByShare(stream_code(10_000, 0), 20).packets(3) == 3

@@ -125,13 +125,13 @@ def test_a_stripe_past_the_memory_limit_is_refused():
 def test_a_full_disk_loses_the_file_but_not_the_receiver(monkeypatch):
     make_file("a", 10)
     make_file("b", 10)
-    capture, write_at = sent("a") + sent("b"), descriptors.write_at
+    capture, append_sparse = sent("a") + sent("b"), descriptors.append_sparse
 
     def fail_once(*arguments):
-        monkeypatch.setattr(descriptors, "write_at", write_at)
+        monkeypatch.setattr(descriptors, "append_sparse", append_sparse)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(descriptors, "write_at", fail_once)
+    monkeypatch.setattr(descriptors, "append_sparse", fail_once)
     (first, second), code = received(capture)
     assert (first.status, second.status, code) == ("lost", "arrived", 3)
     assert "No space" in first.reason and os.listdir("out") == ["b"]

@@ -1,5 +1,6 @@
 """A seeded lossy link on loopback, and ways to run the commands at its ends."""
 
+import io
 import json
 import random
 import re
@@ -11,9 +12,9 @@ import time
 from array import array
 
 from fountain.format.packet import STREAM, Header, find_runs
-from fountain.format.status import MAX_SETS, Status, sender_of
-from fountain.kernels.datagrams import udp
-from fountain.links.address import parse_address
+from fountain.format.status import Status
+from fountain.kernels.datagrams import Inbox, Outbox
+from fountain.links.address import enlarge_buffer, parse_address
 from support.command import FOUNTAIN, ROOT, environment
 
 IP_AND_UDP = 28
@@ -78,10 +79,9 @@ class LossyLink:
         if sockets is None:
             self._in.bind(("127.0.0.1", 0))
         self.address = f"udp://127.0.0.1:{self._in.getsockname()[1]}"
-        udp.enlarge(self._in.fileno(), 8 << 20)
-        self._inbox = udp.Inbox(self._in.fileno(), 64 << 20)
-        host = parse_address(target).host.encode()
-        self._outbox = udp.Outbox(self._out.fileno(), host, b"%d" % port_of(target))
+        enlarge_buffer(self._in, 8 << 20)
+        self._inbox = Inbox(self._in, 64 << 20)
+        self._outbox = Outbox(self._out, parse_address(target).sockaddr)
         self._closing = False
         self._thread = threading.Thread(target=self._forward)
         self._thread.start()
@@ -118,6 +118,45 @@ class LossyLink:
         self._inbox.close()
         self._in.close()
         self._out.close()
+
+
+class Sink:
+    """Notes each datagram that comes to `address`, with its time."""
+
+    def __init__(self):
+        self.datagrams = []
+        self._socket = _udp_socket()
+        self._socket.bind(("127.0.0.1", 0))
+        self._socket.settimeout(0.05)
+        enlarge_buffer(self._socket, 8 << 20)
+        self.address = f"udp://127.0.0.1:{self._socket.getsockname()[1]}"
+        self._closing = False
+        self._thread = threading.Thread(target=self._listen)
+        self._thread.start()
+
+    def _listen(self):
+        while True:
+            try:
+                datagram = self._socket.recv(1 << 16)
+                self.datagrams.append((time.monotonic(), datagram))
+            except TimeoutError:
+                if self._closing:
+                    return
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._closing = True
+        self._thread.join()
+        self._socket.close()
+
+
+def wait_until(condition, timeout=30):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.01)
 
 
 def _udp_socket():
@@ -215,6 +254,12 @@ class LineReader:
         return [line for _, line in self.lines]
 
 
+def output_of(command):
+    """Return a reader of the lines that a running command prints."""
+    pipe, command.process.stdout = command.process.stdout, None
+    return LineReader(io.BufferedReader(pipe))
+
+
 def junk(seed=0):
     """Yield datagrams without end: noise, and valid packets of ever new sets and senders."""
     draw = random.Random(seed)
@@ -224,7 +269,7 @@ def junk(seed=0):
         if kind == 0:
             yield noise[draw.randrange(1400) :]
         elif kind == 1:
-            yield Status(sender_of(set_id), draw.randint(1, MAX_SETS), interval=0.2).pack()
+            yield Status(set_id >> 16 << 16, draw.randint(1, 65_536), interval=0.2).pack()
         else:
             k = draw.choice([2, 200, draw.randint(2, 131_071)])
             header = Header(flags=STREAM, code=4, set_id=set_id, k=k, m=k // 5, record=71)

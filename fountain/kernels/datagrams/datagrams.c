@@ -3,9 +3,9 @@
 #endif
 #include "datagrams.h"
 
+#ifdef __linux__
 #include <errno.h>
 #include <fcntl.h>
-#include <net/if.h>
 #include <netdb.h>
 #include <netinet/in.h>
 #include <poll.h>
@@ -13,6 +13,7 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
@@ -25,51 +26,15 @@
 #define SEGMENTS 64
 #define SEGMENTED_BYTES 65000
 
-#if defined(__linux__) && !defined(FOUNTAIN_PLAIN_SOCKETS)
-#define BATCHED 1
 /* Options that the headers of older C libraries lack. */
-enum { OPTION_SEGMENT = 103, OPTION_GRO = 104 };
+enum { OPTION_SEGMENT = 103, OPTION_GRO = 104, OPTION_MEMINFO = 55 };
 typedef struct mmsghdr message;
-
-static int send_messages(int fd, message *messages, unsigned count)
-{
-    return sendmmsg(fd, messages, count, 0);
-}
-
-static int receive_messages(int fd, message *messages, unsigned count)
-{
-    return recvmmsg(fd, messages, count, MSG_DONTWAIT, NULL);
-}
-#else
-#define BATCHED 0
-enum { OPTION_SEGMENT = -1, OPTION_GRO = -1 };
-typedef struct {
-    struct msghdr msg_hdr;
-    unsigned msg_len;
-} message;
-
-static int send_messages(int fd, message *messages, unsigned count)
-{
-    (void)count;
-    return sendmsg(fd, &messages->msg_hdr, 0) < 0 ? -1 : 1;
-}
-
-static int receive_messages(int fd, message *messages, unsigned count)
-{
-    ssize_t size = recvmsg(fd, &messages->msg_hdr, MSG_DONTWAIT);
-    (void)count;
-    messages->msg_len = (unsigned)size;
-    return size < 0 ? -1 : 1;
-}
-#endif
 
 /* Room for one control message that holds an int. */
 typedef union {
     char bytes[CMSG_SPACE(sizeof(int))];
     size_t alignment;
 } control;
-
-/* ---- Socket options ---- */
 
 static int set_option(int fd, int level, int name, const void *value, size_t size)
 {
@@ -86,76 +51,6 @@ static int parse_address(const char *host, const char *port, struct sockaddr_sto
     *size = found->ai_addrlen;
     freeaddrinfo(found);
     return 0;
-}
-
-int socket_use_interface(int fd, int is_ipv6, unsigned interface)
-{
-#if defined(SO_BINDTODEVICE) && defined(__linux__)
-    char name[IF_NAMESIZE];
-    (void)is_ipv6;
-    if (!if_indextoname(interface, name))
-        return errno;
-    return set_option(fd, SOL_SOCKET, SO_BINDTODEVICE, name, strlen(name));
-#elif defined(IP_BOUND_IF)
-    if (is_ipv6)
-        return set_option(fd, IPPROTO_IPV6, IPV6_BOUND_IF, &interface, sizeof interface);
-    return set_option(fd, IPPROTO_IP, IP_BOUND_IF, &interface, sizeof interface);
-#else
-    (void)fd, (void)is_ipv6, (void)interface;
-    return ENOPROTOOPT;
-#endif
-}
-
-int socket_multicast_from(int fd, int is_ipv6, unsigned interface)
-{
-    struct ip_mreqn request = {.imr_ifindex = (int)interface};
-    if (is_ipv6)
-        return set_option(fd, IPPROTO_IPV6, IPV6_MULTICAST_IF, &interface, sizeof interface);
-    return set_option(fd, IPPROTO_IP, IP_MULTICAST_IF, &request, sizeof request);
-}
-
-int socket_join(int fd, const char *group, unsigned interface)
-{
-    struct group_req request = {.gr_interface = interface};
-    struct sockaddr_storage address;
-    socklen_t size;
-    if (parse_address(group, NULL, &address, &size))
-        return EINVAL;
-    memcpy(&request.gr_group, &address, size);
-    int level = address.ss_family == AF_INET6 ? IPPROTO_IPV6 : IPPROTO_IP;
-    return set_option(fd, level, MCAST_JOIN_GROUP, &request, sizeof request);
-}
-
-long socket_enlarge(int fd, int size)
-{
-    int refused = 1, allowed = 0;
-    socklen_t length = sizeof allowed;
-#ifdef SO_RCVBUFFORCE
-    /* A privileged process may pass the system's limit. */
-    refused = set_option(fd, SOL_SOCKET, SO_RCVBUFFORCE, &size, sizeof size);
-#endif
-    /* Linux lowers a size that is too large. Other systems refuse it. */
-    for (; refused && size >= MESSAGE_BYTES; size /= 2)
-        refused = set_option(fd, SOL_SOCKET, SO_RCVBUF, &size, sizeof size);
-    getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &allowed, &length);
-#ifdef __linux__
-    allowed /= 2; /* Linux reports twice what was set, to allow for its bookkeeping. */
-#endif
-    return allowed;
-}
-
-long socket_overflows(int fd)
-{
-#ifdef SO_MEMINFO
-    enum { DROPS = 8 }; /* SK_MEMINFO_DROPS */
-    uint32_t counters[DROPS + 1] = {0};
-    socklen_t length = sizeof counters;
-    getsockopt(fd, SOL_SOCKET, SO_MEMINFO, counters, &length);
-    return counters[DROPS];
-#else
-    (void)fd;
-    return 0;
-#endif
 }
 
 /* ---- Sending ---- */
@@ -179,14 +74,20 @@ struct outbox *outbox_open(int fd, const char *host, const char *port)
         return NULL;
     }
     outbox->fd = fd;
-    outbox->segmenting =
-        BATCHED && !set_option(fd, IPPROTO_UDP, OPTION_SEGMENT, &none, sizeof none);
+    outbox->segmenting = !set_option(fd, IPPROTO_UDP, OPTION_SEGMENT, &none, sizeof none);
     return outbox;
 }
 
 void outbox_close(struct outbox *outbox)
 {
     free(outbox);
+}
+
+long outbox_unsent(struct outbox *outbox)
+{
+    int bytes = 0;
+    ioctl(outbox->fd, TIOCOUTQ, &bytes);
+    return bytes;
 }
 
 static double now(void)
@@ -212,7 +113,7 @@ static void sleep_for(double seconds)
 /* Returns how many of the first datagrams can go as one message. */
 static size_t count_segments(const struct outbox *outbox, const uint32_t *sizes, size_t count)
 {
-    size_t most = outbox->segmenting ? SEGMENTS : 1, taken = 1;
+    size_t most = outbox->segmenting && sizes[0] ? SEGMENTS : 1, taken = 1;
     while (taken < count && taken < most && sizes[taken] == sizes[0] &&
            (taken + 1) * sizes[0] <= SEGMENTED_BYTES)
         taken++;
@@ -256,7 +157,7 @@ static int send_now(struct outbox *outbox, const uint8_t *data, const uint32_t *
             offset += vectors[ready].iov_len;
             taken += segments[ready];
         }
-        int sent = send_messages(outbox->fd, messages, ready);
+        int sent = sendmmsg(outbox->fd, messages, ready, 0);
         if (sent < 0) {
             /* Segments are refused if they exceed the MTU, and by some devices. */
             int refused = errno == EINVAL || errno == EIO || errno == EMSGSIZE;
@@ -385,7 +286,7 @@ static int drain_once(struct inbox *inbox, size_t position)
             .msg_controllen = sizeof controls[i].bytes,
         };
     }
-    int count = receive_messages(inbox->fd, messages, BATCH);
+    int count = recvmmsg(inbox->fd, messages, BATCH, MSG_DONTWAIT, NULL);
     if (count < 0) {
         struct pollfd events[] = {{inbox->fd, POLLIN, 0}, {inbox->wake[0], POLLIN, 0}};
         if (errno != EAGAIN && errno != EINTR)
@@ -395,8 +296,6 @@ static int drain_once(struct inbox *inbox, size_t position)
     }
     for (int i = 0; i < count; i++) {
         struct entry entry = entry_of(&messages[i]);
-        if (entry.size == 0)
-            continue;
         ring_write(inbox, position, &entry, sizeof entry);
         ring_write(inbox, position + sizeof entry, inbox->staging[i], entry.size);
         position += sizeof entry + entry.size;
@@ -452,8 +351,7 @@ struct inbox *inbox_open(int fd, size_t capacity)
     inbox->capacity = capacity;
     pthread_mutex_init(&inbox->lock, NULL);
     pthread_cond_init(&inbox->changed, NULL);
-    if (BATCHED)
-        set_option(fd, IPPROTO_UDP, OPTION_GRO, &on, sizeof on);
+    set_option(fd, IPPROTO_UDP, OPTION_GRO, &on, sizeof on);
     int error = inbox->fd < 0 ? EMFILE : start_thread(inbox);
     if (error) {
         if (inbox->fd >= 0)
@@ -484,6 +382,15 @@ void inbox_close(struct inbox *inbox)
     free(inbox);
 }
 
+long inbox_overflows(struct inbox *inbox)
+{
+    enum { DROPS = 8 }; /* SK_MEMINFO_DROPS */
+    uint32_t counters[DROPS + 1] = {0};
+    socklen_t length = sizeof counters;
+    getsockopt(inbox->fd, SOL_SOCKET, OPTION_MEMINFO, counters, &length);
+    return counters[DROPS];
+}
+
 int inbox_take(struct inbox *inbox, double timeout, uint8_t *data, size_t room, uint32_t *sizes,
                size_t most, size_t *count, size_t *bytes)
 {
@@ -507,11 +414,12 @@ int inbox_take(struct inbox *inbox, double timeout, uint8_t *data, size_t room, 
         ring_read(inbox, start + taken + sizeof entry, data + *bytes, entry.size);
         taken += sizeof entry + entry.size;
         *bytes += entry.size;
-        for (uint32_t left = entry.size; left;) {
+        uint32_t left = entry.size;
+        do {
             uint32_t size = left < entry.segment ? left : entry.segment;
             sizes[(*count)++] = size;
             left -= size;
-        }
+        } while (left);
     }
 
     pthread_mutex_lock(&inbox->lock);
@@ -520,3 +428,4 @@ int inbox_take(struct inbox *inbox, double timeout, uint8_t *data, size_t room, 
     pthread_mutex_unlock(&inbox->lock);
     return taken ? 0 : error;
 }
+#endif

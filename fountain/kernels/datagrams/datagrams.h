@@ -1,7 +1,5 @@
-/* UDP in batches. Every socket call that differs between platforms is behind this header.
- *
- * On Linux, datagrams move with sendmmsg and recvmmsg, and runs of one size cross the kernel as
- * one buffer (UDP_SEGMENT and UDP_GRO). Elsewhere each datagram takes one plain call.
+/* UDP in batches, on Linux: datagrams move with sendmmsg and recvmmsg, and runs of one size cross
+ * the kernel as one buffer (UDP_SEGMENT and UDP_GRO). Other systems use plain.py.
  *
  * A function that returns int returns 0, or the errno of the call that failed.
  */
@@ -15,23 +13,10 @@
 #define MESSAGE_BYTES 65536
 #define MESSAGE_DATAGRAMS 128
 
-/* Makes the socket use only this network interface, by its index. */
-int socket_use_interface(int fd, int is_ipv6, unsigned interface);
-
-/* Sends multicast through this interface. */
-int socket_multicast_from(int fd, int is_ipv6, unsigned interface);
-
-/* Joins a multicast group, given as a numeric address. Interface 0 is the system's choice. */
-int socket_join(int fd, const char *group, unsigned interface);
-
-/* Asks for a receive buffer of `size` bytes, and returns the size that the system allowed. */
-long socket_enlarge(int fd, int size);
-
-/* Returns how often the socket's receive buffer was too full, or 0 where that is not counted. */
-long socket_overflows(int fd);
-
 struct outbox;
+struct inbox;
 
+#ifdef __linux__
 /* Prepares to send through `fd` to a numeric address. Returns NULL and sets errno on failure. */
 struct outbox *outbox_open(int fd, const char *host, const char *port);
 void outbox_close(struct outbox *outbox);
@@ -41,16 +26,31 @@ void outbox_close(struct outbox *outbox);
 int outbox_send(struct outbox *outbox, const uint8_t *data, const uint32_t *sizes, size_t count,
                 double delay, double duration);
 
-struct inbox;
+/* Returns the bytes that the system has taken from the socket, and has not put on the wire. */
+long outbox_unsent(struct outbox *outbox);
 
 /* Starts a thread that does nothing but move datagrams from `fd` to a queue of `capacity` bytes.
  * Returns NULL and sets errno on failure. */
 struct inbox *inbox_open(int fd, size_t capacity);
 void inbox_close(struct inbox *inbox);
 
+/* Returns how often the socket's receive buffer was too full. */
+long inbox_overflows(struct inbox *inbox);
+
 /* Waits up to `timeout` seconds for datagrams, then lays as many as fit end to end in `data` and
  * their sizes in `sizes`. There must be room for one message. Only one thread may call this. */
 int inbox_take(struct inbox *inbox, double timeout, uint8_t *data, size_t room, uint32_t *sizes,
                size_t most, size_t *count, size_t *bytes);
+
+#else /* The binding still compiles, and is never imported. */
+#define outbox_open(...) NULL
+#define outbox_close(...)
+#define outbox_send(...) 0
+#define outbox_unsent(...) 0
+#define inbox_open(...) NULL
+#define inbox_close(...)
+#define inbox_overflows(...) 0
+#define inbox_take(...) 0
+#endif
 
 #endif

@@ -14,17 +14,14 @@ cdef extern from "datagrams.h" nogil:
         MESSAGE_DATAGRAMS
     struct outbox
     struct inbox
-    int socket_use_interface(int fd, int is_ipv6, unsigned interface)
-    int socket_multicast_from(int fd, int is_ipv6, unsigned interface)
-    int socket_join(int fd, const char *group, unsigned interface)
-    long socket_enlarge(int fd, int size)
-    long socket_overflows(int fd)
     outbox *outbox_open(int fd, const char *host, const char *port)
     void outbox_close(outbox *box)
     int outbox_send(
         outbox *box, const uint8_t *data, const uint32_t *sizes, size_t count,
         double delay, double duration,
     )
+    long outbox_unsent(outbox *box)
+    long inbox_overflows(inbox *box)
     inbox *inbox_open(int fd, size_t capacity)
     void inbox_close(inbox *box)
     int inbox_take(
@@ -50,43 +47,25 @@ cdef class Held:
         PyBuffer_Release(&self.view)
 
 
-def use_interface(int fd, bint is_ipv6, unsigned interface):
-    """Make a socket use only the interface with this index."""
-    check(socket_use_interface(fd, is_ipv6, interface))
-
-
-def multicast_from(int fd, bint is_ipv6, unsigned interface):
-    """Make a socket send multicast through the interface with this index."""
-    check(socket_multicast_from(fd, is_ipv6, interface))
-
-
-def join(int fd, bytes group, unsigned interface):
-    """Join the multicast group with this numeric address. Interface 0 is the system's choice."""
-    check(socket_join(fd, group, interface))
-
-
-def enlarge(int fd, int size):
-    """Ask for a receive buffer of `size` bytes, and return the size that was allowed."""
-    return socket_enlarge(fd, size)
-
-
-def overflows(int fd):
-    """Return how often the receive buffer was too full, or 0 where that is not counted."""
-    return socket_overflows(fd)
-
-
 cdef class Outbox:
-    """Sends through the socket `fd` to a numeric host and port."""
+    """Sends through a socket to a numeric address."""
 
     cdef outbox *box
 
-    def __cinit__(self, int fd, bytes host, bytes port):
-        self.box = outbox_open(fd, host, port)
+    def __cinit__(self, sock, tuple address):
+        zone = f"%{address[3]}" if len(address) == 4 and address[3] else ""
+        host = (address[0].partition("%")[0] + zone).encode()
+        port = str(address[1]).encode()
+        self.box = outbox_open(sock.fileno(), host, port)
         if not self.box:
             check(errno)
 
     def __dealloc__(self):
         outbox_close(self.box)
+
+    def unsent(self):
+        """Return the bytes that wait in the system, as they do for an answer to ARP."""
+        return outbox_unsent(self.box)
 
     def send(self, data, sizes, double delay, double duration):
         """Send the datagrams that lie end to end in `data`, evenly over `duration` seconds.
@@ -107,15 +86,15 @@ cdef class Outbox:
 
 
 cdef class Inbox:
-    """A queue of `capacity` bytes, which a thread of its own fills from the socket `fd`.
+    """A queue of `capacity` bytes, which a thread of its own fills from a socket.
 
     One thread at a time may use it.
     """
 
     cdef inbox *box
 
-    def __cinit__(self, int fd, size_t capacity):
-        self.box = inbox_open(fd, capacity)
+    def __cinit__(self, sock, size_t capacity):
+        self.box = inbox_open(sock.fileno(), capacity)
         if not self.box:
             check(errno)
 
@@ -142,6 +121,10 @@ cdef class Inbox:
             )
         check(error)
         return count, used
+
+    def overflows(self):
+        """Return how often the socket's buffer was too full."""
+        return inbox_overflows(self.box) if self.box else 0
 
     def close(self):
         """Stop the thread and free the queue."""

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Sequence
 
+from fountain.engine.pacer import Pacer
 from fountain.engine.stripe_encoder import BlockBatch
 from fountain.format.packet import Buffer
 
-_LONGEST_CATCH_UP = 0.005
-"""Seconds of a stall that may be made up for by sending faster than the rate."""
 _SHORTEST_SLEEP = 0.001
 
 
@@ -19,7 +18,7 @@ class StreamWriter:
     ) -> None:
         self._write = write
         self._rate = rate
-        self._due = 0.0
+        self._pacer = Pacer()
         self.sent = 0
         """Bytes written so far."""
 
@@ -32,16 +31,12 @@ class StreamWriter:
                     continue
                 # With one write for each packet, a pipe never hands over part of a small one.
                 for packet in part.packets():
-                    self._pace(len(packet) / self._rate)
+                    early = self._pacer.book(len(packet) / self._rate) - time.monotonic()
+                    if early > _SHORTEST_SLEEP:
+                        time.sleep(early)
                     self.forward(packet)
 
     def forward(self, packets: Buffer) -> None:
         """Write packets that are framed already."""
         self.sent += len(packets)
         self._write([packets])
-
-    def _pace(self, duration: float) -> None:
-        now = time.monotonic()
-        self._due = max(self._due, now - _LONGEST_CATCH_UP) + duration
-        if self._due - now > _SHORTEST_SLEEP:
-            time.sleep(self._due - now)

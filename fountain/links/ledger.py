@@ -1,0 +1,136 @@
+"""What one end of a link remembers between runs, in the user's state folder.
+
+A ledger is an SQLite file, which is locked while it is open. So it is also what keeps two runs from
+giving one number to different files: the second run gets a ledger, and a sender's id, of its own.
+"""
+
+import json
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from typing import Any, NamedTuple
+
+import xxhash
+
+from fountain.context import Context
+from fountain.errors import StorageError
+from fountain.storage.state import state_folder
+from fountain.text import reason, show
+
+_TABLES = """
+    PRAGMA locking_mode = EXCLUSIVE;
+    BEGIN EXCLUSIVE;
+    CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value TEXT);
+    CREATE TABLE IF NOT EXISTS files (
+        name BLOB PRIMARY KEY, version BLOB, number INTEGER, is_sent INTEGER
+    ) WITHOUT ROWID;
+    COMMIT;
+"""
+_WAIT_FOR_PREDECESSOR = 3.0
+
+
+class Numbered(NamedTuple):
+    """The latest version of a name that a sender has given a number."""
+
+    name: bytes
+    version: bytes
+    number: int
+    is_sent: bool = False
+
+
+class Ledger:
+    """The ledger for a purpose, which is any JSON value. With None, nothing is remembered.
+
+    If another run has it, the next is taken, or with `is_only` StorageError is raised.
+    """
+
+    def __init__(
+        self, purpose: object, context: Context, *, is_only: bool = False, sync: bool = True
+    ) -> None:
+        self._path = ":memory:"
+        database = None
+        if purpose is not None:
+            try:
+                database = self._open(purpose, is_only, context)
+            except (OSError, sqlite3.Error) as error:
+                context.alert(
+                    f"cannot keep state in {show(state_folder())}, so what is lost between "
+                    f"runs goes unnoticed: {reason(error)}"
+                )
+        self._database = database or _connect(":memory:", 0)
+        self._database.execute(f"PRAGMA synchronous = {'FULL' if sync else 'OFF'}")
+
+    def _open(self, purpose: object, is_only: bool, context: Context) -> sqlite3.Connection:
+        folder = os.path.join(state_folder(), "links")
+        os.makedirs(folder, 0o700, exist_ok=True)
+        name = xxhash.xxh3_64_hexdigest(json.dumps(purpose).encode())
+        for slot in count():
+            self._path = os.path.join(folder, f"{name}-{slot}.sqlite")
+            try:
+                return _connect(self._path, _WAIT_FOR_PREDECESSOR if is_only else 0)
+            except sqlite3.OperationalError as error:
+                if "locked" not in str(error):
+                    raise
+                if is_only:
+                    raise StorageError("another run is sending this folder there") from None
+            except sqlite3.DatabaseError:
+                context.alert(f"{show(self._path)} is damaged, and is started afresh")
+                os.unlink(self._path)
+                return _connect(self._path, 0)
+        raise AssertionError("the slots do not end")
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._database:
+                yield self._database
+        except sqlite3.Error as error:
+            raise StorageError(
+                "cannot use {path}: {why}", path=show(self._path), why=reason(error)
+            ) from error
+
+    def fact(self, name: str, default: Any) -> Any:
+        """Return a value that `record` was given."""
+        with self._transaction() as database:
+            row = database.execute("SELECT value FROM facts WHERE name = ?", [name]).fetchone()
+        return json.loads(row[0]) if row else default
+
+    def file(self, name: bytes) -> Numbered | None:
+        """Return what was last recorded of a name."""
+        with self._transaction() as database:
+            row = database.execute("SELECT * FROM files WHERE name = ?", [name]).fetchone()
+        return Numbered(*row) if row else None
+
+    def files(self) -> list[Numbered]:
+        """Return what was last recorded of every name."""
+        with self._transaction() as database:
+            return [Numbered(*row) for row in database.execute("SELECT * FROM files")]
+
+    def record(self, files: Iterable[Numbered] = (), **facts: object) -> None:
+        """Store all of these, or none."""
+        with self._transaction() as database:
+            database.executemany("REPLACE INTO files VALUES (?, ?, ?, ?)", files)
+            values = [(name, json.dumps(value)) for name, value in facts.items()]
+            database.executemany("REPLACE INTO facts VALUES (?, ?)", values)
+
+    def forget(self, names: Iterable[bytes] = (), below: int = 0) -> None:
+        """Forget some names, and those whose numbers are below one."""
+        with self._transaction() as database:
+            database.executemany("DELETE FROM files WHERE name = ?", zip(names))
+            if below > 0:
+                database.execute("DELETE FROM files WHERE number < ?", [below])
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def _connect(path: str, timeout: float) -> sqlite3.Connection:
+    database = sqlite3.connect(path, timeout, check_same_thread=False)
+    try:
+        database.executescript(_TABLES)
+    except sqlite3.Error:
+        database.close()
+        raise
+    return database

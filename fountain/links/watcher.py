@@ -1,0 +1,243 @@
+"""Sends the files of a folder as they appear or change, once they are at rest.
+
+The folder is listed again and again. That works on every file system, misses nothing across a
+restart, and takes at most a tenth of a core.
+"""
+
+import os
+import stat
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import xxhash
+
+from fountain.context import Context
+from fountain.errors import FountainError, LimitError, StorageError
+from fountain.format.limits import MAX_NAME
+from fountain.links.file_sender import FileSender, Outgoing
+from fountain.links.ledger import Ledger
+from fountain.links.reports import Sent
+from fountain.links.transmitter import Transmitter
+from fountain.storage import system
+from fountain.storage.drafts import DRAFT_SUFFIX
+from fountain.storage.in_use import is_open_for_writing
+from fountain.storage.inputs import Input, open_input
+from fountain.text import reason, show
+
+if TYPE_CHECKING:
+    from fountain.storage.exclusions import Selection
+
+_SHORTEST_PAUSE = 0.25
+_PAUSE_FOR_WORK = 9
+_AT_REST = 1.0
+"""Seconds without a change after which a file is sent."""
+_ABANDONED = 30.0
+"""The same for a file that is open for writing; and for its removal, if that cannot be told."""
+_RETRY = 60.0
+_VERSION_SIZE = 16
+_KEPT_BY_RENAME = ("st_ino", "st_size", "st_mtime_ns")
+_BATCH_FILES, _BATCH_BYTES = 1024, 256 << 20
+"""The most that is sent before the ledger is updated, and so sent again after a kill."""
+
+
+def version_of(status: os.stat_result) -> bytes:
+    """Return a value that changes whenever a file does."""
+    facts = (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+    return xxhash.xxh3_128_digest(repr(facts).encode())
+
+
+def walk(
+    top: str, selection: "Selection | None", unreadable: list[tuple[str, OSError]]
+) -> Iterator[tuple[str, os.stat_result]]:
+    """Yield all that is below a folder, by its path from there. No link is followed."""
+    folders = [""]
+    while folders:
+        folder = folders.pop()
+        try:
+            names = sorted(os.listdir(os.path.join(top, folder)))
+            for path in (folder + name for name in names):
+                with suppress(FileNotFoundError):
+                    status = system.status(os.path.join(top, path), follow=False)
+                    is_folder = stat.S_ISDIR(status.st_mode)
+                    if selection is None or selection.takes(path, is_folder):
+                        yield path, status
+                        folders += [path + "/"] * is_folder
+        except OSError as error:
+            unreadable.append((os.path.join(top, folder), error))
+
+
+class _Seen(NamedTuple):
+    version: bytes
+    size: int
+    since: float
+    """When it was first seen in this version."""
+    is_sent: bool
+    retry_at: float = 0.0
+
+
+class Watcher:
+    """With `remove`, a file is deleted once all its packets have left the machine."""
+
+    def __init__(
+        self,
+        folder: str,
+        selection: "Selection | None",
+        remove: bool,
+        sender: FileSender,
+        transmitter: Transmitter,
+        ledger: Ledger,
+        context: Context,
+    ) -> None:
+        self._folder = folder
+        self._selection = selection
+        self._remove = remove
+        self._sender = sender
+        self._transmitter = transmitter
+        self._ledger = ledger
+        self._context = context
+        now = time.monotonic()
+        self._seen = {
+            os.fsdecode(file.name): _Seen(file.version[:_VERSION_SIZE], 0, now, file.is_sent)
+            for file in ledger.files()
+        }
+        self._troubles: set[str] = set()
+
+    def run(self, stop: threading.Event) -> Iterator[Sent | FountainError]:
+        """Yield a report or an error for each file, until `stop` is set."""
+        self._sender.rest()
+        self._transmitter.confirm()
+        while not stop.is_set():
+            began = time.monotonic()
+            self._scan(began)
+            pause = max(_SHORTEST_PAUSE, _PAUSE_FOR_WORK * (time.monotonic() - began))
+            for batch in self._batches(began):
+                if stop.is_set() or not self._transmitter.confirm():
+                    break
+                yield from self._send(batch)
+            if self._remove:
+                yield from self._remove_sent(stop)
+            self._transmitter.check()
+            stop.wait(began + pause - time.monotonic())
+
+    def _path(self, name: str) -> str:
+        return os.path.join(self._folder, name)
+
+    def _scan(self, now: float) -> None:
+        """Note what is new, changed or gone. What cannot be sent is named once."""
+        unreadable: list[tuple[str, OSError]] = []
+        seen, troubles = {}, set()
+        for name, status in walk(self._folder, self._selection, unreadable):
+            if stat.S_ISREG(status.st_mode) and DRAFT_SUFFIX not in name:
+                version, before = version_of(status), self._seen.get(name)
+                is_same = before is not None and before.version == version
+                seen[name] = (
+                    before if before and is_same else _Seen(version, status.st_size, now, False)
+                )
+            elif not stat.S_ISDIR(status.st_mode) and DRAFT_SUFFIX not in name:
+                troubles.add(f"{show(self._path(name))} is not an ordinary file, and is not sent")
+        troubles |= {f"cannot read {show(path)}: {reason(error)}" for path, error in unreadable}
+        for trouble in sorted(troubles - self._troubles):
+            self._context.alert(trouble)
+        self._troubles = troubles
+        for name in self._seen.keys() - seen.keys() if unreadable else ():
+            if any(self._path(name).startswith(path) for path, _ in unreadable):
+                seen[name] = self._seen[name]._replace(retry_at=now + _SHORTEST_PAUSE)
+        if gone := self._seen.keys() - seen.keys():
+            self._ledger.forget(map(os.fsencode, gone))
+        self._seen = seen
+
+    def _batches(self, scanned: float) -> Iterator[list[str]]:
+        """Yield the files that are due, oldest first. Each is looked at when its turn comes."""
+        due = [
+            (seen.since, name)
+            for name, seen in self._seen.items()
+            if not seen.is_sent and scanned >= max(seen.since + _AT_REST, seen.retry_at)
+        ]
+        batch, size = [], 0
+        for since, name in sorted(due):
+            is_busy = scanned - since < _ABANDONED and is_open_for_writing(self._path(name))
+            if not is_busy and self._is_unchanged(name):
+                batch.append(name)
+                size += self._seen[name].size
+            if len(batch) >= _BATCH_FILES or size >= _BATCH_BYTES:
+                yield batch
+                batch, size = [], 0
+        if batch:
+            yield batch
+
+    def _is_unchanged(self, name: str) -> bool:
+        try:
+            return (
+                version_of(system.status(self._path(name), follow=False))
+                == self._seen[name].version
+            )
+        except OSError:
+            return False
+
+    def _send(self, names: list[str]) -> Iterator[Sent | FountainError]:
+        """Send files. They count as sent only if no datagram is known to have stayed behind."""
+        files = [
+            Outgoing(os.fsencode(name), self._seen[name].version, self._opener(name))
+            for name in names
+        ]
+        failures = self._transmitter.stats.send_failures
+        yield from self._sender.send(files)
+        self._sender.rest()
+        if not self._transmitter.confirm() or self._transmitter.stats.send_failures > failures:
+            return
+        self._ledger.record(self._sender.record(file, not file.has_failed) for file in files)
+        for name, file in zip(names, files, strict=True):
+            retry_at = time.monotonic() + _RETRY if file.has_failed else 0.0
+            self._seen[name] = self._seen[name]._replace(
+                is_sent=not file.has_failed, retry_at=retry_at
+            )
+
+    def _opener(self, name: str) -> Callable[[int], Input]:
+        return partial(_open, self._path(name), name)
+
+    def _remove_sent(self, stop: threading.Event) -> Iterator[FountainError]:
+        now = time.monotonic()
+        for name, seen in self._seen.items():
+            if not seen.is_sent or now < seen.retry_at or stop.is_set():
+                continue
+            is_open = is_open_for_writing(self._path(name))
+            if is_open or (is_open is None and now - seen.since < _ABANDONED):
+                continue
+            try:
+                remove_if_unchanged(self._path(name), seen.version)
+            except OSError as error:
+                self._seen[name] = seen._replace(retry_at=now + _RETRY)
+                yield StorageError(
+                    "cannot remove {path}: {why}", path=show(self._path(name)), why=reason(error)
+                )
+
+
+def _open(path: str, name: str, set_id: int) -> Input:
+    if len(os.fsencode(name)) > MAX_NAME:
+        raise LimitError(
+            "{path}: a path to send has at most {most:,} bytes", path=show(path), most=MAX_NAME
+        )
+    return open_input(os.path.abspath(path), name)
+
+
+def remove_if_unchanged(path: str, version: bytes) -> None:
+    """Delete a file, unless it has changed or another has taken its name.
+
+    That may happen at any moment, but not under a private name. What a kill leaves under that name
+    is sent like any other file.
+    """
+    with suppress(FileNotFoundError):
+        before = system.status(path, follow=False)
+        if version_of(before) != version:
+            return
+        aside = os.path.join(os.path.dirname(path), f"sent-{os.urandom(8).hex()}")
+        os.rename(path, aside)
+        after = system.status(aside, follow=False)
+        if all(getattr(before, fact) == getattr(after, fact) for fact in _KEPT_BY_RENAME):
+            system.remove(aside)
+        else:
+            system.rename_new(aside, path)

@@ -1,0 +1,266 @@
+"""The ends of a link as services: a watched folder, counters, and signals."""
+
+import errno
+import io
+import json
+import os
+import re
+import signal
+import subprocess
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+import fountain as library
+from fountain.format.packet import BLOCK
+from fountain.links import outputs, watcher
+from support.command import fountain, make_file, sample, snapshot
+from support.lossy_link import (
+    Listening,
+    LossyLink,
+    Running,
+    Sink,
+    output_of,
+    wait_until,
+)
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+@pytest.fixture
+def box(monkeypatch):
+    """The folder `box`, in which files come to rest quickly."""
+    monkeypatch.setattr(watcher, "_AT_REST", 0.1)
+    monkeypatch.setattr(watcher, "_SHORTEST_PAUSE", 0.02)
+    os.mkdir("box")
+
+
+@contextmanager
+def watching(address, **options):
+    """Watch `box` from a thread. Yields its counters, its warnings and what it yields."""
+    from fountain.jobs.send import send_each
+
+    stop, stats, warnings, outcomes = threading.Event(), library.Stats(), [], []
+    options |= {"watch": "box", "stop": stop, "stats": stats, "warn": warnings.append}
+    thread = threading.Thread(target=lambda: outcomes.extend(send_each(address, **options)))
+    thread.start()
+    try:
+        yield stats, warnings, outcomes
+    finally:
+        stop.set()
+        thread.join()
+
+
+@pytest.fixture
+def sink():
+    with Sink() as sink:
+        yield sink.address
+
+
+def names(outcomes):
+    return [outcome.name for outcome in outcomes]
+
+
+def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restart(box):
+    os.makedirs("box/site/deep")
+    make_file("box/site/deep/f", 10)
+    make_file("box/skip.tmp", 10)
+    os.symlink("skip.tmp", "box/link")
+    with library.receive("udp://127.0.0.1:0", "out", replace=True, timeout=10) as receiver:
+        with watching(receiver.address, exclude="*.tmp") as (_, warnings, _):
+            assert next(receiver).output == "out/site/deep/f"
+            make_file("box/site/deep/f", 10, seed=1)
+            assert next(receiver).number == 2
+            wait_until(lambda: receiver.stats.last_heartbeat)
+        make_file("box/later", 10)
+        with watching(receiver.address, exclude="*.tmp") as (_, _, outcomes):
+            assert next(receiver).number == 3
+        receiver.stop()
+        assert not list(receiver) and receiver.exit_code == 0
+    assert snapshot("out") == {"site/deep/f": sample(10, seed=1), "later": sample(10)}
+    assert names(outcomes) == ["later"] and len(warnings) == 1 and "box/link" in warnings[0]
+
+
+def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
+    for folder in "box/link", "box/file", "out", "elsewhere":
+        os.mkdir(folder)
+    os.symlink("../elsewhere", "out/link")
+    for name in "box/link/f", "box/file/f", "out/file":
+        make_file(name, 10)
+    receiver = library.receive("udp://127.0.0.1:0", "out", count=2, timeout=10)
+    with receiver, watching(receiver.address):
+        assert sorted(report.output for report in receiver) == ["out/file_f", "out/link_f"]
+    assert not os.listdir("elsewhere")
+
+
+def test_a_file_is_neither_sent_nor_removed_while_it_is_open_for_writing(box, sink, monkeypatch):
+    with (
+        open("box/slow", "wb", buffering=0) as slow,
+        watching(sink, remove=True) as (_, _, outcomes),
+    ):
+        slow.write(b"first half")
+        make_file("box/quick", 10)
+        wait_until(lambda: os.listdir("box") == ["slow"])
+        time.sleep(0.1)
+        assert names(outcomes) == ["quick"]
+        monkeypatch.setattr(watcher, "_ABANDONED", 0)
+        wait_until(lambda: len(outcomes) == 2)
+        time.sleep(0.1)
+        slow.write(b", second half")
+        slow.close()
+        wait_until(lambda: not os.listdir("box"))
+    assert outcomes[-1].size == 23
+
+
+def test_removal_waits_where_a_writer_cannot_be_seen(box, sink, monkeypatch):
+    monkeypatch.setattr(watcher, "is_open_for_writing", lambda path: None)
+    make_file("box/f", 10)
+    with watching(sink, remove=True) as (_, _, outcomes):
+        wait_until(lambda: outcomes)
+        time.sleep(0.15)
+        assert os.listdir("box") == ["f"]
+        monkeypatch.setattr(watcher, "_ABANDONED", 0)
+        wait_until(lambda: not os.listdir("box"))
+
+
+@pytest.mark.parametrize("moment", ["before", "at the rename"])
+def test_a_file_that_takes_the_name_of_a_sent_one_is_not_removed(moment, monkeypatch):
+    make_file("f", 10)
+    make_file("new", 10, seed=1)
+    version, rename = watcher.version_of(os.stat("f")), os.rename
+    if moment == "before":
+        rename("new", "f")
+    else:
+        monkeypatch.setattr(os, "rename", lambda *paths: (rename("new", "f"), rename(*paths)))
+    watcher.remove_if_unchanged("f", version)
+    watcher.remove_if_unchanged("absent", version)
+    assert snapshot() == {"f": sample(10, seed=1)}
+
+
+def test_a_file_that_fails_is_kept_and_stops_no_other(box, sink, monkeypatch):
+    deep = Path("box", *["x" * 250] * 5)
+    deep.mkdir(parents=True)
+    for path in deep / "f", "box/fine", "box/stuck":
+        make_file(path, 10)
+    remove = watcher.remove_if_unchanged
+
+    def refusing(path, version):
+        if path == "box/stuck":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        remove(path, version)
+
+    monkeypatch.setattr(watcher, "remove_if_unchanged", refusing)
+    with watching(sink, remove=True) as (_, _, outcomes):
+        wait_until(lambda: len(outcomes) == 4)
+        time.sleep(0.1)
+    errors = [str(outcome) for outcome in outcomes if isinstance(outcome, library.FountainError)]
+    assert "at most 1,024 bytes" in errors[0] and "cannot remove box/stuck" in errors[1]
+    assert len(outcomes) == 4 and len(snapshot("box")) == 2
+
+
+def test_what_a_firewall_drops_is_sent_again_and_not_removed(box, sink, monkeypatch):
+    is_blocking = True
+
+    class Filtered(outputs.Outbox):
+        def send(self, data, *arguments):
+            if is_blocking and data[5] == BLOCK:
+                raise OSError(errno.EPERM, "Operation not permitted")
+            super().send(data, *arguments)
+
+    monkeypatch.setattr(outputs, "Outbox", Filtered)
+    make_file("box/f", 10)
+    with watching(sink, remove=True) as (stats, warnings, outcomes):
+        wait_until(lambda: len(outcomes) >= 2)
+        assert os.listdir("box") == ["f"] and stats.send_failures
+        is_blocking = False
+        wait_until(lambda: not os.listdir("box"))
+    assert {outcome.number for outcome in outcomes} == {1}
+    assert len(warnings) == 1 and "still trying" in warnings[0]
+
+
+def test_a_folder_that_is_away_for_a_while_is_not_sent_again(box, sink):
+    make_file("box/f", 10)
+    with watching(sink) as (_, warnings, outcomes):
+        wait_until(lambda: outcomes)
+        os.rename("box", "away")
+        wait_until(lambda: warnings)
+        os.rename("away", "box")
+        make_file("box/g", 10)
+        wait_until(lambda: "g" in names(outcomes))
+    assert names(outcomes) == ["f", "g"] and "cannot read box" in warnings[0]
+
+
+@pytest.mark.slow
+def test_a_second_watcher_of_a_folder_is_refused(box, sink):
+    with watching(sink) as (stats, _, _):
+        wait_until(lambda: stats.packets)
+        assert "another run" in fountain("send", sink, "--watch", "box", code=4).err
+
+
+def test_the_counters_of_both_ends_as_json_and_for_prometheus(box):
+    make_file("box/f", 300_000)
+    options = ("--stats", "50ms", "--json", "--metrics")
+    with (
+        Listening("-o", "out", *options, "in.prom") as receiver,
+        LossyLink(receiver.address, loss=0.1) as link,
+        Running("send", link.address, "--watch", "box", *options, "out.prom") as sender,
+    ):
+        wait_until(lambda: os.path.exists("out/f"))
+        sent = sender.stop(code=0).reports[-1]
+        heard = receiver.stop(code=0).reports[-1]
+    assert sent["packets"] == link.datagrams > heard["packets"] and sent["files"] == 1
+    assert 0.05 < heard["loss"] < 0.15 and 10 < heard["recovered"] < 35 and heard["lost"] == 0
+    assert 0 <= heard["time"] - heard["last_heartbeat"] < 30
+    for name, verb, last in ("in.prom", "receive", heard), ("out.prom", "send", sent):
+        lines = Path(name).read_text().splitlines()
+        pattern = r'# HELP \w+ .+|# TYPE \w+ (counter|gauge)|\w+\{address="[^"]+"\} [0-9.e-]+'
+        assert all(re.fullmatch(pattern, line) for line in lines)
+        assert re.search(
+            rf"fountain_{verb}_packets_total\S+ {last['packets']}$", "\n".join(lines), re.M
+        )
+
+
+def test_sigusr1_prints_the_counters_and_stops_nothing():
+    with Listening("-o", "out", "-q") as receiver:
+        receiver.process.send_signal(signal.SIGUSR1)
+        assert json.loads(receiver.process.stdout.readline())["status"] == "stats"
+        receiver.stop(code=0)
+
+
+@pytest.mark.slow
+def test_sigterm_ends_a_receiver_whose_output_blocks():
+    with Listening("--live") as receiver:
+        library.send(receiver.address, io.BytesIO(sample(3_000_000)), live=True, rate=5e7)
+        receiver.process.terminate()
+        assert receiver.process.wait(10) == 128 + signal.SIGTERM
+
+
+@pytest.mark.slow
+def test_an_idle_watcher_shows_that_its_link_is_dead(box):
+    with (
+        Listening("-o", "out", "--stats", 0.1, stdout=subprocess.PIPE) as receiver,
+        LossyLink(receiver.address) as link,
+        watching(link.address),
+    ):
+        lines = output_of(receiver).lines
+        wait_until(lambda: lines and json.loads(lines[-1][1])["packets"] > 5)
+        link.is_cut = True
+        assert b"no heartbeat" in receiver.process.stderr.readline()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "words"),
+    [
+        ("--watch absent", 4, "absent"),
+        ("--watch . --endless", 2, "--endless"),
+        ("f --remove", 2, "--remove"),
+        ("f --metrics absent/m", 4, "absent/m"),
+        ("- --repeat 2", 2, "--repeat"),
+    ],
+)
+def test_a_wrong_command_says_why(arguments, code, words):
+    make_file("f", 1)
+    assert words in fountain("send", "-", *arguments.split(), code=code).err
