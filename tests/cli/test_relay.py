@@ -133,6 +133,6 @@ def test_chunks_and_streams_each_point_to_their_own_form():
     library.encode("f", "one", single=True)
     assert "-n N -o DIR" in fountain("recode", "chunks", "-o", "-", code=2).err
     assert "-o -" in fountain("recode", "one", "-n", 3, "-o", "mixed", code=2).err
-    assert "leave it out" in fountain("recode", "one", "-n", 3, "-o", "-", code=2).err
+    assert "does not apply to a stream" in fountain("recode", "one", "-n", 3, "-o", "-", code=2).err
     assert "--set" in fountain("recode", "one", "chunks", "-o", "-", code=2).err
     fountain("recode", "-", "-o", "-", input=b"no packets", code=3)
