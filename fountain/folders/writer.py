@@ -19,30 +19,31 @@ import xxhash
 from fountain.context import Context
 from fountain.errors import FountainError, StorageError
 from fountain.folders import tar
+from fountain.folders.hidden import host_of, open_hidden
 from fountain.folders.index import is_within
 from fountain.folders.merge import Existing, Merge, StagedTree
 from fountain.folders.output import PARTIAL_SUFFIX, FolderOutput, RestoredFolder
+from fountain.folders.rights import Granted, leads_out
 from fountain.folders.tar import BatchedFile, Member
 from fountain.format.repair_file.tree import same_time
 from fountain.kernels.files.batches import write_files
-from fountain.storage import access, descriptors, names, system
-from fountain.storage.access import Metadata, Owner
+from fountain.storage import descriptors, names, system
+from fountain.storage.access import Metadata
 from fountain.storage.cursor import (
     Cursor,
     Entry,
-    empty_folder,
     identities,
-    is_private_folder,
     kind_of,
 )
-from fountain.storage.drafts import DRAFT_SUFFIX, cannot_write, draft_name, writing
-from fountain.storage.places import Folder
+from fountain.storage.drafts import DRAFT_SUFFIX, cannot_write, writing
 from fountain.text import reason, show
 
 _STAGED = b"new"
 """The name that the root has inside the hidden folder."""
 _SYNCED_SINGLY = 32
 """After so many members, one sync of the whole file system is faster than one for each."""
+_UNKNOWN = Metadata(None, None)
+"""Of a folder whose header is lost. It stays private."""
 _AT_ONCE = 1 << 20
 _NO_FOLDER = "its folder could not be made"
 _UNFIT = {
@@ -62,32 +63,6 @@ _NO_HARD_LINKS = {errno.EPERM, errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS, err
 
 class _RefusedError(Exception):
     """A member is not written, for the reason given."""
-
-
-class _Granted(dict[tuple[int, Owner | None], tuple[int, Owner | None]]):
-    """For a stored mode and owner, those that are set. None is the owner that a new file has.
-
-    `fresh` is the status of a new folder that asked for all rights, and so shows the umask.
-    """
-
-    def __init__(self, fresh: os.stat_result, untrusted: bool) -> None:
-        self._fresh, self._untrusted = fresh, untrusted
-        self.drops_set_id = False
-
-    def __missing__(self, key: tuple[int, Owner | None]) -> tuple[int, Owner | None]:
-        mode, owner = key
-        if self._untrusted:
-            mode, owner = mode & self._fresh.st_mode & 0o777, None
-        elif stat.S_ISDIR(mode):
-            mode &= 0o3777
-        else:  # Whoever made the set must not choose whose rights a program runs with.
-            self.drops_set_id |= bool(mode & (stat.S_ISUID | stat.S_ISGID))
-            mode &= 0o1777
-        if owner is None or owner == (self._fresh.st_uid, self._fresh.st_gid):
-            self[key] = mode, None
-        else:
-            self[key] = access.grantable(mode, owner)
-        return self[key]
 
 
 class FolderWriter:
@@ -114,17 +89,15 @@ class FolderWriter:
         """For each member that is not written, the reason."""
         self.has_output = output.earlier is None and os.path.isdir(output.path)
         """Whether `finds_in_output` can find anything."""
-        host = _host_of(output, context.sync)
+        host = host_of(output, context.sync)
         with writing(output.path), ExitStack() as undo:
             self._host_status = os.stat(host)
-            self.hidden = _claim(host, set_id, undo)
+            self.hidden = open_hidden(host, set_id, undo)
             """The hidden folder. The caller may keep nameless files of its own there."""
-            undo.callback(_remove, self.hidden)
-            empty_folder(self.hidden)
             self._cursor = undo.enter_context(Cursor(self.hidden))
             self._link_cursor = undo.enter_context(Cursor(self.hidden))
             self._cursor.entry(b"probe").make_folder(0o777)
-            self._granted = _Granted(self._cursor.entry(b"probe").status(), output.untrusted)
+            self._granted = Granted(self._cursor.entry(b"probe").status(), output.untrusted)
             self.tells_case = self._cursor.entry(b"PROBE").find() is None
             """If not, the order of writing decides which of two names is refused."""
             self._place = undo.enter_context(Cursor(self.hidden)).place()
@@ -206,7 +179,7 @@ class FolderWriter:
             self._folders[staged] = self._metadata(member)
         elif member.kind == tar.HARD_LINK:
             self._link(member, entry)
-        elif self._output.untrusted and _leads_out(member.target, staged.count(b"/") - 1):
+        elif self._output.untrusted and leads_out(member.target, staged.count(b"/") - 1):
             raise _RefusedError("it is a link that may lead out of the folder")
         else:
             entry.make_link(member.target, self._metadata(member))
@@ -467,54 +440,3 @@ class FolderWriter:
             with suppress(OSError):
                 os.close(fd)
         self._cleanup.close()
-
-
-_UNKNOWN = Metadata(None, None)
-"""Of a folder whose header is lost. It stays private."""
-
-
-def _leads_out(target: bytes, depth: int) -> bool:
-    """Return True unless a link `depth` folders below the root is sure to stay within it.
-
-    `..` after a name may come back through another link, so it counts only at the start.
-    """
-    steps = [step for step in target.split(b"/") if step not in (b"", b".")]
-    ups = next((number for number, step in enumerate(steps) if step != b".."), len(steps))
-    return target.startswith(b"/") or ups > depth or any(map(names.refusal, steps[ups:]))
-
-
-def _host_of(output: FolderOutput, sync: bool) -> str:
-    """Return a folder that can be written, and from which members can be moved to the output."""
-    parent = os.path.dirname(output.path) or os.curdir
-    Folder(parent).prepare(sync)
-    is_writable = os.access(parent, os.W_OK)
-    with suppress(OSError):
-        status = os.lstat(output.path)
-        is_mounted = status.st_dev != os.stat(parent).st_dev
-        if kind_of(status) == stat.S_IFDIR and (is_mounted or not is_writable):
-            return output.path
-    above = os.path.dirname(parent) or os.curdir
-    return above if output.earlier and not is_writable and os.access(above, os.W_OK) else parent
-
-
-def _claim(host: str, set_id: int, stack: ExitStack) -> str:
-    """Return the path of a private folder that no other process uses until the stack is closed."""
-    path = os.path.join(host, f".{set_id:016x}{DRAFT_SUFFIX}")
-    created = False
-    with suppress(FileExistsError):
-        os.mkdir(path, 0o700)
-        created = True
-    with suppress(OSError):
-        if created or is_private_folder(path):
-            is_locked = stack.enter_context(system.lock(path))
-            if is_locked or created:
-                return path
-    path = os.path.join(host, draft_name())
-    os.mkdir(path, 0o700)
-    return path
-
-
-def _remove(hidden: str) -> None:
-    with suppress(OSError):
-        empty_folder(hidden)
-        os.rmdir(hidden)
