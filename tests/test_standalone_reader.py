@@ -397,7 +397,7 @@ def test_the_frozen_repair_files_are_read(name):
     assert Path("out/tree/inner/small.txt").read_bytes() == b"a small file\n"
 
 
-@pytest.mark.parametrize("blocks", [30, 300], ids=["derivative", "hybrid"])
+@pytest.mark.parametrize("blocks", [30, 300], ids=["small code", "large code"])
 def test_a_protected_tree_is_restored_as_a_copy(blocks):
     top = make_tree()
     (top / "locked").chmod(0o750)
@@ -434,14 +434,55 @@ def test_each_state_of_an_updated_repair_file_is_restored():
     assert (describe("then/tree"), describe("now/tree")) == (before, after)
 
 
+@pytest.mark.parametrize("anchors", ["kept", "lost"])
+def test_edited_files_are_restored_through_a_chain_of_updates(anchors):
+    os.mkdir("tree")
+    for number in range(40):
+        make_file(f"tree/{number}", 5000 + 300 * number, number)
+    fountain.protect("tree", redundancy=60, block_size=512, keep=9, sync=False)
+    states = [describe("tree")]
+    for offset in (1000, 20_000, 3000, 20_700):  # the second leaves a hole
+        with open("tree/0", "r+b") as file:
+            file.seek(offset)
+            file.write(sample(700))
+        fountain.protect("tree", update=True, sync=False)
+        states.append(describe("tree"))
+    os.remove("tree/0")
+    for at, header, _ in list(reader.scan(reader.Source("tree.repair"))):
+        if anchors == "lost" and header.kind in (reader.OLD_ANCHOR, reader.ANCHOR):
+            flip("tree.repair", at + SIZE)
+    for ago, state in enumerate(reversed(states)):
+        assert run("tree.repair", "--ago", ago, "-o", ago) == 0
+        assert describe(f"{ago}/tree") == state
+
+
+def test_a_file_of_version_2_that_was_updated_gives_its_old_and_its_new_state():
+    shutil.copy(FIXTURES / "good/repair-file-2/tree.repair", ".")
+    os.makedirs("tree/inner")
+    Path("tree/sample.bin").write_bytes(CONTENT * 4)
+    assert run("tree.repair", "-o", "first") == 0
+    shutil.rmtree("tree")
+    os.rename("first/tree", "tree")
+    before = describe("tree")
+    make_file("tree/new", 600)
+    fountain.protect("tree", update=True, sync=False)
+    after = describe("tree")
+    flip("tree/sample.bin", 9000)
+    flip("tree/new", 1)
+    assert run("tree.repair", "-o", "now") == run("tree.repair", "--ago", 1, "-o", "then") == 0
+    assert (describe("then/tree"), describe("now/tree")) == (before, after)
+
+
 def test_a_lost_catalog_is_not_replaced_by_an_earlier_one(capsys):
     os.mkdir("tree")
     make_file("tree/old", 200_000)
     fountain.protect("tree", keep=3, sync=False)
     make_file("tree/new", 100)
     fountain.protect("tree", update=True, sync=False)
-    for at, header, _ in list(reader.scan(reader.Source("tree.repair"))):
-        if (header.kind, header.stripe) == (reader.CATALOG, 2):
+    packets = list(reader.scan(reader.Source("tree.repair")))
+    anchor = packets[0][1]
+    for at, header, _ in packets:
+        if (header.kind, header.tag) == (anchor.kind + 1, anchor.tag):
             flip("tree.repair", at + SIZE)
     assert run("tree.repair", "-o", "out") == 1
     assert "catalog is lost" in capsys.readouterr().err

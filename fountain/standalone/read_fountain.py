@@ -788,8 +788,10 @@ HEADER = struct.Struct("<4xBBBBQIIIIIIHHIII")
 INNER_CODE = struct.Struct("<BBIHI")
 BLOCK, MIX, HEAD, TAIL, FRONT_CHECKS, PARITY, BACK_CHECKS = SET_KINDS = range(1, 8)
 SUMMARY, LIST, OLD_REPAIR = range(16, 19)  # in a repair file of version 1
-ANCHOR, CATALOG, MANIFEST, CHECKS, REPAIR = range(19, 24)  # in version 2
-REPAIR_FILE_KINDS = range(16, 24)
+OLD_ANCHOR, OLD_CATALOG, OLD_MANIFEST, CHECKS, REPAIR = range(19, 24)  # from version 2 on
+ANCHOR, CATALOG, MANIFEST = range(24, 27)  # in version 3
+REPAIR_FILE_KINDS = range(16, 27)
+CODED_KINDS = (BLOCK, MIX, LIST, OLD_REPAIR, OLD_MANIFEST, CHECKS, REPAIR, CATALOG, MANIFEST)
 OPTIONAL_KINDS = range(128, 256)
 STREAM, ENDLESS = 2, 4  # flags
 MAX_PAYLOAD = 2**24 + 2**16
@@ -907,7 +909,7 @@ def objection(header: Header) -> str | None:
         return f"unknown kind {header.kind}"
     if header.flags > 15:
         return f"unknown flag in {header.flags}"
-    if header.kind not in (BLOCK, MIX, LIST, OLD_REPAIR, MANIFEST, CHECKS, REPAIR):
+    if header.kind not in CODED_KINDS:
         return None
     if header.code_number not in CODES:
         return f"unknown code {header.code_number}"
@@ -1337,6 +1339,8 @@ def restore_set(stored: StoredSet, final: str) -> bool:
 # ==================================================================================================
 
 WRITTEN_INSIDE = 2  # a flag: the repair file was written into the folder that it protects
+FURTHER_NAME = 2  # a flag of an entry in version 3: it is a hard link to an earlier one
+HOLE = M64  # the block of an extent of zeros
 
 
 class Entry(NamedTuple):
@@ -1347,7 +1351,7 @@ class Entry(NamedTuple):
     time_ns: int
     size: int
     digest: bytes
-    target: bytes
+    target: bytes  # if it is a link
 
 
 class Extent(NamedTuple):
@@ -1407,6 +1411,10 @@ class Fields(io.BytesIO):
     def take(self, layout: str) -> tuple[int, ...]:
         """Return the next numbers. `layout` is in the notation of Python's `struct`."""
         return struct.unpack(f"<{layout}", self.read(struct.calcsize(f"<{layout}")))
+
+    def record(self) -> Fields:
+        """Return the rest of a record that starts with its own length."""
+        return Fields(self.read(max(self.take("I")[0] - 4, 0)))
 
     def pairs(self, count: int, kind: str) -> list[tuple[int, int]]:
         numbers = self.take(f"{2 * count}{kind}")
@@ -1483,7 +1491,7 @@ def read_version_1(stored: StoredSet) -> Manifest:
 
 
 class Part(NamedTuple):
-    """A manifest, or a segment's checks or repair blocks, in a repair file of version 2."""
+    """A manifest, or a segment's checks or repair blocks, in a repair file of version 2 or 3."""
 
     code: Code
     stripes: int
@@ -1491,36 +1499,66 @@ class Part(NamedTuple):
     packets: list[Packet]
 
 
-def committed_catalog(stored: StoredSet) -> bytes:
-    """Return the catalog that the anchors name. An earlier one would undo the owner's work."""
-    catalogs = {}
+Parts = dict[tuple[int, int], Part]  # by kind and tag
+
+
+def intact_catalog(kind: int, packets: Sequence[Packet]) -> bytes | None:
+    """Return a catalog. Version 3 codes it in pages, and version 2 has copies of it."""
+    if kind == CATALOG:
+        fields = read_pages(packets, CATALOG)
+        return None if fields is None else fields.read()
+    copies = (packet.payload() for packet in packets)
+    return next((copy[16:] for copy in copies if copy[:16] == digest(copy[16:])), None)
+
+
+def committed_catalog(stored: StoredSet) -> tuple[int, bytes]:
+    """Return the kind and the bytes of the anchors' catalog. An earlier one would undo work."""
+    catalogs: dict[tuple[int, int], list[Packet]] = defaultdict(list)
+    named = set()  # the number of the newest state, the kind and the tag of catalogs
     for packet in stored.packets:
-        if packet.header.kind == CATALOG and (payload := packet.payload())[:16] == digest(
-            payload[16:]
-        ):
-            catalogs[packet.header.stripe, packet.header.tag] = payload
-    anchors = {(p.header.stripe, p.header.tag) for p in stored.packets if p.header.kind == ANCHOR}
-    newest = max(anchors or catalogs, default=(0, 0))
-    if sum(state == newest[0] for state, _ in anchors or catalogs) > 1:
+        header = packet.header
+        if header.kind in (OLD_CATALOG, CATALOG):
+            catalogs[header.kind, header.tag].append(packet)
+        elif header.kind in (OLD_ANCHOR, ANCHOR):
+            named.add((header.stripe, header.kind + 1, header.tag))
+    if not named:
+        for (kind, tag), packets in catalogs.items():
+            if data := intact_catalog(kind, packets):
+                first_state_at = 58 + 8 * number(data, 20, 2) if kind == CATALOG else 14
+                named.add((number(data, first_state_at, 4), kind, tag))
+    state, kind, tag = max(named, default=(0, 0, 0))
+    if sum(other[:2] == (state, kind) for other in named) > 1:
         raise UnreadableError("these copies of a repair file have diverged; name only one")
-    if newest not in catalogs:
+    if not (data := intact_catalog(kind, catalogs[kind, tag])):
         raise stored.failure("the repair file's catalog is lost")
-    return catalogs[newest]
+    return kind, data
 
 
-def read_catalog(stored: StoredSet) -> tuple[list[int], dict[tuple[int, int], Part]]:
-    """Return the tag of each state's manifest, newest first, and the parts by kind and tag."""
-    fields = Fields(committed_catalog(stored)[16:])
-    _, _, states, regions = fields.take("QHHH")
-    manifests, parts = [], {}
-    for _ in range(states):
-        *_, manifest_tag, segments = fields.take("IqIQIIH")
-        fields.take(f"{segments}I")
-        manifests.append(manifest_tag)
-    for _ in range(regions):
-        for _ in range(fields.take("QIIH")[-1]):
-            kind, code_number, parameter, tag, stripes, length, k, m, seed = fields.take("BBH6I")
-            parts[kind, tag] = Part(Code(code_number, k, m, seed, parameter), stripes, length, [])
+def read_catalog(stored: StoredSet) -> tuple[list[tuple[int, int]], Parts]:
+    """Return the kind and the tag of each state's manifest, newest first, and the parts."""
+    kind, data = committed_catalog(stored)
+    fields, manifests, described = Fields(data), [], []
+    if kind == CATALOG:
+        _, _, _, states, anchors, count = fields.take("QQHHHI")
+        fields.take(f"{4 + anchors}Q")  # Offsets only save a scan.
+        for _ in range(states):
+            *_, manifest_kind, tag = fields.take("IqIQIBI")
+            manifests.append((manifest_kind, tag))
+        for _ in range(count):
+            described.append(fields.take("BBH6I"))
+            fields.take(f"{fields.take('IIB')[-1]}Q")
+    else:
+        _, _, states, regions = fields.take("QHHH")
+        for _ in range(states):
+            *_, tag, segments = fields.take("IqIQIIH")
+            fields.take(f"{segments}I")
+            manifests.append((OLD_MANIFEST, tag))
+        for _ in range(regions):
+            described += [fields.take("BBH6I") for _ in range(fields.take("QIIH")[-1])]
+    parts = {
+        (kind, tag): Part(Code(code_number, k, m, seed, parameter), stripes, length, [])
+        for kind, code_number, parameter, tag, stripes, length, k, m, seed in described
+    }
     for packet in stored.packets:
         part = parts.get((packet.header.kind, packet.header.tag))
         if part and (part.code, part.length) == (packet.header.code, packet.header.length):
@@ -1528,14 +1566,22 @@ def read_catalog(stored: StoredSet) -> tuple[list[int], dict[tuple[int, int], Pa
     return manifests, parts
 
 
-def read_version_2(stored: StoredSet, ago: int) -> Manifest:
-    """Read a state of a repair file that is a log of segments."""
-    manifests, parts = read_catalog(stored)
-    if not 0 <= ago < len(manifests):
-        raise UnreadableError(f"the repair file keeps only {len(manifests) - 1} earlier states")
-    fields = read_pages(parts[MANIFEST, manifests[ago]].packets, MANIFEST)
+def stored_manifest(parts: Parts, kind: int, tag: int) -> Fields:
+    fields = read_pages(parts[kind, tag].packets, kind)
     if fields is None:
-        raise stored.failure("the repair file's list of files is lost")
+        raise UnreadableError("the repair file's list of files is lost")
+    return fields
+
+
+def make_segment(parts: Parts, tag: int, run: int, blocks: Sequence[int]) -> Segment:
+    checks = read_pages(parts[CHECKS, tag].packets, CHECKS) or Fields()
+    code, stripes, _, repairs = parts[REPAIR, tag]
+    return Segment(code, stripes, run, blocks, checks.read(), repairs)
+
+
+def read_version_2(parts: Parts, manifest_tag: int) -> Manifest:
+    """Read a state whose files follow one another through its segments."""
+    fields = stored_manifest(parts, OLD_MANIFEST, manifest_tag)
     _, count, segment_count, jump_count, link_count, _, _, flags, name_size = fields.take("7IHH")
     name, columns = fields.read(name_size), fields.read(38 * count)
     segments, holes = [], []
@@ -1551,9 +1597,8 @@ def read_version_2(stored: StoredSet, ago: int) -> Manifest:
         fields.pairs(dead_count, "Q")  # Dead blocks are found by their checks, like any lost ones.
         first += length
         blocks += range(position, first)
-        checks = read_pages(parts[CHECKS, tag].packets, CHECKS) or Fields()
-        code, stripes, block_size, repairs = parts[REPAIR, tag]
-        segments.append(Segment(code, stripes, run, blocks, checks.read(), repairs))
+        segments.append(make_segment(parts, tag, run, blocks))
+        block_size = parts[REPAIR, tag].length
     jumps, first_names = dict(fields.pairs(jump_count, "Q")), dict(fields.pairs(link_count, "I"))
     entries = make_entries(columns, count, fields.read())
     sizes = [0 if i in first_names else entry.size for i, entry in enumerate(entries)]
@@ -1561,10 +1606,69 @@ def read_version_2(stored: StoredSet, ago: int) -> Manifest:
     return Manifest(name, flags, entries, first_names, block_size, extents, segments, holes)
 
 
+def whole_manifest(parts: Parts, tag: int, most_parents: int = 63) -> bytes:
+    """Return a manifest of version 3, which is stored as its difference from a parent."""
+    fields = stored_manifest(parts, MANIFEST, tag)
+    expected, (parent_tag, count) = fields.read(16), fields.take("II")
+    copies = [fields.take("3Q") for _ in range(count)]
+    parent = whole_manifest(parts, parent_tag, most_parents - 1) if count and most_parents else b""
+    if sum(length for _, _, length in copies) > len(parent):
+        raise UnreadableError("the repair file's list of files is beyond the limits")
+    content = b"".join(fields.read(own) + parent[at : at + length] for own, at, length in copies)
+    content += fields.read()
+    if digest(content) != expected:
+        raise UnreadableError("the repair file's list of files has a wrong digest")
+    return content
+
+
+def read_version_3(parts: Parts, manifest_tag: int) -> Manifest:
+    """Read a state whose files are extents. Its blocks are those of its segments, then holes."""
+    fields = Fields(whole_manifest(parts, manifest_tag))
+    block, _, _, count, segment_count, _, _, flags = fields.record().take("7IH")
+    if not 512 <= block <= MIB:
+        raise UnreadableError("the repair file's block size is beyond the limits")
+    segments, firsts, end = [], {}, 0
+    for _ in range(segment_count):
+        tag, _, run, length = fields.record().take("IIIQ")
+        firsts[tag], end = end, end + length
+        segments.append(make_segment(parts, tag, run, range(firsts[tag], end)))
+    top_name, first_hole = b"", end
+    entries: list[Entry] = []
+    parents: list[Names] = []  # of the entries from 1 on
+    extents, first_names = [], {}
+    for position in range(count):
+        record = fields.record()
+        mode, name_size, entry_flags, _, size, time_ns, _, _, _ = record.take("HHBBQqQII")
+        file_digest, name, rest = record.read(16), record.read(name_size), record.read()
+        names = (*parents[position - 1], name) if position else ()
+        top_name = top_name if position else name
+        entries.append(Entry(names, mode, time_ns, size, file_digest, rest))
+        if stat.S_ISDIR(mode):  # Its size is the number of entries in it.
+            parents += [names] * min(size, count - len(parents))
+        elif entry_flags & FURTHER_NAME:
+            first_names[position] = position - number(rest)
+        elif stat.S_ISREG(mode) and 0 < size < block:
+            tag, coded, offset = struct.unpack("<IQQ", rest)
+            extents.append(Extent((firsts[tag] + coded) * block + offset, size, position, 0))
+        elif stat.S_ISREG(mode):
+            offset = 0
+            for tag, coded, blocks in struct.iter_unpack("<IQQ", rest):
+                first, end = (end, end + blocks) if coded == HOLE else (firsts[tag] + coded, end)
+                length = min(blocks * block, size - offset)
+                extents.append(Extent(first * block, length, position, offset))
+                offset += length
+    holes = [range(first_hole, end)]
+    return Manifest(top_name, flags, entries, first_names, block, sorted(extents), segments, holes)
+
+
 @lru_cache(maxsize=1)
 def read_manifest(stored: StoredSet, ago: int) -> Manifest:
-    if any(packet.header.kind >= ANCHOR for packet in stored.packets):
-        manifest = read_version_2(stored, ago)
+    if any(packet.header.kind >= OLD_ANCHOR for packet in stored.packets):
+        manifests, parts = read_catalog(stored)
+        if not 0 <= ago < len(manifests):
+            raise UnreadableError(f"the repair file keeps only {len(manifests) - 1} earlier states")
+        kind, tag = manifests[ago]
+        manifest = (read_version_3 if kind == MANIFEST else read_version_2)(parts, tag)
     elif ago:
         raise UnreadableError("the repair file keeps no earlier states")
     else:
