@@ -17,7 +17,18 @@ from . import options, wording
 from .console import Console, away_from_terminal
 from .exclusions import exclude_options, patterns
 from .grouped import GroupedCommand
-from .options import CODE, COUNT, DURATION, PATH, PERCENT, RATE, SET_ID, SHARE, SIZE, TARGET
+from .options import (
+    CODE,
+    COUNT,
+    DURATION,
+    PERCENT,
+    RATE,
+    SET_ID,
+    SHARE,
+    SIZE,
+    TARGET,
+    paths_argument,
+)
 
 _GROUPS = {
     "Everyday options": "-o -k -m -r --name --force --skip-existing --dry-run",
@@ -42,7 +53,7 @@ _GROUPS = {
         "fountain encode --exec 'pg_dump db' --name db.sql -o backups",
     ),
 )
-@click.argument("files", nargs=-1, type=PATH, metavar="FILE...")
+@paths_argument("files", "FILE...")
 @click.option(
     "-o",
     "--output",

@@ -1,6 +1,5 @@
 """The options that leave files of a folder out."""
 
-import os
 import re
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,7 +8,7 @@ import click
 
 from fountain.errors import UsageError
 from fountain.storage.sources import reading
-from fountain.text import decode_text, show
+from fountain.text import as_text, decode_text, show
 
 from . import options
 
@@ -53,7 +52,7 @@ def read_list(path: str) -> list[str]:
     """Return the paths in a list: between its zero bytes if it has any, or else one a line."""
     text = _read(path).decode("utf-8-sig", "surrogateescape")  # a name may be any bytes
     paths = text.split("\0") if "\0" in text else filter(str.strip, re.split("\r?\n", text))
-    return [os.fsdecode(each.encode("utf-8", "surrogateescape")) for each in paths if each]
+    return [as_text(each.encode("utf-8", "surrogateescape")) for each in paths if each]
 
 
 def _read(path: str) -> bytes:

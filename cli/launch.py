@@ -16,8 +16,7 @@ def main() -> None:
     # Imports make many objects and no garbage. Searching them costs a tenth of a small job.
     gc.set_threshold(50_000)
     # A free-threaded Python turns its lock back on for the kernels, and would say so at every run.
-    if "t" in sys.abiflags:
-        warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
+    warnings.filterwarnings("ignore", "The global interpreter lock", RuntimeWarning)
     # There are no translations, and click's search for some would take a millisecond or two.
     gettext.gettext = gettext.NullTranslations().gettext
     exit_codes: list[int] = []

@@ -38,6 +38,7 @@ JOBS = {
 """The commands, under the headings that the help gives them."""
 COMMANDS = tuple(name for names in JOBS.values() for name in names)
 
+_SIGPIPE = 13
 _OTHER_TOOLS_WORDS = {
     "create": "protect",
     "sync": "protect",
@@ -143,14 +144,14 @@ def _unwind(number: int, _: FrameType | None) -> None:
 
 
 def _handle_signals(handler: Callable[[int, FrameType | None], None] | signal.Handlers) -> None:
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in system.stopping_signals:
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, handler)
 
 
 def _prepare_process() -> None:
     _handle_signals(_unwind)
-    system.raise_open_file_limit()
+    system.lift_limits()
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -174,7 +175,7 @@ def _run(arguments: list[str]) -> int:
         error.show()
         return UsageError.exit_code
     except BrokenPipeError:
-        raise _Signalled(signal.SIGPIPE) from None
+        raise _Signalled(_SIGPIPE) from None
     except Exception as error:
         message, code = _explain(error)
         if code == BUG and os.environ.get("FOUNTAIN_TRACEBACK"):
@@ -241,5 +242,5 @@ def main() -> None:
     try:
         sys.stdout.flush()
     except (OSError, AttributeError):  # already reported; Python would report it again on leaving
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        os.dup2(system.open(os.devnull, os.O_WRONLY), 1)
     sys.exit(code)

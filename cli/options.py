@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from fountain import codes
+from fountain.storage import system
 from fountain.text import show
 
 from . import mistakes, values
@@ -63,6 +64,19 @@ def _parse_output(text: str) -> str:
     if text in ("/dev/stdout", "/dev/fd/1", "/proc/self/fd/1"):
         return "-"
     return values.parse_path(text)
+
+
+def paths_argument(
+    name: str, metavar: str, required: bool = False
+) -> Callable[[Function], Function]:
+    """Return the argument for a command's paths. Where no shell expands patterns, it does."""
+
+    def expand(_: click.Context, __: click.Parameter, paths: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(found for path in paths or () for found in system.expand_pattern(path))
+
+    return click.argument(
+        name, nargs=-1, required=required, type=PATH, metavar=metavar, callback=expand
+    )
 
 
 COUNT = Parsed("n", values.parse_count)

@@ -34,7 +34,7 @@ from .values import PercentOrSize
         "fountain protect photos/ --update --accept photos/2024/cover.jpg",
     ),
 )
-@click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
+@options.paths_argument("paths", "PATH...", required=True)
 @click.option(
     "-r",
     "--redundancy",

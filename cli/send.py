@@ -40,7 +40,7 @@ from .link_stats import SENDER, monitored
     ),
 )
 @click.argument("address")
-@click.argument("files", nargs=-1, type=options.PATH, metavar="[FILE]...")
+@options.paths_argument("files", "[FILE]...")
 @click.option(
     "--watch",
     type=options.PATH,

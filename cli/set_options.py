@@ -2,10 +2,10 @@
 
 import click
 
-from .options import COUNT, PATH, once, together
+from .options import COUNT, PATH, once, paths_argument, together
 
 sources = together(
-    click.argument("sources", nargs=-1, required=True, type=PATH, metavar="SOURCE..."),
+    paths_argument("sources", "SOURCE...", required=True),
     click.option(
         "--set", metavar="NAME_OR_ID", multiple=True, callback=once, help="Handle only this set."
     ),

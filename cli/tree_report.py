@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, cast
 
+from fountain.storage import system
 from fountain.text import amount, counted, moment, quote, show
 from fountain.trees.report import (
     DAMAGED,
@@ -101,7 +102,7 @@ def _absence(report: ArchiveReport) -> str:
     lost = counted(sum(f.repairable is False and f.kind == "file" for f in report.findings), "file")
     if report.search or any(finding.action for finding in report.findings):
         return f"nothing is at that path, and {lost} cannot be had from what was found"
-    if os.path.islink(path):
+    if system.is_link(path):
         return f"that path is a link; to follow it, add --base {quote(path)}"
     there = "something else" if os.path.lexists(path) else "nothing"
     return f"{there} is at that path; if it was moved, add --base FOLDER, or else it is lost"

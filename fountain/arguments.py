@@ -13,6 +13,7 @@ from typing import Protocol, SupportsFloat, SupportsIndex, TypeAlias, TypeVar
 
 from fountain.errors import ArgumentTypeError, UsageError
 from fountain.messages import Option
+from fountain.text import as_text
 
 Value = TypeVar("Value")
 Several: TypeAlias = Value | Iterable[Value] | None
@@ -122,7 +123,7 @@ def string(value: object, argument: str) -> str:
     """Return a string, or a path as one."""
     if not isinstance(value, str | os.PathLike):
         raise wrong_type(argument, "a string", type(value).__name__)
-    return os.fsdecode(value)
+    return as_text(value)
 
 
 def check_choice(value: str, argument: str, choices: Iterable[str]) -> None:
@@ -146,7 +147,7 @@ def path_of(value: object, argument: str) -> str:
     """Return a path as a string."""
     if not isinstance(value, str | bytes | os.PathLike):
         raise wrong_type(argument, "a path", type(value).__name__)
-    path = os.fsdecode(value)
+    path = as_text(value)
     if "\0" in path:
         raise UsageError("a path in {option} has a NUL character", option=Option(argument))
     return path

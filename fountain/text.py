@@ -3,9 +3,17 @@
 import os
 
 
+def as_text(name: "str | bytes | os.PathLike[str] | os.PathLike[bytes]") -> str:
+    """Return what `os.fsdecode` does, also for bytes that are no name on this system."""
+    try:
+        return os.fsdecode(name)
+    except UnicodeDecodeError as error:  # on Windows
+        return error.object.decode(errors="surrogateescape")
+
+
 def show(name: "str | bytes | os.PathLike[str]") -> str:
     """Return a name with each control, direction mark and undecodable byte as an escape."""
-    text = public(os.fsdecode(name))
+    text = public(as_text(name))
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else _escape(char) for char in text)
@@ -41,7 +49,7 @@ def quote(name: "str | bytes | os.PathLike[str]") -> str:
     """Return a path as one word of a shell command that is safe to print and to paste."""
     import shlex  # for start-up time
 
-    text = public(os.fsdecode(name))
+    text = public(as_text(name))
     if text.startswith("-") and text != "-":
         text = f"./{text}"
     if text.isprintable():

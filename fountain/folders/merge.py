@@ -13,7 +13,7 @@ from fountain.folders.index import is_within
 from fountain.messages import Option
 from fountain.storage.access import Metadata
 from fountain.storage.cursor import Cursor, Entry, identity, kind_of
-from fountain.text import counted, reason, show
+from fountain.text import as_text, counted, reason, show
 
 _COMPARED_AT_ONCE = 1 << 20
 
@@ -72,7 +72,7 @@ class Merge:
         self.not_kept: set[str] = set()
 
     def final_path(self, path: bytes) -> str:
-        return self._path + os.fsdecode(path[len(self._staged.root) :])
+        return self._path + as_text(path[len(self._staged.root) :])
 
     def _new(self, path: bytes) -> Entry:
         return self._staged.cursor.reach(path)

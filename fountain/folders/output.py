@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from fountain.errors import StorageError
 from fountain.folders.merge import Existing
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.names import refusal
-from fountain.text import counted, show
+from fountain.text import as_text, counted, show
 
 PARTIAL_SUFFIX = ".partial"
 """Ends the name of a file that has zeros in place of what is lost."""
@@ -37,7 +38,7 @@ class FolderOutput:
         if not names_folder(output):
             return cls(output, existing, only)
         is_plain_name = os.path.basename(output) not in ("", os.curdir, os.pardir)
-        earlier = (output, only) if is_plain_name and not os.path.islink(output) else None
+        earlier = (output, only) if is_plain_name and not system.is_link(output) else None
         return cls(path_in(output, name), existing, earlier=earlier)
 
 
@@ -55,7 +56,7 @@ def path_in(folder: str, name: bytes) -> str:
             why=why,
             option=Option("output"),
         )
-    return os.path.join(folder, os.fsdecode(name))
+    return os.path.join(folder, as_text(name))
 
 
 @dataclass(frozen=True)

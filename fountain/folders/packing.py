@@ -22,13 +22,14 @@ from fountain.format.packet import Buffer
 from fountain.format.record import Label
 from fountain.kernels.files.batches import read_files
 from fountain.messages import Message, Option
+from fountain.storage import system
 from fountain.storage.access import plain_mode
 from fountain.storage.cursor import Cursor, Entry, identities, identity, kind_of
 from fountain.storage.inputs import Input
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import reading
 from fountain.storage.spool import Spool
-from fountain.text import reason, show
+from fountain.text import as_text, reason, show
 
 if TYPE_CHECKING:
     from fountain.storage.exclusions import Selection
@@ -74,7 +75,7 @@ class FolderInput(Input):
                 option=Option("name"),
             )
         with reading(path):
-            top = os.stat(path)
+            top = system.status(path)
         if identity(top) in identities(options.outputs):
             raise UsageError(
                 "{path} cannot be stored in itself; choose another place with {option}",
@@ -216,7 +217,7 @@ class _Packer:
         # The outputs may not have existed until now.
         self._outputs = identities(self._options.outputs)
         with reading(self._top), Cursor(self._top) as cursor:
-            top = self._member(self._name, os.stat(cursor.folder), cursor.folder)
+            top = self._member(self._name, system.status(cursor.folder), cursor.folder)
             yield self._header_only(top)
             yield from self._walk(cursor)
         if self._options.selection:
@@ -337,7 +338,7 @@ class _Packer:
 
     def _file(self, entry: Entry, path: bytes) -> Iterator[Buffer]:
         with open(entry.open(), "rb", buffering=0) as file:
-            status = os.fstat(file.fileno())
+            status = system.status(file.fileno())
             if not stat.S_ISREG(status.st_mode):
                 raise _BusyError(errno.EBUSY, _CHANGED)
             if self._is_output(path, status):
@@ -368,7 +369,7 @@ class _Packer:
             count = _read_into(file, self._buffer)
             while count < status.st_size and (more := _read_into(file, self._buffer[count:])):
                 count += more
-            before, status = status, os.fstat(file.fileno())
+            before, status = status, system.status(file.fileno())
             if count == status.st_size <= tar.SMALL_FILE and _version(before) == _version(status):
                 return status, self._buffer[:count]
             file.seek(0)
@@ -382,7 +383,7 @@ class _Packer:
         try:
             while left:
                 count = _read_into(file, self._buffer[: min(left, tar.SMALL_FILE)])
-                if not count or _version(status) != _version(os.fstat(file.fileno())):
+                if not count or _version(status) != _version(system.status(file.fileno())):
                     raise _BusyError(errno.EBUSY, _CHANGED)
                 left -= count
                 yield self._buffer[:count]
@@ -448,7 +449,7 @@ class _Packer:
         self._warn(Message("{problem}; skipped", problem=problem))
 
     def on_disk(self, path: bytes) -> str:
-        return os.path.join(self._top, os.fsdecode(path[len(self._name) + 1 :]))
+        return os.path.join(self._top, as_text(path[len(self._name) + 1 :]))
 
     def _shown(self, path: bytes) -> str:
         return show(self.on_disk(path))

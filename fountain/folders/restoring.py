@@ -12,10 +12,9 @@ from fountain.folders.output import FolderOutput, RestoredFolder
 from fountain.folders.tar import Member
 from fountain.folders.unpacking import Unpacker
 from fountain.folders.writer import FolderWriter
-from fountain.storage import access
-from fountain.storage.names import as_text
+from fountain.storage import access, system
 from fountain.storage.targets import Target
-from fountain.text import show
+from fountain.text import as_text, show
 
 
 class TarReader(Protocol):
@@ -102,7 +101,7 @@ def restore_members(
 
 def _with_owner(member: Member, reader: TarReader) -> Member:
     """Return a member with the owner that only its header has, if that matters and can be read."""
-    if access.is_root() or access.without_group_rights(member.mode) != member.mode:
+    if system.is_root() or access.without_group_rights(member.mode) != member.mode:
         with suppress(NotEnoughDataError):
             size = tar.header_size(reader.read(member.start, tar.BLOCK))
             header = tar.parse_header(reader.read(member.start, size), member.start)

@@ -36,7 +36,7 @@ from fountain.storage.cursor import (
     kind_of,
 )
 from fountain.storage.drafts import DRAFT_SUFFIX, cannot_write, writing
-from fountain.text import reason, show
+from fountain.text import as_text, reason, show
 
 _STAGED = b"new"
 """The name that the root has inside the hidden folder."""
@@ -430,7 +430,7 @@ class FolderWriter:
             )
 
     def _result(self, path: str | None, already_there: bool = False) -> RestoredFolder:
-        refused = {names.as_text(path): why for path, why in self.refused.items()}
+        refused = {as_text(path): why for path, why in self.refused.items()}
         return RestoredFolder(path, self._count if path else 0, already_there, refused=refused)
 
     def close(self) -> None:

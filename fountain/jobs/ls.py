@@ -1,6 +1,5 @@
 """ls: list what the sets and repair files in some sources hold, without reading their data."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -20,7 +19,7 @@ from fountain.sets.reading.overview import describe_set
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.stored_folder import find_index, members_under, resolve
 from fountain.sets.selection import Selection, Selector
-from fountain.text import show
+from fountain.text import as_text, show
 from fountain.trees.listing import ListedArchive, list_copies
 from fountain.trees.options import TreeOptions
 
@@ -112,11 +111,11 @@ def _members(
 
 def _entry(member: tar.Member) -> ListedEntry:
     return ListedEntry(
-        path=os.fsdecode(member.path),
+        path=as_text(member.path),
         kind=tar.KIND_NAMES[member.kind],
         size=member.size,
         xxh128=None,
         mtime_ns=member.mtime_ns,
         mode=member.mode,
-        target=os.fsdecode(member.target) or None,
+        target=as_text(member.target) or None,
     )

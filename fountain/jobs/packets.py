@@ -1,6 +1,5 @@
 """The packet API: a stream's packets as `bytes`, with no I/O."""
 
-import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -23,6 +22,7 @@ from fountain.kernels.framing.block_buffer import DataIntake
 from fountain.messages import Option
 from fountain.sets.writing.options import EncodeOptions, chosen_id
 from fountain.sets.writing.parameters import STREAM_PACKET, stream_sizer
+from fountain.text import as_text
 
 _SMALLEST_K = 32
 """A stripe with fewer blocks gets the extra repair that a short input does."""
@@ -187,7 +187,7 @@ class Decoder:
     def name(self) -> str | None:
         """The name that the data was sent under, if it has one, once any stripe is solved."""
         label = self._file.label
-        return os.fsdecode(label.name) if label and label.name else None
+        return as_text(label.name) if label and label.name else None
 
     @property
     def progress(self) -> float:

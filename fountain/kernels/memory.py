@@ -21,7 +21,7 @@ def allocate(size: int, *, dense: bool = True) -> memoryview:
     huge = dense and size >= _HUGE_PAGE // 4 and hasattr(mmap, "MADV_HUGEPAGE")
     mapped = -(-size // _HUGE_PAGE) * _HUGE_PAGE if huge else size
     try:
-        memory = mmap.mmap(-1, mapped, flags=mmap.MAP_PRIVATE)
+        memory = mmap.mmap(-1, mapped, access=mmap.ACCESS_COPY)
     except OSError as error:
         raise MemoryError(f"cannot allocate {size} bytes") from error
     if huge:

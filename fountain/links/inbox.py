@@ -15,8 +15,8 @@ from fountain.folders.detecting import is_folder
 from fountain.links.incoming import IncomingFile
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX, draft_name
-from fountain.storage.names import as_text, fit_name, refusal
-from fountain.text import counted, show
+from fountain.storage.names import fit_name, refusal
+from fountain.text import as_text, counted, show
 
 Value = TypeVar("Value")
 

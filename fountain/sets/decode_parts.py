@@ -1,6 +1,5 @@
 """decode, for part of a set: a range of its bytes, or some members of its folder."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
@@ -37,7 +36,7 @@ from fountain.sets.reading.stored_folder import (
 from fountain.sets.selection import Selection, Selector, ambiguous, load_all_metadata
 from fountain.storage.pipes import Pipe
 from fountain.storage.targets import ExistingTarget, PipeTarget, Target
-from fountain.text import counted, show
+from fountain.text import as_text, counted, show
 
 ByteRange = tuple[int | None, int | None]
 """A start and an end, which is excluded. None stands for that end of the file."""
@@ -151,8 +150,8 @@ def _paths_by_set(
     metadata = load_all_metadata(sets, executor)
     paths_by_set = defaultdict(list)
     for path in only:
-        top = Selector(os.fsdecode(clean_path(path).partition(b"/")[0]))
-        named = [stored for stored in sets if top.has_name(os.fsdecode(metadata[stored].name))]
+        top = Selector(as_text(clean_path(path).partition(b"/")[0]))
+        named = [stored for stored in sets if top.has_name(as_text(metadata[stored].name))]
         if len(named) != 1:
             problem = f"{len(named or sets)} sets could hold {show(path)}"
             raise ambiguous(problem, named or sets, executor)

@@ -16,7 +16,7 @@ from fountain.sets.reading.output import Destination
 from fountain.sets.selection import ambiguous, load_all_metadata
 from fountain.storage.name_probe import first_spellings
 from fountain.storage.names import fit_name, folded_key, refusal
-from fountain.text import show
+from fountain.text import as_text, show
 
 Alternatives = list[tuple[PacketSet, SetMetadata]]
 """Sets that hold the same file."""
@@ -86,7 +86,7 @@ def _output_name(metadata: SetMetadata, destination: Destination) -> bytes | Non
 def _partial_names(claims: Sequence[Claim]) -> dict[bytes, bytes]:
     """Return, for each name, the one under which an incomplete file is written."""
     names = [claim.name for claim in claims if claim.name and not refusal(claim.name)]
-    return {name: os.fsencode(fit_name(os.fsdecode(name), PARTIAL_SUFFIX)) for name in names}
+    return {name: os.fsencode(fit_name(as_text(name), PARTIAL_SUFFIX)) for name in names}
 
 
 def _respellings(

@@ -1,6 +1,5 @@
 """Reads a pipe until it is clear which of its sets to follow."""
 
-import os
 import time
 from collections.abc import Iterator
 
@@ -20,6 +19,7 @@ from fountain.sets.selection import REPAIR_FILE_IN_PIPE, Selector, select
 from fountain.storage.pipes import Pipe
 from fountain.storage.scanner import scan
 from fountain.storage.spool import Spool
+from fountain.text import as_text
 
 _SETTLE_BYTES = 1 << 20
 _SETTLE_SECONDS = 0.5
@@ -113,7 +113,7 @@ class PipeScanner:
                 return other
         for stored in sets:
             metadata = load_metadata(stored, self._context)
-            if metadata.label and self._selector.has_name(os.fsdecode(metadata.name)):
+            if metadata.label and self._selector.has_name(as_text(metadata.name)):
                 return stored
         return None
 

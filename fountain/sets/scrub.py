@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
@@ -24,7 +23,7 @@ from fountain.sets.writing.distinct_places import prepare_places
 from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.storage.register import SetRecord, enter_sets, folders_of, place_name
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import counted, show
+from fountain.text import as_text, counted, show
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +129,7 @@ def _size(stored: PacketSet) -> int:
 def _blank_record(stored: PacketSet, places: SourcePlaces) -> SetRecord:
     """Return the record of a set that was never checked. A place that is down counts as its own."""
     folders = {*folders_of(stored.paths), *map(place_name, places.unreadable)}
-    name = os.fsdecode(stored.metadata().name) or None
+    name = as_text(stored.metadata().name) or None
     kind = "chunks" if isinstance(stored, ChunkSet) else "stream"
     return SetRecord(stored.hex_id, name, kind, sorted(folders), time.time_ns())
 

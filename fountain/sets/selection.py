@@ -24,7 +24,7 @@ from fountain.storage.names import unicode_key
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import home_of
 from fountain.storage.sources import Source
-from fountain.text import counted, show
+from fountain.text import as_text, counted, show
 
 REPAIR_FILE_IN_PIPE = "a repair file cannot come through a pipe; give its path"
 
@@ -157,7 +157,7 @@ def _has_enough_chunks(catalog: Catalog, selector: Selector) -> bool:
     for stored in catalog.sets()[0]:
         if isinstance(stored, ChunkSet):
             metadata = stored.metadata()
-            if metadata.code and selector.has_name(os.fsdecode(metadata.name)):
+            if metadata.code and selector.has_name(as_text(metadata.name)):
                 return len(stored.chunks) >= metadata.code.k
     return False
 
@@ -245,7 +245,7 @@ def _matching(sets: list[StoredSet], selector: Selector, executor: Executor) -> 
         if isinstance(stored, RepairFileSet):
             if named := stored.only(lambda source, _: _names_repair_file(selector, source)):
                 chosen.append(named)
-        elif metadata[stored].label and selector.has_name(os.fsdecode(metadata[stored].name)):
+        elif metadata[stored].label and selector.has_name(as_text(metadata[stored].name)):
             chosen.append(stored)
     return chosen or [stored for stored in sets if selector.has_id(stored.id)]
 

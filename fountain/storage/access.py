@@ -1,11 +1,11 @@
 """Owners, modes and times of restored files. A copy is never more open than its original."""
 
 import errno
-import os
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
+
+from fountain.storage import system
 
 Owner = tuple[int, int]
 """A user and a group, as numbers."""
@@ -14,9 +14,6 @@ UNCHANGED = -1
 
 _NOT_KEPT = {errno.EPERM, errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 """What a file system says that has no owners, modes or times, or none of this value."""
-_ACL = "system.posix_acl_access"
-_ACL_ROW = struct.Struct("<HHI")
-_ACL_OWNING_GROUP = 4
 
 
 class Metadata(NamedTuple):
@@ -32,15 +29,8 @@ def plain_mode(file: int | str | bytes, mode: int) -> int:
 
     Where there is an ACL, the group's bits are only its mask.
     """
-    if without_group_rights(mode) == mode or not hasattr(os, "getxattr"):
-        return mode
-    try:
-        acl = os.getxattr(file, _ACL)
-    except OSError:
-        return mode
-    rows = _ACL_ROW.iter_unpack(acl[4:])
-    rights = next((rights for tag, rights, _ in rows if tag == _ACL_OWNING_GROUP), 0)
-    return mode & (~0o070 | rights << 3)
+    rights = None if without_group_rights(mode) == mode else system.group_rights(file)
+    return mode if rights is None else mode & (~0o070 | rights << 3)
 
 
 def without_group_rights(mode: int) -> int:
@@ -48,21 +38,14 @@ def without_group_rights(mode: int) -> int:
     return mode & (~0o070 | (mode & 0o007) << 3)
 
 
-def is_root() -> bool:
-    """Return True if this process may give files to other users."""
-    return hasattr(os, "geteuid") and os.geteuid() == 0
-
-
 def grantable(mode: int, owner: Owner) -> tuple[int, Owner | None]:
     """Return as much of a mode and an owner as this process may give to its own file.
 
     The rights of a group that it cannot set do not pass to another group.
     """
-    if is_root():
+    if system.is_root():
         return mode, owner
-    if not hasattr(os, "getgroups"):
-        return mode, None
-    if owner[1] == os.getegid() or owner[1] in os.getgroups():
+    if owner[1] in system.groups():
         return mode, (UNCHANGED, owner[1])
     return without_group_rights(mode), None
 
@@ -74,12 +57,12 @@ def set_metadata(file: int | str | bytes, metadata: Metadata) -> set[str]:
     """
     mode, mtime_ns, owner = metadata
     not_kept = set()
-    if owner is not None and not _is_kept(os.chown, file, *owner):
+    if owner is not None and not _is_kept(system.set_owner, file, *owner):
         not_kept.add("owners")
         mode = None if mode is None else without_group_rights(mode)
-    if mtime_ns is not None and not _is_kept(os.utime, file, ns=(mtime_ns, mtime_ns)):
+    if mtime_ns is not None and not _is_kept(system.set_time, file, mtime_ns):
         not_kept.add("times")
-    if mode is not None and not _is_kept(os.chmod, file, mode):
+    if mode is not None and not _is_kept(system.set_mode, file, mode):
         not_kept.add("modes")
     return not_kept
 
@@ -87,17 +70,17 @@ def set_metadata(file: int | str | bytes, metadata: Metadata) -> set[str]:
 def set_link_metadata(name: bytes, folder: int | None, metadata: Metadata) -> None:
     """Give a symbolic link its owner and time, where it can have its own."""
     _, mtime_ns, owner = metadata
-    with suppress(OSError, OverflowError, NotImplementedError):
+    with suppress(OSError, OverflowError):
         if owner is not None:
-            os.chown(name, *owner, dir_fd=folder, follow_symlinks=False)
-    with suppress(OSError, OverflowError, NotImplementedError):
+            system.set_owner(name, *owner, follow=False, dir_fd=folder)
+    with suppress(OSError, OverflowError):
         if mtime_ns is not None:
-            os.utime(name, ns=(mtime_ns, mtime_ns), dir_fd=folder, follow_symlinks=False)
+            system.set_time(name, mtime_ns, follow=False, dir_fd=folder)
 
 
-def _is_kept(call: Callable[..., None], *arguments: object, **keywords: object) -> bool:
+def _is_kept(call: Callable[..., None], *arguments: object) -> bool:
     try:
-        call(*arguments, **keywords)
+        call(*arguments)
     except OverflowError:
         return False
     except OSError as error:

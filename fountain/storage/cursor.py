@@ -14,18 +14,7 @@ from typing import NamedTuple
 from fountain.storage import access, system
 from fountain.storage.access import Metadata
 
-BY_DESCRIPTOR = os.open in os.supports_dir_fd
-
-
-def _flags(*names: str) -> int:
-    return sum(getattr(os, name, 0) for name in names)
-
-
-_FOLDER = _flags("O_RDONLY", "O_DIRECTORY")
-_NO_LINK = _flags("O_NOFOLLOW")
-_READ = _flags("O_RDONLY", "O_BINARY", "O_NOFOLLOW", "O_NONBLOCK", "O_NOCTTY")
-_CREATE = _flags("O_WRONLY", "O_BINARY", "O_CREAT", "O_EXCL")
-_JUNCTION = 0xA0000003
+_FOLDER = os.O_RDONLY | getattr(os, "O_DIRECTORY", 0)
 _KEPT_OPEN = 16
 """So many of the folders above the current one stay open. The others are reached by `..`."""
 
@@ -45,9 +34,8 @@ def identities(files: Iterable[str | int]) -> set[tuple[int, int]]:
 
 
 def kind_of(status: os.stat_result) -> int:
-    """Return a file's type, as `stat.S_IFMT` does. A junction is a link."""
-    is_junction = getattr(status, "st_reparse_tag", 0) == _JUNCTION
-    return stat.S_IFLNK if is_junction else stat.S_IFMT(status.st_mode)
+    """Return a file's type, such as `stat.S_IFREG`."""
+    return stat.S_IFMT(status.st_mode)
 
 
 class Entry(NamedTuple):
@@ -58,7 +46,7 @@ class Entry(NamedTuple):
     """The whole path, if no folder is open."""
 
     def status(self) -> os.stat_result:
-        return os.lstat(self.name, dir_fd=self.folder)
+        return system.status(self.name, follow=False, dir_fd=self.folder)
 
     def find(self) -> os.stat_result | None:
         """Return the status, or None if nothing has this name."""
@@ -69,24 +57,26 @@ class Entry(NamedTuple):
 
     def open(self) -> int:
         """Open a file for reading. A pipe does not block."""
-        return os.open(self.name, _READ, dir_fd=self.folder)
+        return system.open(self.name, os.O_RDONLY, follow=False, dir_fd=self.folder)
 
     def target(self) -> bytes:
-        return os.readlink(self.name, dir_fd=self.folder)
+        return system.read_link(self.name, dir_fd=self.folder)
 
     def create(self) -> int:
         """Make a private file, and return it open for writing."""
-        return os.open(self.name, _CREATE, 0o600, dir_fd=self.folder)
+        return system.open(
+            self.name, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600, dir_fd=self.folder
+        )
 
     def finish_file(self, fd: int, metadata: Metadata, sync: bool) -> set[str]:
         """Close a file from `create`. Returns what `access.set_metadata` does."""
         try:
-            not_kept = set() if self.folder is None else access.set_metadata(fd, metadata)
+            not_kept = access.set_metadata(fd, metadata)
             if sync:
                 system.full_sync(fd)
         finally:
             os.close(fd)
-        return access.set_metadata(self.name, metadata) if self.folder is None else not_kept
+        return not_kept
 
     def make_folder(self, mode: int = 0o700) -> None:
         os.mkdir(self.name, mode, dir_fd=self.folder)
@@ -97,7 +87,7 @@ class Entry(NamedTuple):
         if self.folder is None:
             yield self.name
             return
-        fd = os.open(self.name, _FOLDER | _NO_LINK, dir_fd=self.folder)
+        fd = system.open(self.name, _FOLDER, follow=False, dir_fd=self.folder)
         try:
             yield fd
         finally:
@@ -116,33 +106,20 @@ class Entry(NamedTuple):
         return not_kept
 
     def make_link(self, target: bytes, metadata: Metadata) -> None:
-        os.symlink(target, self.name, dir_fd=self.folder)
+        system.make_link(target, self.name, dir_fd=self.folder)
         access.set_link_metadata(self.name, self.folder, metadata)
 
     def link_as(self, new: "Entry") -> None:
         """Give a file another name."""
-        follow = os.link not in os.supports_follow_symlinks
-        os.link(
-            self.name,
-            new.name,
-            src_dir_fd=self.folder,
-            dst_dir_fd=new.folder,
-            follow_symlinks=follow,
-        )
+        system.link(self.name, new.name, src_dir_fd=self.folder, dst_dir_fd=new.folder)
 
     def rename(self, new: "Entry", *, replace: bool = False) -> None:
         """Move it. Raises FileExistsError if the new name is taken, unless `replace`."""
-        move = os.replace if replace else system.rename_new
+        move = system.replace if replace else system.rename_new
         move(self.name, new.name, src_dir_fd=self.folder, dst_dir_fd=new.folder)
 
     def unlink(self) -> None:
-        try:
-            os.unlink(self.name, dir_fd=self.folder)
-        except PermissionError:
-            if self.folder is not None or kind_of(self.status()) != stat.S_IFREG:
-                raise
-            os.chmod(self.name, 0o600)  # Windows does not delete a read-only file.
-            os.unlink(self.name)
+        system.remove(self.name, dir_fd=self.folder)
 
 
 class Cursor:
@@ -150,7 +127,7 @@ class Cursor:
 
     def __init__(self, root: str) -> None:
         self.folder: int | bytes = (
-            os.open(root, _FOLDER) if BY_DESCRIPTOR else os.fsencode(os.path.abspath(root))
+            os.open(root, _FOLDER) if system.opens_folders else os.fsencode(os.path.abspath(root))
         )
         """The current folder: its descriptor, or its path."""
         self._names: list[bytes] = []
@@ -186,8 +163,11 @@ class Cursor:
         """Go into a folder of the current one."""
         inner: int | bytes
         if isinstance(self.folder, int):
-            inner = os.open(name, _FOLDER | _NO_LINK, dir_fd=self.folder)
-        elif kind_of(os.lstat(inner := os.path.join(self.folder, name))) != stat.S_IFDIR:
+            inner = system.open(name, _FOLDER, follow=False, dir_fd=self.folder)
+        elif (
+            kind_of(system.status(inner := os.path.join(self.folder, name), follow=False))
+            != stat.S_IFDIR
+        ):
             raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR))
         self._above.append(self.folder)
         self._names.append(name)
@@ -271,7 +251,9 @@ def empty_folder(path: str) -> None:
 
 def is_private_folder(path: str) -> bool:
     """Return True if a path is a folder, not a link to one, that only this user can enter."""
-    status = os.lstat(path)
+    status = system.status(path, follow=False)
     if kind_of(status) != stat.S_IFDIR:
         return False
-    return not BY_DESCRIPTOR or (status.st_uid == os.geteuid() and not status.st_mode & 0o077)
+    return not system.opens_folders or (
+        status.st_uid == system.user() and not status.st_mode & 0o077
+    )

@@ -2,13 +2,18 @@
 
 import errno
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
+
+import xxhash
 
 from fountain.errors import OutputExistsError, StorageError
 from fountain.format.packet import Buffer
 from fountain.storage import descriptors, system
+from fountain.storage.access import Metadata, set_metadata
 from fountain.text import reason, show
 
 DRAFT_SUFFIX = ".fountain-draft"
@@ -86,6 +91,23 @@ def draft_name() -> str:
     return f".{os.urandom(8).hex()}{DRAFT_SUFFIX}"
 
 
+@cache
+def _machine_mark() -> str:
+    """Return how the names of this machine's hidden drafts begin."""
+    return f".{xxhash.xxh3_64_hexdigest(os.fsencode(system.machine()))}-"
+
+
+@lru_cache(maxsize=1024)
+def _remove_abandoned_drafts(folder: str, once_for_process: int) -> None:
+    """Delete the hidden drafts of this machine's processes that have ended."""
+    pattern = re.escape(_machine_mark()) + r"([0-9]{1,10})-[0-9a-f]{12}" + re.escape(DRAFT_SUFFIX)
+    with suppress(OSError):
+        for match in filter(None, map(re.compile(pattern).fullmatch, os.listdir(folder))):
+            if not system.is_running(int(match[1])):
+                with suppress(OSError):
+                    system.remove(os.path.join(folder, match[0]))
+
+
 def _file_key(status: os.stat_result) -> tuple[int, ...]:
     """Return what tells a file from others. An inode number alone is soon used again."""
     return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
@@ -95,6 +117,7 @@ class FileDraft(Draft):
     """A local file. On Linux it has no name until it is committed, so a kill leaves nothing.
 
     Elsewhere, and past the budget of open files, it is a hidden file that readers pass over.
+    Its name tells which process writes it, so that a later one can remove what a kill has left.
     `path` may change, within its folder, before the commit. The caller syncs the folder.
     """
 
@@ -115,20 +138,24 @@ class FileDraft(Draft):
             raise
 
     def _create(self, mode: int) -> None:
-        flags = os.O_CREAT | os.O_EXCL | os.O_RDWR
         if not descriptors.reserve():
-            os.close(os.open(self._choose_hidden_path(), flags, mode))
+            os.close(self._open_hidden(mode))
             return
         try:
             self._fd = system.open_nameless(self._folder, mode)
             if self._fd is None:
-                self._fd = os.open(self._choose_hidden_path(), flags, mode)
+                self._fd = self._open_hidden(mode)
         finally:
             if self._fd is None:
                 descriptors.release()
 
+    def _open_hidden(self, mode: int) -> int:
+        _remove_abandoned_drafts(os.path.abspath(self._folder), os.getpid())
+        return system.open(self._choose_hidden_path(), os.O_CREAT | os.O_EXCL | os.O_RDWR, mode)
+
     def _choose_hidden_path(self) -> str:
-        self._hidden = os.path.join(self._folder, draft_name())
+        name = f"{_machine_mark()}{os.getpid()}-{os.urandom(6).hex()}{DRAFT_SUFFIX}"
+        self._hidden = os.path.join(self._folder, name)
         return self._hidden
 
     @contextmanager
@@ -138,7 +165,7 @@ class FileDraft(Draft):
             if self._fd is not None or self._hidden is None:
                 yield self._open_descriptor()
                 return
-            fd = os.open(self._hidden, os.O_RDWR | os.O_NOFOLLOW)
+            fd = system.open(self._hidden, os.O_RDWR, follow=False)
             try:
                 os.lseek(fd, 0, os.SEEK_END)
                 yield fd
@@ -165,7 +192,8 @@ class FileDraft(Draft):
             raise self._failure  # the system reports a failed sync or close only once
         try:
             with self.descriptor() as fd:
-                _set_metadata(fd, mode, mtime_ns)
+                with suppress(OSError):  # the content is worth more than these
+                    set_metadata(fd, Metadata(mode and mode & 0o777, mtime_ns))
                 if self._sync:
                     system.full_sync(fd)
                 # NFS and FUSE send a file when any descriptor of it is closed, and fail there.
@@ -196,7 +224,7 @@ class FileDraft(Draft):
             system.link_nameless(self._open_descriptor(), hidden)
         self._close()
         if replace:
-            os.replace(hidden, self.path)
+            system.replace(hidden, self.path)
         else:
             self._committed = self.path, _file_key(os.lstat(hidden))
             system.rename_new(hidden, self.path)
@@ -236,7 +264,7 @@ class FileDraft(Draft):
             if _file_key(os.lstat(aside)) != key:
                 system.rename_new(aside, path)
                 return False
-            os.unlink(aside)
+            system.remove(aside)
         except OSError:
             return False
         return True
@@ -247,17 +275,7 @@ class FileDraft(Draft):
         hidden, self._hidden = self._hidden, None
         if hidden is not None:
             with suppress(OSError):
-                os.unlink(hidden)
+                system.remove(hidden)
 
     def __enter__(self) -> "FileDraft":
         return self
-
-
-def _set_metadata(fd: int, mode: int | None, mtime_ns: int | None) -> None:
-    """Set the permissions and the time, as far as the file system keeps them."""
-    if mtime_ns is not None:
-        with suppress(OSError, OverflowError):
-            os.utime(fd, ns=(mtime_ns, mtime_ns))
-    if mode is not None:
-        with suppress(OSError):
-            os.fchmod(fd, mode & 0o777)

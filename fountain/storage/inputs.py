@@ -10,6 +10,7 @@ from typing import IO, NamedTuple, cast
 from fountain.errors import InputChangedError, StorageError, UsageError
 from fountain.format.record import Label
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.access import plain_mode, without_group_rights
 from fountain.storage.pipes import Pipe, open_pipe
 from fountain.storage.urls import Url, is_url, local_path
@@ -91,7 +92,7 @@ class _FileInput(Input):
     """Anything with a descriptor. An ordinary file is watched for changes."""
 
     def __init__(self, pipe: Pipe, fd: int, owned: bool, labelled: bool) -> None:
-        self._fd, self._owned, self._before = fd, owned, os.fstat(fd)
+        self._fd, self._owned, self._before = fd, owned, system.status(fd)
         status = self._before
         mode = plain_mode(fd, status.st_mode & 0o777)
         self._regular = stat.S_ISREG(status.st_mode)
@@ -100,12 +101,12 @@ class _FileInput(Input):
         if self._regular:
             self._start = os.lseek(fd, 0, os.SEEK_CUR)
             self.size = max(0, status.st_size - self._start)
-        if status.st_gid != os.getegid():
+        if status.st_gid != system.groups()[0]:
             # The chunks' group will not be the file's, so it gets no more rights than others.
             self.chunk_mode = without_group_rights(self.chunk_mode)
 
     def check(self) -> None:
-        if self._regular and _change_key(os.fstat(self._fd)) != _change_key(self._before):
+        if self._regular and _change_key(system.status(self._fd)) != _change_key(self._before):
             raise changed_while_read(self.pipe.path)
 
     def rewind(self) -> None:
@@ -141,18 +142,18 @@ class _RemoteInput(Input):
 
 
 class _CommandInput(Input):
-    """A producer run under bash with pipefail, so that its death is not taken for the end."""
+    """A producer run by the system's shell, so that its death is not taken for the end."""
 
     def __init__(self, line: str) -> None:
         import subprocess
 
         try:
             self._process = subprocess.Popen(
-                ["bash", "-o", "pipefail", "-c", line], stdout=subprocess.PIPE, bufsize=0
+                system.shell_command(line), stdout=subprocess.PIPE, bufsize=0
             )
         except OSError as error:
             raise StorageError(
-                "cannot run the command with bash: {cause}", cause=reason(error)
+                "cannot start the shell for the command: {cause}", cause=reason(error)
             ) from error
         assert self._process.stdout is not None
         super().__init__(Pipe(self._process.stdout, "the command's output"))

@@ -2,18 +2,19 @@
 
 import os
 import re
-import sys
 import unicodedata
 from typing import AnyStr
 
 import xxhash
+
+from fountain.storage import system
+from fountain.text import as_text
 
 NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
 _LONGEST_CHARACTER = 4
 _UTF8 = ("utf-8", "surrogateescape")
 _SLASH = ord("/")
-_ON_WINDOWS = os.name == "nt"
 _NOT_ON_WINDOWS = rb'[\x00-\x1f<>:"\\|?*]'
 _DEVICE = r"(?i)(CON|PRN|AUX|NUL|CONIN\$|CONOUT\$|(COM|LPT)[0-9¹²³]) *(\.|$)"
 
@@ -26,7 +27,7 @@ def refusal(name: bytes) -> str | None:
     """
     if name in (b"", b".", b"..") or _SLASH in name or 0 in name:
         return "it is not a file name"
-    if not _ON_WINDOWS:
+    if not system.has_windows_names:
         return None
     try:
         text = name.decode()
@@ -39,11 +40,6 @@ def refusal(name: bytes) -> str | None:
     if text.endswith((".", " ")):
         return "Windows drops a dot or a space from the end of a name"
     return "Windows takes this name for a device" if re.match(_DEVICE, text) else None
-
-
-def as_text(name: bytes) -> str:
-    """Return a stored name or path for a report, also if this system cannot spell it."""
-    return name.decode(sys.getfilesystemencoding(), "surrogateescape")
 
 
 def unicode_key(name: AnyStr) -> AnyStr:
@@ -80,7 +76,7 @@ def fit_name(stem: str, suffix: str = "", *, limit: int = NAME_MAX) -> str:
     earliest = max(0, end - (_LONGEST_CHARACTER - 1))
     while end > earliest and _continues_a_character(encoded[end]):
         end -= 1
-    return os.fsdecode(encoded[:end]) + mark + suffix
+    return as_text(encoded[:end]) + mark + suffix
 
 
 def _continues_a_character(byte: int) -> bool:

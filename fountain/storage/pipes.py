@@ -1,8 +1,8 @@
 """Pipes and file objects: bytes that are read or written once, in order."""
 
+import errno
 import io
 import os
-import select
 import stat
 from collections.abc import Sequence
 from typing import IO
@@ -18,7 +18,7 @@ from fountain.text import reason, show
 _LONGEST_WAIT = 1e6
 
 
-def is_pipe(path: str) -> bool:
+def is_pipe(path: str | int) -> bool:
     """Return True if a path names a FIFO or a character device, which cannot be read twice."""
     try:
         mode = os.stat(path).st_mode
@@ -52,7 +52,7 @@ class Pipe:
         """Fill some of `buffer` as soon as there are bytes. Return how many: 0 only at the end."""
         try:
             while (count := self._read_once(buffer)) is None:
-                self._wait_for_non_blocking(select.POLLIN)
+                self._wait_for_non_blocking(writing=False)
         except OSError as error:
             raise cannot_read(self.path, error) from error
         return count
@@ -81,18 +81,19 @@ class Pipe:
         buffer[: len(data)] = data
         return len(data)
 
-    def wait(self, seconds: float | None, event: int = select.POLLIN) -> bool:
-        """Return True if it becomes ready in time. An object without a descriptor always is."""
-        return self.fd is None or _poll(self.fd, event, seconds)
+    def wait(self, seconds: float | None) -> bool:
+        """Return True if it can be read in time. An object without a descriptor always can."""
+        seconds = _LONGEST_WAIT if seconds is None else min(max(0, seconds), _LONGEST_WAIT)
+        return self.fd is None or system.wait_for(self.fd, seconds)
 
-    def _wait_for_non_blocking(self, event: int) -> None:
+    def _wait_for_non_blocking(self, writing: bool) -> None:
         try:
             fd = self._file.fileno()
         except (AttributeError, OSError):
             raise wrong_type(
                 self._argument, "a blocking binary file", "a non-blocking one"
             ) from None
-        _poll(fd, event, None)
+        system.wait_for(fd, _LONGEST_WAIT, writing)
 
     def write(self, buffers: Sequence[Buffer]) -> None:
         """Write all of the buffers, and flush. The caller may reuse them once this returns."""
@@ -101,11 +102,16 @@ class Pipe:
             raise wrong_type(self._argument, "a file that can be written", found)
         self.used = True
         with writing(self.path):
-            for buffer in buffers:
-                view = memoryview(buffer)
-                while view:
-                    view = view[self._write_once(view) :]
-            self._flush()
+            try:
+                for buffer in buffers:
+                    view = memoryview(buffer)
+                    while view:
+                        view = view[self._write_once(view) :]
+                self._flush()
+            except OSError as error:
+                if error.errno == errno.EINVAL and self.fd is not None and is_pipe(self.fd):
+                    raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None  # on Windows
+                raise
 
     def _write_once(self, view: memoryview) -> int:
         """Write some bytes, or wait until that is possible. Return how many were taken."""
@@ -114,7 +120,7 @@ class Pipe:
         try:
             count: int | None = self._file.write(data)
         except BlockingIOError as error:
-            self._wait_for_non_blocking(select.POLLOUT)
+            self._wait_for_non_blocking(writing=True)
             return getattr(error, "characters_written", 0)
         except TypeError as error:
             raise wrong_type(self._argument, "a binary file", "one that refuses bytes") from error
@@ -123,14 +129,14 @@ class Pipe:
             return count
         if not self._is_non_blocking():
             return len(view)  # a simple object takes everything and returns nothing
-        self._wait_for_non_blocking(select.POLLOUT)
+        self._wait_for_non_blocking(writing=True)
         return 0
 
     def _is_non_blocking(self) -> bool:
         """Return True if None from `write` means that nothing was written."""
         try:
             return isinstance(self._file, io.RawIOBase) and not os.get_blocking(self._file.fileno())
-        except OSError:
+        except (AttributeError, OSError):
             return False
 
     def _flush(self) -> None:
@@ -139,7 +145,7 @@ class Pipe:
                 self._file.flush()
                 return
             except BlockingIOError:
-                self._wait_for_non_blocking(select.POLLOUT)
+                self._wait_for_non_blocking(writing=True)
 
     def close(self) -> None:
         """Close the file. After a write, a failure raises StorageError: data may be missing."""
@@ -160,13 +166,6 @@ def _read_method(kind: type) -> str:
             if name in vars(base):
                 return name
     return "read"
-
-
-def _poll(fd: int, event: int, seconds: float | None) -> bool:
-    poller = select.poll()
-    poller.register(fd, event)
-    milliseconds = None if seconds is None else 1000 * min(max(0, seconds), _LONGEST_WAIT)
-    return bool(poller.poll(milliseconds))
 
 
 def open_pipe(path: str, mode: str) -> Pipe:

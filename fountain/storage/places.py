@@ -40,7 +40,7 @@ class Folder(Place):
         """Return the nearest path that exists, and the missing folders below it, in order."""
         path = os.path.realpath(self._folder)
         missing = []
-        while not os.path.exists(path):
+        while not os.path.exists(path) and path != os.path.dirname(path):  # a drive may be absent
             missing.append(path)
             path = os.path.dirname(path)
         return path, missing[::-1]
@@ -106,6 +106,8 @@ class Folder(Place):
                     continue  # a protected tree, for which its repair file stands
                 try:
                     if entry.is_dir(follow_symlinks=False):
+                        if system.is_link(entry.path):  # a junction
+                            continue
                         subfolders.append(entry.path)
                     elif not entry.name.endswith(DRAFT_SUFFIX) and _is_ordinary_file(entry):
                         yield FileSource(entry.path)
@@ -126,7 +128,7 @@ class Folder(Place):
             raise StorageError("{path} is not a folder", path=show(self.path))
         missing = []
         path = self._folder.rstrip("/")
-        while path and not os.path.lexists(path):
+        while path and not os.path.lexists(path) and path not in missing:
             missing.append(path)
             path = os.path.dirname(path)
         with writing(self.path):
@@ -141,7 +143,7 @@ class Folder(Place):
 
     def remove(self, name: str) -> None:
         with writing(self.join(name)), suppress(FileNotFoundError):
-            os.unlink(self.join(name))
+            system.remove(self.join(name))
 
     def rename(self, old: str, new: str) -> bool:
         with writing(self.join(new)):

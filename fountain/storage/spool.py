@@ -1,11 +1,10 @@
 """The spool: temporary storage for what came through a pipe and cannot be used yet."""
 
-import os
 from collections.abc import Sequence
 from typing import IO
 
 from fountain.format.packet import Buffer
-from fountain.storage import descriptors
+from fountain.storage import descriptors, system
 from fountain.storage.drafts import writing
 from fountain.storage.sources import Source
 
@@ -38,7 +37,7 @@ class Spool(Source):
 
     def read_into(self, buffers: Sequence[memoryview], offset: int) -> int:
         if self._file is not None:
-            return os.preadv(self._file.fileno(), buffers, offset)
+            return system.read_into(self._file.fileno(), buffers, offset)
         count = 0
         for buffer in buffers:
             part = self._memory[offset + count : offset + count + len(buffer)]

@@ -17,9 +17,9 @@ from fountain.format.repair_file.tree import ABSENT, FILE, Tree
 from fountain.messages import Command, Option
 from fountain.reports import EXIT_CODES
 from fountain.storage import system
-from fountain.storage.names import as_text, fit_name
+from fountain.storage.names import fit_name
 from fountain.storage.pipes import Pipe
-from fountain.text import counted, show
+from fountain.text import as_text, counted, show
 from fountain.trees.checking.compare import (
     Comparison,
     compare,

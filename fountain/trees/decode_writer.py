@@ -20,7 +20,8 @@ from fountain.kernels.files.batches import read_files
 from fountain.kernels.memory import allocate
 from fountain.pipeline import run_ordered
 from fountain.storage.access import Owner, plain_mode, without_group_rights
-from fountain.storage.names import as_text, fit_name
+from fountain.storage.names import fit_name
+from fountain.text import as_text
 from fountain.trees.checking.homes import Homes
 from fountain.trees.report import CREATED, LINKED, REBUILT
 from fountain.trees.restoring.rebuild import FileContents

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from fountain.errors import FountainError
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import FILE, FOLDER, KIND_NAMES
 from fountain.reports import ListedEntry
+from fountain.text import as_text
 from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
 from fountain.trees.checking.only import select_entries
 from fountain.trees.options import TreeOptions
@@ -76,5 +76,5 @@ def _listed(manifest: Manifest, entry: int) -> ListedEntry:
         xxh128=manifest.digest(entry).hex() if tree.kind(entry) == FILE else None,
         mtime_ns=tree.times[entry],
         mode=tree.modes[entry] & 0o7777,
-        target=None if target is None else os.fsdecode(target),
+        target=None if target is None else as_text(target),
     )

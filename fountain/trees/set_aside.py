@@ -48,7 +48,7 @@ def keep_aside(
 def _try_link(path: str, other: str) -> bool:
     """Return False if the file cannot have a second name. Raise if that name is taken."""
     try:
-        os.link(path, other, follow_symlinks=False)
+        system.link(path, other)
     except FileExistsError:
         raise
     except OSError:

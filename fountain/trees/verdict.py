@@ -11,7 +11,7 @@ from fountain.errors import FountainError, StorageError
 from fountain.format.repair_file.layout import PERCENT
 from fountain.format.repair_file.manifest import IS_TREE
 from fountain.reports import EXIT_CODES
-from fountain.text import counted, reason, show
+from fountain.text import as_text, counted, reason, show
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.checking.copies import Archive
 from fountain.trees.checking.holding import BUSY
@@ -39,7 +39,7 @@ def describe(kind: type[Report], repair_set: RepairSet, ago: int) -> Report:
     layout, is_tree = summary.layout, bool(summary.flags & IS_TREE)
     return kind(
         id=f"{repair_set.set_id:016x}",
-        name=os.fsdecode(summary.name),
+        name=as_text(summary.name),
         size=summary.size,
         xxh128=None if is_tree else digest.hex(),
         code=layout.code.name,

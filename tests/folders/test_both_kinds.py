@@ -14,7 +14,7 @@ import pytest
 
 import fountain as library
 from fountain import OutputExistsError, StorageError
-from fountain.storage import cursor, names, system
+from fountain.storage import cursor, system
 from support.command import FOUNTAIN, fountain, make_file
 from support.trees import describe, make_tree
 
@@ -73,7 +73,7 @@ def photos():
 @pytest.fixture(params=["by descriptors", "by paths"])
 def stored(request, kind, photos, monkeypatch):
     """Both kinds, each also written as on Windows, which cannot hold a folder open."""
-    monkeypatch.setattr(cursor, "BY_DESCRIPTOR", request.param == "by descriptors")
+    monkeypatch.setattr(system, "opens_folders", request.param == "by descriptors")
     kind.store()
     return kind
 
@@ -293,8 +293,8 @@ def test_names_that_windows_cannot_take_are_refused_and_the_rest_restored(kind, 
     for name in [*NOT_ON_WINDOWS, "folder:/inner/file", "console.txt", ".dot", "café"]:
         Path("photos", name).write_text("x")
     kind.store()
-    monkeypatch.setattr(names, "_ON_WINDOWS", True)
-    monkeypatch.setattr(cursor, "BY_DESCRIPTOR", False)
+    monkeypatch.setattr(system, "has_windows_names", True)
+    monkeypatch.setattr(system, "opens_folders", False)
     assert kind.refused() == {*NOT_ON_WINDOWS, "folder:", "folder:/inner", "folder:/inner/file"}
     assert sorted(os.listdir("out/photos")) == [".dot", "café", "console.txt"]
 
@@ -304,7 +304,7 @@ def test_a_single_files_name_is_checked_too(store, monkeypatch):
     make_file("..\\x", 100)
     store("..\\x", sync=False)
     source = "chunks" if store is library.encode else "..\\x.repair"
-    monkeypatch.setattr(names, "_ON_WINDOWS", True)
+    monkeypatch.setattr(system, "has_windows_names", True)
     with pytest.raises(StorageError, match=r"Windows does not allow \\"):
         library.decode(source, "out/", sync=False)
     library.decode(source, "other", sync=False)

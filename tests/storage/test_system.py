@@ -73,7 +73,7 @@ def test_a_rename_replaces_nothing(monkeypatch, lacking, make):
     if "links" in lacking:
         monkeypatch.setattr(os, "link", refuse(errno.EPERM))
     if "exclusive rename" in lacking:
-        monkeypatch.setattr(system, "_rename_exclusively", lambda *arguments: errno.ENOSYS)
+        monkeypatch.setattr(system, "_renaming", None)
     os.mkdir("in")
     make(Path("in/old"))
     make(Path("in/taken"))
@@ -87,14 +87,12 @@ def test_a_rename_replaces_nothing(monkeypatch, lacking, make):
 
 
 @pytest.mark.parametrize("make", [Path.touch, Path.mkdir])
-def test_only_shared_locks_are_held_together(make):
+def test_a_lock_has_one_holder(make):
     make(Path("x"))
-    with system.lock("x", shared=True) as first, system.lock("x", shared=True) as second:
-        assert first and second
-        with pytest.raises(BlockingIOError), system.lock("x", timeout=0.06):
-            pass
-    with system.lock("x"), pytest.raises(BlockingIOError), system.lock("x", shared=True):
+    with system.lock("x") as held, pytest.raises(BlockingIOError), system.lock("x", timeout=0.06):
         pass
+    with system.lock("x") as held_again:
+        assert held and held_again
 
 
 def test_a_waiter_locks_the_file_that_has_the_name_now():

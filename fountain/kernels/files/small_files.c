@@ -44,7 +44,7 @@ bool small_file_read(int folder, small_file *file, int64_t limit)
     file->mtime_ns = (ticks - TICKS_BEFORE_1970) * 100;
     file->uid = file->gid = 0;
     file->inode = (uint64_t)joined(status.nFileIndexHigh, status.nFileIndexLow);
-    file->mode = status.dwFileAttributes & FILE_ATTRIBUTE_READONLY ? 0444 : 0666;
+    file->mode = status.dwFileAttributes & FILE_ATTRIBUTE_READONLY ? 0444 : 0644;
     file->links = status.nNumberOfLinks;
     return true;
 }

@@ -1,6 +1,5 @@
 """What is known of a set's file and code, from its chunks' descriptions and its solved stripes."""
 
-import os
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ from fountain.codes.base import Code
 from fountain.format.description import Description
 from fountain.format.record import Label, Record
 from fountain.format.shape import Shape
-from fountain.text import show
+from fountain.text import as_text, show
 
 
 class SetMetadata(NamedTuple):
@@ -83,7 +82,7 @@ class SetMetadata(NamedTuple):
         size, digest = self.size_and_digest
         return {
             "id": self.hex_id,
-            "name": os.fsdecode(self.name) or None,
+            "name": as_text(self.name) or None,
             "size": size,
             "xxh128": digest.hex() if digest else None,
             "code": code.name if code else None,

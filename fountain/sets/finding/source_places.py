@@ -9,6 +9,7 @@ from fountain.errors import StorageError
 from fountain.messages import Alert
 from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.naming import chunk_name, stem_of
+from fountain.storage import system
 from fountain.storage.places import OUR_SUFFIXES, Folder, Place, home_of, location, open_place
 from fountain.storage.sources import FileSource, Source, Unreachable, Withheld
 from fountain.text import reason, show
@@ -236,7 +237,7 @@ class SourcePlaces:
 
 
 def _is_link(source: Source) -> bool:
-    return isinstance(source, FileSource) and not source.replaceable and os.path.islink(source.path)
+    return isinstance(source, FileSource) and not source.replaceable and system.is_link(source.path)
 
 
 def _is_lost_and_found(path: str) -> bool:

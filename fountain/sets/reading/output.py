@@ -29,6 +29,7 @@ from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.faults import loss_error, warn_about_damage
 from fountain.sets.reading.file_reader import ReadResult
+from fountain.storage import system
 from fountain.storage.names import NAME_MAX, fit_name
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.storage.places import Folder, is_url
@@ -268,7 +269,7 @@ def open_file_target(path: str, stored: PacketSet, force: bool, sync: bool) -> T
         identity = FileSource(path).identity
         if any(source.identity == identity for source in stored.sources):
             raise StorageError(f"{show(path)} is one of the sources, and is not replaced")
-    elif not os.path.islink(path):
+    elif not system.is_link(path):
         raise StorageError(f"{show(path)} is not an ordinary file, and is not replaced")
     return FileTarget(path, True, sync)
 

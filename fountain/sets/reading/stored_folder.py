@@ -15,7 +15,7 @@ from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import PacketSet
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.storage.typed_path import TypedPaths
-from fountain.text import show
+from fountain.text import as_text, show
 
 
 def find_index(reader: RangeReader) -> Index | None:
@@ -55,14 +55,14 @@ def resolve(index: Index, typed: str) -> bytes:
     def stored(relative: str) -> bytes:
         return index.top + b"/" + os.fsencode(relative) if relative else index.top
 
-    found = TypedPaths("only", "/" + os.fsdecode(index.top)).resolve(typed, find)
+    found = TypedPaths("only", "/" + as_text(index.top)).resolve(typed, find)
     if found is not None:
         return stored(found)
     raise UsageError(
         "{folder} has no member '{path}'; {command} lists them",
         folder=show(index.top),
         path=show(typed),
-        command=Command("ls", "SOURCE", set=os.fsdecode(index.top)),
+        command=Command("ls", "SOURCE", set=as_text(index.top)),
     )
 
 

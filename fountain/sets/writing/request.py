@@ -1,6 +1,5 @@
 """What `encode` is asked to do with one input, and the report of what it did."""
 
-import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,6 +7,7 @@ from fountain.codes.base import Code
 from fountain.format.record import Label
 from fountain.sets.writing.options import EncodeOptions
 from fountain.sets.writing.parameters import LossAdvisor
+from fountain.text import as_text
 
 if TYPE_CHECKING:
     from fountain.sets.finding.stored_sets import PacketSet
@@ -35,7 +35,7 @@ def set_facts(
     """Return the fields of `SetInfo` for a whole set."""
     return {
         "id": f"{set_id:016x}",
-        "name": os.fsdecode(label.name) or None,
+        "name": as_text(label.name) or None,
         "size": size,
         "xxh128": digest.hex() if digest else None,
         "code": code.name,

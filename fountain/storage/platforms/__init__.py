@@ -7,6 +7,10 @@ from fountain.storage.platforms.interface import System
 
 def current(platform: str = sys.platform) -> System:
     """Return the system that `sys.platform` names."""
+    if sys.platform == "win32":
+        from fountain.storage.platforms.windows import Windows
+
+        return Windows()
     if platform == "linux":
         from fountain.storage.platforms.linux import Linux
 

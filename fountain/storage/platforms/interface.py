@@ -2,6 +2,8 @@
 
 import errno
 import os
+import signal
+import stat
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -18,16 +20,32 @@ _LOCK_POLL_SECONDS = 0.05
 
 
 class System(ABC):
-    """Each method does the best that the system allows. Real failures are raised as OSError."""
+    """Each method does the best that the system allows. Real failures are raised as OSError.
+
+    A `dir_fd` is the open folder from which a path starts. It is None unless `opens_folders`.
+    """
 
     settings_folder = "/etc"
     """Where the settings for all users are."""
+    stopping_signals: tuple[signal.Signals, ...]
+    """The signals by which a person or a service manager asks a program to end."""
+    opens_folders = False
+    has_windows_names = False
+    """Whether some characters and the names of devices cannot be in a file's name."""
 
     # Opening, reading and writing
 
     @abstractmethod
-    def open(self, path: Path, flags: int, mode: int = 0o666, *, follow: bool = True) -> int:
-        """Open a file as binary. It may be renamed or deleted while it is open, but not replaced.
+    def open(
+        self,
+        path: Path,
+        flags: int,
+        mode: int = 0o666,
+        *,
+        follow: bool = True,
+        dir_fd: int | None = None,
+    ) -> int:
+        """Open a file as binary. It may be renamed, replaced or deleted while it is open.
 
         Without `follow`, a link fails with ELOOP, and a pipe or a terminal does not block.
         """
@@ -48,14 +66,27 @@ class System(ABC):
     def write_some_at(self, fd: int, data: Buffer, offset: int) -> int:
         """Write at `offset`, and return the count, which may be short. The position stays."""
 
+    @abstractmethod
+    def wait_for(self, fd: int, seconds: float, writing: bool = False) -> bool:
+        """Return True if a pipe can be read, or written, within a time."""
+
     # Metadata
 
-    def status(self, file: File, *, follow: bool = True) -> os.stat_result:
+    @abstractmethod
+    def status(
+        self, file: File, *, follow: bool = True, dir_fd: int | None = None
+    ) -> os.stat_result:
         """Return what `os.stat` does, but with the same meaning on every system.
 
         The ctime is the time of the last change, and a junction is a symbolic link.
         """
-        return os.stat(file) if follow else os.lstat(file)  # type: ignore[arg-type]
+
+    def is_link(self, path: Path) -> bool:
+        """Return True if a path is a symbolic link or a junction."""
+        try:
+            return stat.S_ISLNK(self.status(path, follow=False).st_mode)
+        except (OSError, ValueError):
+            return False
 
     def keeps_change_times(self, path: Path) -> bool:
         """Return True if the file system of a path has a ctime that no program can set."""
@@ -66,24 +97,29 @@ class System(ABC):
         """Set the permissions. Windows keeps only whether the owner may write."""
 
     @abstractmethod
-    def set_time(self, file: File, mtime_ns: int, *, follow: bool = True) -> None:
+    def set_time(
+        self, file: File, mtime_ns: int, *, follow: bool = True, dir_fd: int | None = None
+    ) -> None:
         """Set the time of modification, and that of access."""
 
-    @abstractmethod
-    def set_owner(self, file: File, user: int, group: int) -> None:
+    def set_owner(
+        self, file: File, user: int, group: int, *, follow: bool = True, dir_fd: int | None = None
+    ) -> None:
         """Set the owner and the group. -1 leaves one as it is."""
+        if user > 0 or group > 0:
+            raise OSError(errno.ENOTSUP, "there are no numbers for owners here")
 
-    @abstractmethod
     def user(self) -> int:
         """Return the `st_uid` of the files that this process makes."""
+        return 0
 
-    @abstractmethod
-    def group(self) -> int:
-        """Return the `st_gid` of the files that this process makes."""
+    def groups(self) -> list[int]:
+        """Return the groups that this process may give its files, beginning with the usual one."""
+        return [0]
 
-    @abstractmethod
     def is_root(self) -> bool:
         """Return True if this process may change any file, and give it to another user."""
+        return False
 
     def copy_attributes(self, source: str | int, target: str | int) -> list[str]:
         """Copy a file's ACLs and extended attributes. Return the names that could not be copied.
@@ -92,6 +128,14 @@ class System(ABC):
         An ACL that `target` only inherited is removed.
         """
         return []
+
+    def group_rights(self, file: File) -> int | None:
+        """Return the bits that a file's ACL grants its group, or None if it has no POSIX ACL."""
+        return None
+
+    def is_open_for_writing(self, path: str) -> bool | None:
+        """Return whether some program has a file open for writing, or None if that is not known."""
+        return None
 
     # Reaching the medium
 
@@ -148,13 +192,33 @@ class System(ABC):
     ) -> None:
         """Rename a file, link or folder. Raises FileExistsError instead of replacing anything."""
 
-    def replace(self, old: Path, new: Path) -> None:
-        """Rename a file over another, even a read-only one. On Windows, that may not be open."""
-        os.replace(old, new)
+    @abstractmethod
+    def replace(
+        self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None
+    ) -> None:
+        """Rename a file over another, even over one that is open or read-only."""
 
-    def remove(self, path: Path) -> None:
+    def exchange(self, first: Path, second: Path) -> bool:
+        """Swap two names in one step. Return False where that is not possible."""
+        return False
+
+    @abstractmethod
+    def remove(self, path: Path, *, dir_fd: int | None = None) -> None:
         """Delete a file or a link, even a read-only one."""
-        os.unlink(path)
+
+    @abstractmethod
+    def link(
+        self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None
+    ) -> None:
+        """Give a file or a symbolic link a second name."""
+
+    @abstractmethod
+    def make_link(self, target: bytes, path: Path, *, dir_fd: int | None = None) -> None:
+        """Make a symbolic link. `target` has `/` between its names."""
+
+    @abstractmethod
+    def read_link(self, path: Path, *, dir_fd: int | None = None) -> bytes:
+        """Return a link's target, with `/` between its names."""
 
     # Locks
 
@@ -163,7 +227,6 @@ class System(ABC):
         self,
         path: str,
         *,
-        shared: bool = False,
         timeout: float | None = 0,
         on_wait: Callable[[], object] | None = None,
     ) -> Iterator[bool]:
@@ -179,7 +242,7 @@ class System(ABC):
         deadline = None if timeout is None else time.monotonic() + timeout
         while True:
             try:
-                fd = self._try_lock(path or ".", shared)
+                release = self._try_lock(path or ".")
                 break
             except BlockingIOError:
                 if deadline is not None and time.monotonic() >= deadline:
@@ -189,24 +252,23 @@ class System(ABC):
                 on_wait = None
             time.sleep(_LOCK_POLL_SECONDS)
         try:
-            yield fd is not None
+            yield release is not None
         finally:
-            if fd is not None:
-                os.close(fd)
+            if release is not None:
+                release()
 
     @abstractmethod
-    def _try_lock(self, path: str, shared: bool) -> int | None:
-        """Return a descriptor that holds the lock, or None if there can be no lock."""
+    def _try_lock(self, path: str) -> Callable[[], object] | None:
+        """Take the lock and return what releases it, or None if there can be no lock."""
 
     # Holes and space
 
+    @abstractmethod
     def data_extents(self, fd: int, size: int) -> Iterator[tuple[int, int]]:
         """Yield the (start, end) ranges of the first `size` bytes that are not holes, in order.
 
         Where holes cannot be found, that is one range. It may move the descriptor's position.
         """
-        if size:
-            yield 0, size
 
     @abstractmethod
     def append_hole(self, fd: int, size: int) -> bool:
@@ -248,8 +310,25 @@ class System(ABC):
     def open_file_limit(self) -> int:
         """Return the number of files that this process may have open at once."""
 
-    def raise_open_file_limit(self) -> None:  # noqa: B027
-        """Raise the limit on open files as far as is allowed and useful. It affects the process."""
+    @abstractmethod
+    def lift_limits(self) -> None:
+        """Raise this process's limits on open files and on paths, as far as is useful."""
+
+    def machine(self) -> str:
+        """Return a text that is equal for processes that see each other's numbers."""
+        return os.environ.get("COMPUTERNAME", "")
+
+    @abstractmethod
+    def is_running(self, process: int) -> bool:
+        """Return False if it is certain that no process has this number."""
+
+    @abstractmethod
+    def shell_command(self, line: str) -> list[str] | str:
+        """Return what `subprocess` takes to run a line, so that it fails if any part of it does."""
+
+    def expand_pattern(self, text: str) -> list[str]:
+        """Return the paths that an argument stands for, where shells leave `*` and `?` as typed."""
+        return [text]
 
     def temporary_folder(self) -> str:
         """Return the folder for temporary files."""

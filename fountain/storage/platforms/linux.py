@@ -3,7 +3,9 @@
 import errno
 import fcntl
 import os
+import signal
 import stat
+import struct
 import time
 from contextlib import suppress
 from functools import lru_cache
@@ -24,13 +26,14 @@ _WITH_CHANGE_TIMES = (
 _ACCESS_ACL = "system.posix_acl_access"
 _CONTENT_ATTRIBUTES = ("security.ima", "security.evm")
 """The kernel computes these from a file's contents and inode, so they are never copied."""
-_AT_FDCWD = -100
-_RENAME_NOREPLACE = 1
+_ACL_OWNING_GROUP = 4
 _WAIT_WRITE_WAIT = 7
 _PUNCH_AND_KEEP_SIZE = 3
 
 
 class Linux(Posix):
+    _renaming = "renameat2", -100, 1, 2
+
     def keeps_change_times(self, path: Path) -> bool:
         return _file_system_type(path) in _WITH_CHANGE_TIMES
 
@@ -53,6 +56,27 @@ class Linux(Posix):
                 except OSError:
                     failed.append(name)
         return failed
+
+    def group_rights(self, file: File) -> int | None:
+        try:
+            rows = struct.iter_unpack("<HHI", os.getxattr(file, _ACCESS_ACL)[4:])
+        except OSError:
+            return None
+        return next((rights for tag, rights, _ in rows if tag == _ACL_OWNING_GROUP), 0)
+
+    def is_open_for_writing(self, path: str) -> bool | None:
+        """A read lease is granted only if there is no writer, and only to the owner or root.
+
+        NFS and SMB may refuse it when there is no writer, which errs to safety.
+        """
+        try:
+            with descriptor(path) as fd:
+                # A writer that comes meanwhile is announced by a signal, and SIGIO would be fatal.
+                fcntl.fcntl(fd, fcntl.F_SETSIG, signal.SIGURG)
+                fcntl.fcntl(fd, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError as error:
+            return True if isinstance(error, BlockingIOError) else None
+        return False
 
     def needs_direct_reads(self, path: Path, device: int) -> bool:
         return os.major(device) == 0 and _file_system_type(path, device).startswith(_CACHED_BELOW)
@@ -95,12 +119,6 @@ class Linux(Posix):
         # Any descriptor argument makes Python call linkat, which can follow the /proc link.
         os.link(f"/proc/self/fd/{fd}", path, src_dir_fd=fd, follow_symlinks=True)
 
-    def _rename_exclusively(
-        self, old_folder: int | None, old: bytes, new_folder: int | None, new: bytes
-    ) -> int:
-        source, target = (_AT_FDCWD if fd is None else fd for fd in (old_folder, new_folder))
-        return libc_function("renameat2")(source, old, target, new, _RENAME_NOREPLACE)
-
     def punch_hole(self, fd: int, offset: int, size: int) -> bool:
         from ctypes import c_int64
 
@@ -133,6 +151,10 @@ class Linux(Posix):
         if stat.S_ISFIFO(os.fstat(fd).st_mode):
             with suppress(OSError):
                 fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, _PIPE_SIZE)
+
+    def machine(self) -> str:
+        """Containers may share a name, but number their processes apart."""
+        return super().machine() + os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
 
     def usable_cores(self) -> int:
         return len(os.sched_getaffinity(0))

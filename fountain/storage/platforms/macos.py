@@ -11,8 +11,6 @@ from fountain.storage.platforms.posix import Posix, descriptor, libc_function
 _F_NOCACHE = 48
 _F_FULLFSYNC = 51
 _F_PUNCHHOLE = 99
-_AT_FDCWD = -2
-_RENAME_EXCL = 4
 _MS_INVALIDATE = 2
 _COPYFILE_ACL_AND_XATTR = 1 | 4
 _STATFS_SIZE = 2168
@@ -21,6 +19,8 @@ _WITH_CHANGE_TIMES = (b"apfs", b"hfs", b"zfs", b"nfs")
 
 
 class MacOs(Posix):
+    _renaming = "renameatx_np", -2, 4, 2
+
     def keeps_change_times(self, path: Path) -> bool:
         import ctypes
 
@@ -68,12 +68,6 @@ class MacOs(Posix):
         wait_and_flush_the_drive = 3
         if number := libc_function("fsync_volume_np")(fd, wait_and_flush_the_drive):
             raise OSError(number, os.strerror(number))
-
-    def _rename_exclusively(
-        self, old_folder: int | None, old: bytes, new_folder: int | None, new: bytes
-    ) -> int:
-        source, target = (_AT_FDCWD if fd is None else fd for fd in (old_folder, new_folder))
-        return libc_function("renameatx_np")(source, old, target, new, _RENAME_EXCL)
 
     def punch_hole(self, fd: int, offset: int, size: int) -> bool:
         """APFS takes only whole blocks, so the ends of the range are overwritten."""

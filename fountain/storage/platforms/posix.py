@@ -3,10 +3,12 @@
 import errno
 import fcntl
 import os
+import select
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 
 from fountain.format.packet import Buffer
 from fountain.storage.platforms.interface import UNSUPPORTED, File, Path, System
@@ -45,8 +47,21 @@ def descriptor(file: File) -> Iterator[int]:
 
 
 class Posix(System):
-    def open(self, path: Path, flags: int, mode: int = 0o666, *, follow: bool = True) -> int:
-        return os.open(path, flags if follow else flags | _NOT_FOLLOWING, mode)
+    stopping_signals = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+    opens_folders = True
+    _renaming: tuple[str, int, int, int] | None = None
+    """The C function that renames with a flag, AT_FDCWD, and the flags to refuse and to swap."""
+
+    def open(
+        self,
+        path: Path,
+        flags: int,
+        mode: int = 0o666,
+        *,
+        follow: bool = True,
+        dir_fd: int | None = None,
+    ) -> int:
+        return os.open(path, flags if follow else flags | _NOT_FOLLOWING, mode, dir_fd=dir_fd)
 
     def read_at(self, fd: int, size: int, offset: int) -> bytes:
         return os.pread(fd, size, offset)
@@ -60,20 +75,36 @@ class Posix(System):
     def write_some_at(self, fd: int, data: Buffer, offset: int) -> int:
         return os.pwrite(fd, data, offset)
 
+    def wait_for(self, fd: int, seconds: float, writing: bool = False) -> bool:
+        poller = select.poll()
+        poller.register(fd, select.POLLOUT if writing else select.POLLIN)
+        return bool(poller.poll(1000 * seconds))
+
+    def status(
+        self, file: File, *, follow: bool = True, dir_fd: int | None = None
+    ) -> os.stat_result:
+        if isinstance(file, int):
+            return os.fstat(file)
+        return os.stat(file, dir_fd=dir_fd) if follow else os.lstat(file, dir_fd=dir_fd)
+
     def set_mode(self, file: File, mode: int) -> None:
         os.chmod(file, mode)
 
-    def set_time(self, file: File, mtime_ns: int, *, follow: bool = True) -> None:
-        os.utime(file, ns=(mtime_ns, mtime_ns), follow_symlinks=follow)
+    def set_time(
+        self, file: File, mtime_ns: int, *, follow: bool = True, dir_fd: int | None = None
+    ) -> None:
+        os.utime(file, ns=(mtime_ns, mtime_ns), follow_symlinks=follow, dir_fd=dir_fd)
 
-    def set_owner(self, file: File, user: int, group: int) -> None:
-        os.chown(file, user, group)
+    def set_owner(
+        self, file: File, user: int, group: int, *, follow: bool = True, dir_fd: int | None = None
+    ) -> None:
+        os.chown(file, user, group, follow_symlinks=follow, dir_fd=dir_fd)
 
     def user(self) -> int:
         return os.geteuid()
 
-    def group(self) -> int:
-        return os.getegid()
+    def groups(self) -> list[int]:
+        return [os.getegid(), *os.getgroups()]
 
     def is_root(self) -> bool:
         return os.geteuid() == 0
@@ -114,20 +145,15 @@ class Posix(System):
     ) -> None:
         """Without hard links or an exclusive rename, the name is only checked first."""
         try:
-            os.link(old, new, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd, follow_symlinks=False)
+            self.link(old, new, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd)
         except OSError as error:
             if error.errno not in _NO_HARD_LINKS:
                 raise
         else:
             os.unlink(old, dir_fd=src_dir_fd)
             return
-        number = self._rename_exclusively(
-            src_dir_fd, os.fsencode(old), dst_dir_fd, os.fsencode(new)
-        )
-        if number == 0:
+        if self._rename_specially(old, new, src_dir_fd, dst_dir_fd, swap=False):
             return
-        if number not in UNSUPPORTED and number != errno.EPERM:  # a sandbox may forbid the call
-            raise OSError(number, os.strerror(number), old, None, new)
         try:
             os.lstat(new, dir_fd=dst_dir_fd)
         except FileNotFoundError:
@@ -135,14 +161,43 @@ class Posix(System):
         else:
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), new)
 
-    def _rename_exclusively(
-        self, old_folder: int | None, old: bytes, new_folder: int | None, new: bytes
-    ) -> int:
-        """Rename unless the new name is taken. Return 0 or an errno."""
-        return errno.ENOSYS
+    def exchange(self, first: Path, second: Path) -> bool:
+        return self._rename_specially(first, second, None, None, swap=True)
 
-    def _try_lock(self, path: str, shared: bool) -> int | None:
-        operation = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB
+    def _rename_specially(
+        self, old: Path, new: Path, src_dir_fd: int | None, dst_dir_fd: int | None, swap: bool
+    ) -> bool:
+        """Swap two names, or rename unless the new one is taken. Return False if it cannot."""
+        if self._renaming is None:
+            return False
+        function, here, exclusive, swapping = self._renaming
+        source, target = (here if fd is None else fd for fd in (src_dir_fd, dst_dir_fd))
+        flag = swapping if swap else exclusive
+        number = libc_function(function)(source, os.fsencode(old), target, os.fsencode(new), flag)
+        if number and number not in UNSUPPORTED | {errno.EPERM}:  # a sandbox may forbid the call
+            raise OSError(number, os.strerror(number), old, None, new)
+        return number == 0
+
+    def replace(
+        self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None
+    ) -> None:
+        os.replace(old, new, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd)
+
+    def remove(self, path: Path, *, dir_fd: int | None = None) -> None:
+        os.unlink(path, dir_fd=dir_fd)
+
+    def link(
+        self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None
+    ) -> None:
+        os.link(old, new, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd, follow_symlinks=False)
+
+    def make_link(self, target: bytes, path: Path, *, dir_fd: int | None = None) -> None:
+        os.symlink(target, path, dir_fd=dir_fd)
+
+    def read_link(self, path: Path, *, dir_fd: int | None = None) -> bytes:
+        return os.readlink(os.fsencode(path), dir_fd=dir_fd)
+
+    def _try_lock(self, path: str) -> Callable[[], object] | None:
         access = os.O_RDONLY
         for _ in range(8):
             try:
@@ -152,9 +207,9 @@ class Posix(System):
                     return None
                 raise
             try:
-                fcntl.flock(fd, operation)
+                fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 if os.path.samestat(os.fstat(fd), os.stat(path)):
-                    return fd
+                    return partial(os.close, fd)
             except OSError as error:
                 os.close(fd)
                 if error.errno == errno.EBADF and access == os.O_RDONLY:
@@ -169,7 +224,7 @@ class Posix(System):
 
     def data_extents(self, fd: int, size: int) -> Iterator[tuple[int, int]]:
         if not hasattr(os, "SEEK_DATA"):  # OpenBSD and NetBSD
-            yield from super().data_extents(fd, size)
+            yield from [(0, size)] if size else []
             return
         position = 0
         while position < size:
@@ -216,7 +271,20 @@ class Posix(System):
         limit = os.sysconf("SC_OPEN_MAX")
         return limit if limit > 0 else _MOST_OPEN_FILES
 
-    def raise_open_file_limit(self) -> None:
+    def machine(self) -> str:
+        return os.uname().nodename
+
+    def is_running(self, process: int) -> bool:
+        try:
+            os.kill(process, 0)
+        except (OSError, OverflowError) as error:
+            return not isinstance(error, ProcessLookupError)
+        return True
+
+    def shell_command(self, line: str) -> list[str] | str:
+        return ["bash", "-o", "pipefail", "-c", line]
+
+    def lift_limits(self) -> None:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

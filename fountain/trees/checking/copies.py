@@ -17,7 +17,7 @@ from fountain.format.packet import HEADER_SIZE, REPAIR_FILE_KINDS, Header
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.kernels.framing.packets import MARKER
 from fountain.storage.sources import FileSource, Source
-from fountain.text import show
+from fountain.text import as_text, show
 from fountain.trees.checking.find_top import locate
 from fountain.trees.checking.search_paths import SearchPaths
 from fountain.trees.options import TreeOptions
@@ -137,7 +137,7 @@ def open_archive(
         if locating:
             top = locate(state.manifest, path, options.base)
         else:
-            top = os.path.join(os.path.dirname(path), os.fsdecode(state.manifest.summary.name))
+            top = os.path.join(os.path.dirname(path), as_text(state.manifest.summary.name))
         if is_container and locating:
             context.warn(
                 f"{show(path)} is more than a repair file: its repair data is compared with"
@@ -157,7 +157,7 @@ def _open_state(
     try:
         state = repair_set.state(options.ago)
         if others:
-            _require_own_tree(path, os.fsdecode(state.manifest.summary.name))
+            _require_own_tree(path, as_text(state.manifest.summary.name))
     except BaseException:
         repair_set.close()
         raise

@@ -11,10 +11,11 @@ from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Manifest
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.names import folded_key, unicode_key
 from fountain.storage.register import ArchiveRecord, place_name
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import show
+from fountain.text import as_text, show
 
 _ENTRIES_SAMPLED = 1000
 _CHILDREN_SAMPLED = 10
@@ -23,7 +24,7 @@ _CHILDREN_SAMPLED = 10
 def kind_at(path: str) -> int | None:
     """Return what a path is, without following a link, or None if nothing can be seen there."""
     try:
-        return stat.S_IFMT(os.lstat(path).st_mode)
+        return stat.S_IFMT(system.status(path, follow=False).st_mode)
     except OSError:
         return None
 
@@ -33,7 +34,7 @@ def locate(manifest: Manifest, repair_file: str, base: str | None) -> str:
     if base is not None:
         return _locate_in_base(manifest, base)
     beside = _locate_beside(manifest, repair_file)
-    home = os.fsdecode(manifest.home)
+    home = as_text(manifest.home)
     if home and (is_entered(repair_file, home) or not _resembles(manifest, beside, closely=False)):
         return home
     return beside
@@ -82,7 +83,7 @@ def likeness(manifest: Manifest, folder: str) -> int:
     count = 0
     for entry in tree.children(0)[:_ENTRIES_SAMPLED]:
         try:
-            status = os.lstat(tree.path(folder, entry))
+            status = system.status(tree.path(folder, entry), follow=False)
         except OSError:
             continue
         kind = tree.kind(entry)
@@ -116,7 +117,7 @@ def _locate_in_base(manifest: Manifest, base: str) -> str:
 
 def _path_in(folder: str, name: bytes) -> str:
     """Return the path of a name in a folder, in the Unicode form that it has there."""
-    path = os.path.join(folder, os.fsdecode(name))
+    path = os.path.join(folder, as_text(name))
     if name.isascii() or os.path.lexists(path):
         return path
     try:
@@ -125,7 +126,7 @@ def _path_in(folder: str, name: bytes) -> str:
         return path
     key = unicode_key(name)
     spelling = next((other for other in names if unicode_key(other) == key), name)
-    return os.path.join(folder, os.fsdecode(spelling))
+    return os.path.join(folder, as_text(spelling))
 
 
 def _is_same_path(path: str, other: str) -> bool:
@@ -148,7 +149,7 @@ def _resembles(manifest: Manifest, path: str, closely: bool) -> bool:
         return False
     if kind != FILE:
         return likeness(manifest, path) > 0
-    status = os.lstat(path)
+    status = system.status(path, follow=False)
     has_time = not closely or same_time(manifest.tree.times[0], status.st_mtime_ns)
     return has_time and status.st_size == manifest.summary.size
 
@@ -156,4 +157,4 @@ def _resembles(manifest: Manifest, path: str, closely: bool) -> bool:
 def _followed(path: str) -> str:
     """Return the path, or what it points to: the user named it, so a link here is followed."""
     path = path.rstrip("/") or "/"
-    return os.path.realpath(path) if os.path.islink(path) else path
+    return os.path.realpath(path) if system.is_link(path) else path

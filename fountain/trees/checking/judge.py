@@ -21,6 +21,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.format.repair_file.tree import ABSENT, FILE, Tree
 from fountain.storage.sources import is_bad_medium
+from fountain.text import as_text
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.samples import listed_checks, positions, read_checks, recover_ranges
 from fountain.trees.checking.scan import ScanResult
@@ -72,7 +73,7 @@ def listing_errors(tree: Tree, disk: DiskTree) -> dict[int, OSError]:
             if disk.path(node) in disk.errors and tree.children(entry):
                 errors[entry] = disk.errors[disk.path(node)]
         elif entry and disk.matches[parent] != ABSENT:
-            path = os.path.join(disk.path(disk.matches[parent]), os.fsdecode(tree.names[entry]))
+            path = os.path.join(disk.path(disk.matches[parent]), as_text(tree.names[entry]))
             if path in disk.errors:
                 errors[entry] = disk.errors[path]
     return errors

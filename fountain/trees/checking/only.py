@@ -12,7 +12,7 @@ from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree
 from fountain.messages import Option
 from fountain.storage.names import unicode_key
 from fountain.storage.typed_path import TypedPaths
-from fountain.text import moment, show
+from fountain.text import as_text, moment, show
 from fountain.trees.checking.copies import Archive
 
 
@@ -24,7 +24,7 @@ def select_entries(archive: Archive, only: Sequence[str]) -> Sequence[int]:
     tree = archive.state.manifest.tree
     if not only:
         return range(len(tree))
-    paths = TypedPaths("only", archive.top, os.fsdecode(tree.names[0]))
+    paths = TypedPaths("only", archive.top, as_text(tree.names[0]))
     tops = []
     for path in only:
         relative = paths.resolve(path, partial(stored_path, tree))

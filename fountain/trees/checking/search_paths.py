@@ -10,6 +10,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.errors import UsageError
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.places import is_url
 from fountain.storage.sources import reading
 from fountain.text import show
@@ -46,7 +47,7 @@ class SearchPaths:
             for path in self._files_under(top) if os.path.isdir(top) else [top]:
                 try:
                     size = open_file(path).size
-                    os.close(os.open(path, os.O_RDONLY))
+                    os.close(system.open(path, os.O_RDONLY))
                 except OSError as error:
                     self._note_error(path, error)
                     continue
@@ -75,5 +76,5 @@ class SearchPaths:
 
 def _can_be_searched(path: str) -> bool:
     with reading(path):
-        mode = os.stat(path).st_mode
+        mode = system.status(path).st_mode
     return stat.S_ISDIR(mode) or is_seekable(mode)

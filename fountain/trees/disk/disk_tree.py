@@ -16,8 +16,10 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, Tree, stored_time
+from fountain.storage import system
 from fountain.storage.names import folded_key, unicode_key
 from fountain.storage.sources import reading
+from fountain.text import as_text
 from fountain.trees.disk.neighbours import neighbours_like
 from fountain.trees.disk.walk import Walk
 
@@ -67,7 +69,7 @@ class DiskTree(NamedTuple):
     def has_changed(self, node: int) -> bool:
         """Return True if a file was written to or removed since it was listed."""
         try:
-            status = os.lstat(self.path(node))
+            status = system.status(self.path(node), follow=False)
         except OSError as error:
             return error.errno in (errno.ENOENT, errno.ENOTDIR)
         tree = self.tree
@@ -123,7 +125,7 @@ def match_tree(
 
 def _status_or_none(path: str) -> os.stat_result | None:
     try:
-        return os.lstat(path)
+        return system.status(path, follow=False)
     except (FileNotFoundError, NotADirectoryError):
         return None
 
@@ -157,7 +159,7 @@ def _match_entries(listed: Tree, tree: Tree, top: str) -> array[int]:
         equal = [node for node in alike if tree.names[node] == name]
         equal = equal or [n for n in alike if unicode_key(tree.names[n]) == unicode_key(name)]
         if alike and not equal:
-            listed_spelling = os.path.join(tree.path(top, folder), os.fsdecode(name))
+            listed_spelling = os.path.join(tree.path(top, folder), as_text(name))
             equal = alike if os.path.lexists(listed_spelling) else []
         if equal:
             matches[entry] = equal[0]

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
 import stat
 from typing import NamedTuple
 
 import xxhash
 
+from fountain.storage import system
 from fountain.storage.sources import FileSource
 from fountain.trees.stored.stripe_passes import fill_with_zeros
 
@@ -68,7 +68,7 @@ class FileReader:
 def open_file(path: str) -> FileSource:
     """Open a file or a block device. Anything else counts as gone: a pipe would block for ever."""
     source = FileSource(path)
-    if not source.replaceable and not is_seekable(os.stat(path).st_mode):
+    if not source.replaceable and not is_seekable(system.status(path).st_mode):
         raise FileNotFoundError(path)
     return source
 

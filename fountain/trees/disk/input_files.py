@@ -9,6 +9,7 @@ from contextlib import suppress
 
 from fountain.format.repair_file.layout import Piece
 from fountain.format.repair_file.manifest import Manifest
+from fountain.storage import system
 from fountain.storage.sources import is_bad_medium
 from fountain.text import reason
 from fountain.trees.stored.stripe_passes import fill_with_zeros
@@ -68,10 +69,10 @@ class InputReader:
         try:
             if entry != self._entry:
                 self.close()
-                self._fd = os.open(self._path_of(entry), _OPEN_FLAGS)
+                self._fd = system.open(self._path_of(entry), _OPEN_FLAGS)
                 self._entry = entry
             while buffer:
-                count = os.preadv(self._fd, [buffer], offset)
+                count = system.read_into(self._fd, [buffer], offset)
                 if not count:
                     raise FilesFailed({entry: BUSY})
                 buffer = buffer[count:]

@@ -10,6 +10,8 @@ from contextlib import suppress
 
 import xxhash
 
+from fountain.storage import system
+
 PATCH_SUFFIX = ".fountain-patch"
 PAGE = 4096
 """A patch of a file's end is padded to a multiple of this, and then cut."""
@@ -22,7 +24,7 @@ def create_marker(path: str) -> None:
     """Mark a file as being patched. A failure is ignored: the repair matters more."""
     flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
     with suppress(OSError):
-        fd = os.open(_marker_path(path), flags, 0o600)
+        fd = system.open(_marker_path(path), flags, 0o600)
         try:
             os.utime(fd)
         finally:
@@ -31,7 +33,7 @@ def create_marker(path: str) -> None:
 
 def remove_marker(path: str) -> None:
     with suppress(OSError):
-        os.unlink(_marker_path(path))
+        system.remove(_marker_path(path))
 
 
 def is_marked(path: str) -> bool:
@@ -41,7 +43,7 @@ def is_marked(path: str) -> bool:
 def is_half_patched(path: str, mtime_ns: int) -> bool:
     """Return True if the file's time `mtime_ns` was set by a patch that did not finish."""
     try:
-        marked = os.lstat(_marker_path(path)).st_mtime_ns
+        marked = system.status(_marker_path(path), follow=False).st_mtime_ns
     except OSError:
         return False
     return 0 <= mtime_ns - marked <= _COVERED_NS

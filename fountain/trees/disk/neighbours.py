@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 from fountain.context import Context
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import Tree, stored_time
+from fountain.storage import system
 
 _MOST = 16
 """How many files are taken for each kind of likeness."""
@@ -40,10 +41,10 @@ def neighbours_like(listed: Tree, folder: str, context: Context) -> Tree:
     names = {name for name in listing.names[first : first + 64 * _MOST] if name.startswith(stem)}
     names.update(_near(listing.by_size, size, size // 8), _near(listing.by_time, time, 0))
     tree = Tree()
-    tree.add(0, b"root", os.stat(folder))
+    tree.add(0, b"root", system.status(folder))
     for name in sorted(names):
         with suppress(OSError):
-            status = os.lstat(os.path.join(os.fsencode(folder), name))
+            status = system.status(os.path.join(os.fsencode(folder), name), follow=False)
             if stat.S_ISREG(status.st_mode):
                 tree.add(0, name, status)
     return tree

@@ -21,9 +21,10 @@ from fountain.format.repair_file.tree import (
     MAX_PATH,
     Tree,
 )
+from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.exclusions import Selection
-from fountain.text import show
+from fountain.text import as_text, show
 from fountain.trees.disk.markers import PATCH_SUFFIX
 from fountain.trees.set_aside import is_kept_name
 from fountain.trees.stored.repair_set import is_repair_file
@@ -66,7 +67,7 @@ class Walk:
         self._devices: dict[int, int] = {}
         self._own_folder, self._own_name = os.path.split(os.fsencode(os.path.realpath(repair_file)))
         self._first_names: dict[tuple[int, int], int] = {}
-        self._add(0, os.fsencode(os.path.basename(top) or "root"), os.stat(top))
+        self._add(0, os.fsencode(os.path.basename(top) or "root"), system.status(top))
         entry = 0
         while entry < len(self.tree):
             if self.tree.kind(entry) == FOLDER:
@@ -80,7 +81,7 @@ class Walk:
         try:
             names = sorted(os.listdir(path))
         except OSError as error:
-            self._trouble(os.fsdecode(path), error)
+            self._trouble(as_text(path), error)
             return
         if len(self.tree) + len(names) > MAX_ENTRIES:
             raise LimitError(
@@ -95,18 +96,18 @@ class Walk:
                 continue
             except OSError as error:
                 if self._takes(folder, name, prefix + name, is_folder=False):
-                    self._trouble(os.fsdecode(os.path.join(path, name)), error)
+                    self._trouble(as_text(os.path.join(path, name)), error)
 
     def _visit(self, folder: int, folder_path: bytes, name: bytes, relative: bytes) -> None:
         path = folder_path + b"/" + name
-        status = os.lstat(path)
+        status = system.status(path, follow=False)
         kind = stat.S_IFMT(status.st_mode)
         if self.selection and not self._takes(folder, name, relative, kind == FOLDER):
             return
         if kind not in KIND_NAMES:
-            self.special.append(os.fsdecode(path))
+            self.special.append(as_text(path))
         elif kind == LINK:
-            self._add(folder, name, status, os.readlink(path))
+            self._add(folder, name, status, system.read_link(path))
         elif kind == FOLDER or not self._is_ours(folder_path, name):
             self._add(folder, name, status)
 
@@ -140,7 +141,7 @@ class Walk:
         if name == self._own_name and os.path.realpath(folder) == self._own_folder:
             return True
         if _REPAIR_FILE.search(name):
-            return is_repair_file(os.fsdecode(os.path.join(folder, name)))
+            return is_repair_file(as_text(os.path.join(folder, name)))
         return name.startswith(b".") and name.endswith(_WORK_FILES)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER
 from fountain.messages import Option
 from fountain.storage.exclusions import Selection
 from fountain.storage.typed_path import TypedPaths
+from fountain.text import as_text
 from fountain.trees.checking.holding import REWRITTEN, UNMOUNTED
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import at_or_under, entry_at, stored_path
@@ -40,7 +40,7 @@ def accepted_entries(homes: Homes, typed: Sequence[str], rules: Rules) -> Accept
     tree, there = homes.manifest.tree, homes.disk.tree
     accepted = Accepted(set(_excluded(homes, rules)), set())
     by_node = {node: entry for entry, node in enumerate(homes.nodes)} if typed else {}
-    paths = TypedPaths("accept", homes.disk.top, os.fsdecode(tree.names[0]))
+    paths = TypedPaths("accept", homes.disk.top, as_text(tree.names[0]))
     for path in typed:
         relative = paths.resolve(path, lambda at: _first(stored_path(t, at) for t in (tree, there)))
         if relative is None:

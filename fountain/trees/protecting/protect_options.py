@@ -14,6 +14,7 @@ from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BL
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER
 from fountain.messages import Command, Option
+from fountain.storage import system
 from fountain.storage.drafts import cannot_write, writing
 from fountain.storage.names import fit_name
 from fountain.storage.sources import reading
@@ -77,7 +78,7 @@ def top_of(path: str) -> str:
             "protect needs a local file or folder; {encode} takes others", encode=Command("encode")
         )
     with reading(path):
-        kind = stat.S_IFMT(os.stat(path).st_mode)
+        kind = stat.S_IFMT(system.status(path).st_mode)
     if kind not in (FILE, FOLDER):
         raise UsageError(
             "{path} is not a file or a folder; {encode} takes others",
@@ -106,7 +107,7 @@ def output_for(path: str, top: str, output: str | None, make_folder: bool) -> st
                 command=Command("protect", path, output=os.path.join(path, name)),
             )
         spelled = path.rstrip("/")
-        if os.path.basename(spelled) in (".", "..") or os.path.islink(spelled):
+        if os.path.basename(spelled) in (".", "..") or system.is_link(spelled):
             spelled = top
         return os.path.join(os.path.dirname(spelled), usual_name(spelled))
     if output == "-" or ("://" in output and not os.path.isdir(os.path.dirname(output))):
@@ -123,7 +124,7 @@ def output_for(path: str, top: str, output: str | None, make_folder: bool) -> st
 def output_exists(output: str, top: str, may_replace: bool) -> bool:
     """Return True if the output exists. Raises unless it is a repair file that may be replaced."""
     try:
-        status = os.lstat(output)
+        status = system.status(output, follow=False)
     except FileNotFoundError:
         return False
     except OSError as error:

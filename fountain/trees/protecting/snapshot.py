@@ -12,7 +12,9 @@ from itertools import count
 from typing import NamedTuple
 
 from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree, stored_time
+from fountain.storage import system
 from fountain.storage.names import fit_name
+from fountain.text import as_text
 from fountain.trees.checking.homes import Homes
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, InputReader, cause_of
 from fountain.trees.disk.settling import settle
@@ -36,7 +38,7 @@ class Snapshot:
 
     def label(self, entry: int) -> str:
         """Return what a report calls an entry."""
-        return self.tree.relative(entry) or os.fsdecode(self.tree.names[0])
+        return self.tree.relative(entry) or as_text(self.tree.names[0])
 
     def reader(self) -> InputReader:
         return InputReader(self.path, self.bytes_read)
@@ -51,7 +53,7 @@ class Snapshot:
         tree, causes = self.tree, {}
         for entry in entries:
             try:
-                status = os.lstat(self.path(entry))
+                status = system.status(self.path(entry), follow=False)
             except OSError as error:
                 causes[entry] = cause_of(error)
                 continue
@@ -146,7 +148,7 @@ class _Merger:
             name, numbers = self._last.names[entry], count()
             while name in children:
                 suffix = f".held.{number}" if (number := next(numbers)) else ".held"
-                name = os.fsencode(fit_name(os.fsdecode(self._last.names[entry]), suffix))
+                name = os.fsencode(fit_name(as_text(self._last.names[entry]), suffix))
             children[name] = (ABSENT, entry)
         return children
 

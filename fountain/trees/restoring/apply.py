@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.errors import InputChangedError
 from fountain.format.repair_file.tree import FOLDER, LINK, same_time, stored_time
+from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.text import show
 from fountain.trees.checking.block_map import BlockReader
@@ -161,7 +162,7 @@ class _Repair:
         disk, node = self._comparison.disk, self._comparison.homes.nodes[entry]
         path = self.current_path(disk.path(node))
         with writing(path):
-            time = stored_time(os.lstat(path))
+            time = stored_time(system.status(path, follow=False))
         if time != disk.tree.times[node] and not same_time(self._writer.tree.times[entry], time):
             raise _changed(path)
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from fountain.context import Context
 from fountain.errors import InputChangedError
 from fountain.format.repair_file.tree import stamp_of
+from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.text import show
 from fountain.trees.checking.compare import Comparison
@@ -69,4 +69,4 @@ class Mender:
     def _has_its_stamp(self, node: int) -> bool:
         path = self._disk.path(node)
         with writing(path):
-            return stamp_of(os.lstat(path)) == self._disk.tree.stamps[node]
+            return stamp_of(system.status(path, follow=False)) == self._disk.tree.stamps[node]

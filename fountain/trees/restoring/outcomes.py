@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from fountain.errors import StorageError
 from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import KIND_NAMES, stamp_of
+from fountain.storage import system
 from fountain.text import counted, reason
 from fountain.trees.report import DAMAGED, ROT, SOUND, UNWRITTEN, Finding
 
@@ -64,7 +65,7 @@ class EntryResults:
 
     def note_stamp(self, entry: int, path: str) -> None:
         with suppress(OSError):
-            self.stamps[entry] = stamp_of(os.lstat(path))
+            self.stamps[entry] = stamp_of(system.status(path, follow=False))
 
     @property
     def ran_out_of_space(self) -> bool:

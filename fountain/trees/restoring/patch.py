@@ -62,7 +62,7 @@ class Patcher:
     def _write(self, entry: int, patches: Iterable[tuple[int, memoryview]]) -> None:
         with self._open(entry) as fd:
             for offset, data in patches:
-                size, padding = os.fstat(fd).st_size, -(offset + len(data)) % PAGE
+                size, padding = system.status(fd).st_size, -(offset + len(data)) % PAGE
                 if padding and offset + len(data) >= size:
                     # Part of a page is read before it is written, and a rotten one may give EIO.
                     write_at(fd, memoryview(bytes(data) + bytes(padding)), offset)
@@ -78,8 +78,8 @@ class Patcher:
         for patch in self._found_blocks(self._comparison.first_name(entry)):
             self._write(entry, [patch])
         with self._open(entry) as fd:
-            old_mode = os.fstat(fd).st_mode
-            if os.fstat(fd).st_size < size:
+            old_mode = system.status(fd).st_mode
+            if system.status(fd).st_size < size:
                 os.ftruncate(fd, size)
         with closing(FileReader()) as reader:
             if reader.digest(self._writer.path(entry), size) != self._manifest.digest(entry):
@@ -114,7 +114,7 @@ class Patcher:
         """Open a file for writing. Afterwards it has the listed time, and its mode or `mode`."""
         path = self._writer.prepare(entry)
         with writing(path):
-            before = os.lstat(path)
+            before = system.status(path, follow=False)
             self._require_unchanged(entry, before)
             fd = _open_to_write(path, stat.S_IMODE(before.st_mode))
             try:
@@ -144,15 +144,15 @@ def _open_to_write(path: str, mode: int) -> int:
     """Open even a read-only file, and give it its mode back at once, in case of a kill."""
     if mode & 0o200:
         return system.open(path, os.O_WRONLY, follow=False)
-    os.chmod(path, mode | 0o200)
+    system.set_mode(path, mode | 0o200)
     try:
         return system.open(path, os.O_WRONLY, follow=False)
     finally:
-        os.chmod(path, mode)
+        system.set_mode(path, mode)
 
 
 def _set_metadata(fd: int, time: int, mode: int) -> None:
     with suppress(PermissionError):  # only the owner may
-        os.utime(fd, ns=(time, time))
-        if stat.S_IMODE(os.fstat(fd).st_mode) != mode:
-            os.fchmod(fd, mode)
+        system.set_time(fd, time)
+        if stat.S_IMODE(system.status(fd).st_mode) != mode:
+            system.set_mode(fd, mode)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fountain.errors import StorageError
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER
 from fountain.messages import Message, Option
+from fountain.storage import system
 from fountain.text import counted, show
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.options import TreeOptions
@@ -128,7 +129,7 @@ def worth_restoring(comparison: Comparison, entries: Iterable[int]) -> list[int]
 
 def _link_count(comparison: Comparison, node: int) -> int:
     try:
-        return os.lstat(comparison.disk.path(node)).st_nlink
+        return system.status(comparison.disk.path(node), follow=False).st_nlink
     except OSError:
         return 0
 
@@ -230,7 +231,7 @@ def _require_patchable(comparison: Comparison, plan: Plan, force: bool) -> None:
 def _identity(path: str) -> object:
     """Return a value that is equal for all paths to one file."""
     try:
-        status = os.stat(path)
+        status = system.status(path)
     except OSError:
         return path
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)

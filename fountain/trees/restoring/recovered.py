@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from array import array
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.kernels.memory import allocate
+from fountain.storage import system
 from fountain.storage.descriptors import write_at
 from fountain.storage.drafts import FileDraft
 from fountain.trees.stored.state import RecoveredBlocks
@@ -56,7 +56,7 @@ class RecoveredStore:
                 room[:] = self._memory[offset : offset + len(room)]
             elif self._file is not None:
                 with self._file.descriptor() as fd:
-                    os.preadv(fd, [room], offset)
+                    system.read_into(fd, [room], offset)
 
     def close(self) -> None:
         if self._file is not None:

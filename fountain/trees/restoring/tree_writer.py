@@ -15,7 +15,7 @@ from fountain.storage import system
 from fountain.storage.access import Metadata, set_link_metadata
 from fountain.storage.drafts import DRAFT_SUFFIX, writing
 from fountain.storage.names import folded_key, refusal
-from fountain.text import show
+from fountain.text import as_text, show
 from fountain.trees.checking.find_top import kind_at
 from fountain.trees.disk.markers import create_marker, remove_marker
 from fountain.trees.set_aside import keep_aside
@@ -58,7 +58,7 @@ class TreeWriter:
             return self.tree.path(self.top, entry)
         steps = [entry, *self.tree.ancestors(entry)[:-1]]
         names = [self._spellings.get(step, self.tree.names[step]) for step in reversed(steps)]
-        return os.path.join(self.top, os.fsdecode(b"/".join(names)))
+        return os.path.join(self.top, as_text(b"/".join(names)))
 
     def current_path(self, path: str) -> str:
         """Return where a file is now that was at `path` before anything was set aside."""
@@ -94,7 +94,7 @@ class TreeWriter:
         path = self.prepare(entry)
         self.set_aside(entry)
         with writing(path):
-            os.symlink(self.tree.targets[entry], os.fsencode(path))
+            system.make_link(self.tree.targets[entry], os.fsencode(path))
         self.give_owner(entry, path)
         self.set_metadata(entry)
 
@@ -110,7 +110,7 @@ class TreeWriter:
     def set_owner(self, path: str, file: int | str, owner: tuple[int, int]) -> None:
         """Give an open file, or a folder or a link, an owner; or note that `path` lacks it."""
         with suppress(OSError):
-            if isinstance(file, str) and os.path.islink(file):
+            if isinstance(file, str) and system.is_link(file):
                 set_link_metadata(os.fsencode(file), None, Metadata(None, None, owner))
             elif system.status(file)[stat.ST_UID : stat.ST_GID + 1] != owner:
                 system.set_owner(file, *owner)
@@ -122,11 +122,11 @@ class TreeWriter:
         path = self.prepare(entry)
         time = self.tree.times[entry]
         with suppress(OSError, NotImplementedError):
-            os.utime(path, ns=(time, time), follow_symlinks=False)
+            system.set_time(path, time, follow=False)
         with suppress(OSError):
-            before = os.lstat(path).st_mode
+            before = system.status(path, follow=False).st_mode
             if stat.S_ISREG(before) and (before ^ self.tree.modes[entry]) & 0o777:
-                os.chmod(path, self.tree.modes[entry] & 0o777)
+                system.set_mode(path, self.tree.modes[entry] & 0o777)
                 self.note_mode(entry, before)
 
     def note_mode(self, entry: int, before: int) -> None:
@@ -167,11 +167,13 @@ class TreeWriter:
         """Make an entry a further name of `other`, keeping what was there, or return False."""
         path, other_path = self.prepare(entry), self.path(other)
         with suppress(OSError):
-            if os.path.samestat(os.lstat(path), os.lstat(other_path)):
+            if os.path.samestat(
+                system.status(path, follow=False), system.status(other_path, follow=False)
+            ):
                 return True
         draft = os.path.join(os.path.dirname(path), f".{os.urandom(8).hex()}{DRAFT_SUFFIX}")
         try:
-            os.link(other_path, draft, follow_symlinks=False)
+            system.link(other_path, draft)
         except OSError:
             return False
         try:
@@ -180,7 +182,7 @@ class TreeWriter:
                 (system.replace if is_there else system.rename_new)(draft, path)
         finally:
             with suppress(OSError):
-                os.unlink(draft)
+                system.remove(draft)
         remove_marker(path)
         return True
 
@@ -196,10 +198,10 @@ class TreeWriter:
             path = self.path(folder)
             time = self.tree.times[folder]
             with suppress(OSError):
-                os.utime(path, ns=(time, time))
+                system.set_time(path, time)
             with suppress(OSError):
-                if stat.S_IMODE(os.lstat(path).st_mode) != mode:
-                    os.chmod(path, mode)
+                if stat.S_IMODE(system.status(path, follow=False).st_mode) != mode:
+                    system.set_mode(path, mode)
             if self._sync:
                 with writing(path):
                     system.sync_folder(path)
@@ -215,10 +217,10 @@ class TreeWriter:
         path = self.path(folder)
         with writing(path):
             if kind_at(path) == FOLDER:
-                mode = stat.S_IMODE(os.lstat(path).st_mode)
+                mode = stat.S_IMODE(system.status(path, follow=False).st_mode)
                 if mode & 0o700 != 0o700:
                     with suppress(PermissionError):
-                        os.chmod(path, mode | 0o700)
+                        system.set_mode(path, mode | 0o700)
             else:
                 self.set_aside(folder)
                 os.mkdir(path, 0o700)
