@@ -95,6 +95,7 @@ def test_an_argument_of_the_wrong_type_is_named(verb, arguments, named):
         verb(**arguments)
 
 
+PYTHON_ONLY = {"progress", "warn", "stop"}
 VERBS_OF = {
     "lab/": ["simulate", "optimize"],
     "links/": ["send", "receive", "recode"],
@@ -143,7 +144,7 @@ def test_every_option_in_a_message_is_a_flag_of_its_verb():
 @pytest.mark.parametrize("verb", COMMANDS)
 def test_every_keyword_that_a_check_can_name_is_a_flag_of_its_verb(verb):
     parameters = inspect.signature(getattr(fountain, verb)).parameters.values()
-    keywords = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} - {"progress", "warn"}
+    keywords = {p.name for p in parameters if p.kind == p.KEYWORD_ONLY} - PYTHON_ONLY
     flags = {each.replace("--no-", "--") for each in flags_of(verb)}
     assert {name for name in keywords if flag(name) not in flags} == set()
 

@@ -60,7 +60,7 @@ def scrub_each(
     where there is proof that no program wrote to the file. `update` then brings each repair file up
     to date, whatever was found, and adds the report of that.
     `share`, a percentage, and `duration`, in seconds, limit the run to what was checked least
-    recently; the next run goes on from there. `base` is for repair files.
+    recently; the next run goes on from there. `deep` and `base` are as for `verify`.
     """
     portion = Portion(
         optional(number, share, "share", 0.001, 100) or 100,
