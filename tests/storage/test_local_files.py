@@ -24,6 +24,7 @@ from support.command import make_file, sample, snapshot
 from support.faults import bad_sectors, failing_close, run, without_nameless_files
 
 pytestmark = pytest.mark.usefixtures("here")
+reads_mount_tables = pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="Linux only")
 
 
 def test_only_the_sectors_that_fail_read_as_zeros(monkeypatch):
@@ -251,6 +252,7 @@ def test_two_names_of_a_folder_have_one_identity():
     assert len({Folder(path).identity() for path in ("a", "a/new", "a/other", ".")}) == 4
 
 
+@reads_mount_tables
 def test_a_mount_point_without_its_disk_is_noticed(here, monkeypatch):
     for path in ("listed disk/photos", "used/photos", "empty"):
         os.makedirs(path)
@@ -265,6 +267,7 @@ def test_a_mount_point_without_its_disk_is_noticed(here, monkeypatch):
         assert not Folder(path).may_be_unmounted()
 
 
+@reads_mount_tables
 def test_subvolumes_and_datasets_of_one_pool_are_one_device(here, monkeypatch):
     mounts = {"a": "/dev/x btrfs", "b": "/dev/x btrfs", "c": "tank/1 zfs", "d": "tank/2 zfs"}
     lines = [entry.replace(" ", f" {here}/{name} ") for name, entry in mounts.items()]

@@ -1,89 +1,151 @@
-"""The system calls that differ between platforms, and derived names."""
+"""What every system's module must do alike, and derived names."""
 
 import errno
-import fcntl
 import os
-import shutil
-import struct
+import stat
 import subprocess
+import sys
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 
-from fountain.storage import platforms, system
+from fountain import StorageError, UsageError, decode, encode
+from fountain.storage import descriptors, system
+from fountain.storage.drafts import FileDraft
+from fountain.storage.inputs import Command, open_input
 from fountain.storage.names import NAME_MAX, fit_name
+from fountain.storage.pipes import Pipe
 from fountain.storage.sources import FileSource
-from support.command import make_file
-from support.servers import wait_until
+from fountain.text import show
+from support.command import fountain, make_file, sample, snapshot
 
 pytestmark = pytest.mark.usefixtures("here")
+on_windows = pytest.mark.skipif(sys.platform != "win32", reason="Windows only")
+MIB = 1 << 20
 
 
-def refuse(number):
-    def call(*arguments, **keywords):
-        raise OSError(number, os.strerror(number))
-
-    return call
-
-
-def bytes_from_disk(process="self"):
-    counts = dict(line.split(": ") for line in Path(f"/proc/{process}/io").read_text().splitlines())
-    return int(counts["read_bytes"])
+@pytest.fixture
+def fd():
+    """The new file `f`, open for reading and writing."""
+    opened = system.open("f", os.O_CREAT | os.O_EXCL | os.O_RDWR)
+    yield opened
+    os.close(opened)
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/io"), reason="reads are not counted here")
-def test_a_file_that_was_just_written_is_read_from_the_disk_again():
-    if os.major(os.stat(".").st_dev) == 0:
-        pytest.skip("this file system has no block device")
-    data = make_file("f", 1 << 20)
-    source = FileSource("f")
-    before = bytes_from_disk()
-    source.drop_cache()
-    assert source.read(0, len(data)) == data
-    assert bytes_from_disk() - before >= len(data)
-    source.close()
+def test_bytes_are_written_and_read_as_they_are_and_an_offset_moves_no_position(fd):
+    descriptors.write_all(fd, [b"a\n", b"", memoryview(b"\r\n\x1a")])
+    descriptors.write_at(fd, b"\n", 0)
+    parts = [memoryview(bytearray(size)) for size in (1, 0, 9)]
+    assert system.read_into(fd, parts, 1) == 4 and b"".join(parts)[:4] == b"\n\r\n\x1a"
+    assert (system.read_at(fd, 2, 0), system.read_at(fd, 2, 99)) == (b"\n\n", b"")
+    descriptors.write_all(fd, [b"z"])
+    assert Path("f").read_bytes() == b"\n\n\r\n\x1az"
 
 
-@pytest.mark.skipif(not shutil.which("mergerfs"), reason="needs mergerfs")
-def test_a_check_through_a_pool_reads_the_disk_below_it():
-    if not os.path.exists("/proc/self/io") or os.major(os.stat(".").st_dev) == 0:
-        pytest.skip("reads from a disk are not counted here")
-    os.mkdir("disk")
-    os.mkdir("pool")
-    data = make_file("disk/f", (1 << 20) + 5)
-    with subprocess.Popen(["mergerfs", "-f", os.path.abspath("disk"), "pool"]) as pool:
-        try:
-            wait_until(lambda: os.path.ismount("pool") or pool.poll() is not None)
-            if pool.poll() is not None:
-                pytest.skip("FUSE cannot be mounted here")
-            assert not system.can_sync_file_system("pool")
-            source, before = FileSource("pool/f"), bytes_from_disk(pool.pid)
-            source.drop_cache()
-            assert source.read(3, len(data)) == data[3:]
-            source.close()
-            assert bytes_from_disk(pool.pid) - before >= len(data)
-        finally:
-            pool.terminate()
+def test_threads_share_a_descriptor(fd):
+    data, offsets = sample(MIB), range(0, MIB, 4096)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda at: descriptors.write_at(fd, data[at : at + 4096], at), offsets))
+        assert b"".join(pool.map(lambda at: system.read_at(fd, 4096, at), offsets)) == data
 
 
-@pytest.mark.parametrize("lacking", [(), ("links",), ("links", "exclusive rename")])
-@pytest.mark.parametrize("make", [Path.touch, Path.mkdir])
-def test_a_rename_replaces_nothing(monkeypatch, lacking, make):
-    if "links" in lacking:
-        monkeypatch.setattr(os, "link", refuse(errno.EPERM))
-    if "exclusive rename" in lacking:
-        monkeypatch.setattr(system, "_renaming", None)
-    os.mkdir("in")
-    make(Path("in/old"))
-    make(Path("in/taken"))
-    folder = os.open("in", os.O_RDONLY)
+def test_opening_fails_with_the_usual_errors(fd):
     with pytest.raises(FileExistsError):
-        system.rename_new(b"old", b"taken", src_dir_fd=folder, dst_dir_fd=folder)
-    system.rename_new("old", "in/new", src_dir_fd=folder)
-    system.sync_folder("in")
-    os.close(folder)
-    assert sorted(os.listdir("in")) == ["new", "taken"]
+        system.open("f", os.O_CREAT | os.O_EXCL | os.O_WRONLY)
+    with pytest.raises(FileNotFoundError):
+        system.open("absent", os.O_RDONLY, follow=False)
+
+
+def test_a_file_that_is_open_and_read_only_is_replaced_and_removed(fd):
+    descriptors.write_all(fd, [b"old"])
+    system.set_mode(fd, 0o444)
+    Path("new").write_bytes(b"new")
+    system.set_mode("new", 0o444)
+    with pytest.raises(FileExistsError):
+        system.rename_new("new", "f")
+    system.replace("new", "f")
+    assert Path("f").read_bytes() == b"new" and system.read_at(fd, 9, 0) == b"old"
+    assert stat.S_IMODE(system.status("f").st_mode) == 0o444
+    system.remove("f")
+    assert not os.path.exists("f")
+
+
+def test_a_file_never_replaces_a_folder():
+    os.mkdir("folder")
+    Path("new").touch()
+    with pytest.raises(IsADirectoryError):
+        system.replace("new", "folder")
+    assert os.path.isdir("folder")
+
+
+@on_windows
+def test_a_file_that_was_moved_aside_comes_back_if_the_new_one_cannot_move(fd, monkeypatch):
+    def rename(old, new, real=os.rename):
+        if old == "new":
+            raise OSError(errno.EIO, "failed")
+        real(old, new)
+
+    def refuse(*arguments):
+        raise OSError(errno.EINVAL, "as on FAT")
+
+    monkeypatch.setattr(os, "rename", rename)
+    monkeypatch.setattr("fountain.storage.platforms.windows._set", refuse)
+    Path("new").touch()
+    with pytest.raises(OSError, match="failed"):
+        system.replace("new", "f")
+    assert sorted(os.listdir()) == ["f", "new"]
+
+
+def test_the_change_time_shows_a_write_under_the_old_time(fd):
+    system.set_time(fd, 10**18 + 100)
+    before = system.status("f")
+    time.sleep(0.05)
+    descriptors.write_all(fd, [b"x"])
+    system.set_time("f", 10**18 + 100)
+    after = system.status(fd)
+    assert before.st_mtime_ns == after.st_mtime_ns == 10**18 + 100
+    assert os.path.samestat(before, after) and after.st_size == 1
+    if system.keeps_change_times("f"):
+        assert time.time_ns() + 10**9 > after.st_ctime_ns > before.st_ctime_ns
+
+
+def test_a_link_is_seen_read_and_not_followed(fd):
+    try:
+        system.make_link(b"./f", "link")
+    except PermissionError:
+        pytest.skip("links cannot be made here")
+    assert system.is_link("link") and not system.is_link("f") and not system.is_link("absent")
+    assert system.read_link("link") == b"./f"
+    with pytest.raises(OSError) as caught:
+        system.open("link", os.O_RDONLY, follow=False)
+    assert caught.value.errno == errno.ELOOP
+
+
+@on_windows
+def test_a_junction_is_a_link():
+    import _winapi
+
+    os.mkdir("folder")
+    try:
+        _winapi.CreateJunction(os.path.abspath("folder"), "junction")
+    except OSError:
+        pytest.skip("junctions cannot be made here")
+    assert system.is_link("junction") and system.read_link("junction").endswith(b"/folder")
+
+
+def test_two_names_are_exchanged_or_left():
+    os.mkdir("a")
+    Path("b").touch()
+    assert system.exchange("a", "b") == os.path.isdir("b") == os.path.isfile("a")
+
+
+def test_a_writer_is_noticed_where_that_is_possible():
+    with open("f", "wb"):
+        during = system.is_open_for_writing("f")
+    assert (during, system.is_open_for_writing("f")) in [(True, False), (None, None)]
 
 
 @pytest.mark.parametrize("make", [Path.touch, Path.mkdir])
@@ -109,7 +171,7 @@ def test_a_waiter_locks_the_file_that_has_the_name_now():
         thread.start()
         assert waiting.wait(10) and not holding.is_set()
         Path("new").touch()
-        os.replace("new", "x")
+        system.replace("new", "x")
     assert holding.wait(10)
     with pytest.raises(BlockingIOError), system.lock("x"):
         pass
@@ -117,39 +179,109 @@ def test_a_waiter_locks_the_file_that_has_the_name_now():
     thread.join()
 
 
-def test_work_goes_on_where_there_are_no_locks(monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", refuse(errno.ENOLCK))
-    with system.lock(".") as held:
-        assert not held
+def test_holes_read_as_zeros_and_the_extents_cover_the_data(fd):
+    descriptors.append_zeros(fd, 16 * MIB)
+    descriptors.write_all(fd, [b"data"])
+    descriptors.append_zeros(fd, 16 * MIB)
+    assert Path("f").read_bytes() == bytes(16 * MIB) + b"data" + bytes(16 * MIB)
+    system.full_sync(fd)
+    [(start, end)] = system.data_extents(fd, 32 * MIB + 4)
+    assert start <= 16 * MIB < end
+    if system.allocated(fd) < 2 * MIB and sys.platform != "win32":  # Wine does not tell them
+        assert end - start <= 2 * MIB
+    assert system.free_space(".") > 0
 
 
-@pytest.mark.skipif(not hasattr(os, "setxattr"), reason="Linux only")
-def test_attributes_and_the_acl_are_copied():
-    entries = [(1, 6, -1), (2, 6, 1234), (4, 0, -1), (16, 6, -1), (32, 0, -1)]
-    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
-    for name in ("old", "new", "plain"):
-        Path(name).touch()
-    try:
-        os.setxattr("old", "user.tag", b"red")
-        os.setxattr("old", "system.posix_acl_access", acl)
-    except OSError:
-        pytest.skip("this file system has no extended attributes")
-    assert system.copy_attributes("old", "new") == []
-    assert os.getxattr("new", "user.tag") == b"red"
-    assert os.getxattr("new", "system.posix_acl_access") == acl
-    system.copy_attributes("plain", "new")
-    assert "system.posix_acl_access" not in os.listxattr("new")
+def test_a_punched_hole_takes_only_its_range(fd):
+    descriptors.write_all(fd, [data := sample(MIB)])
+    if system.punch_hole(fd, 1000, 500_000):
+        data = data[:1000] + bytes(500_000) + data[501_000:]
+    assert Path("f").read_bytes() == data
 
 
-def test_the_extents_of_a_sparse_file_cover_its_data():
-    fd = os.open("f", os.O_CREAT | os.O_RDWR)
-    os.pwrite(fd, b"data", 1 << 24)
-    os.ftruncate(fd, 1 << 26)
-    [(start, end)] = system.data_extents(fd, 1 << 26)
-    assert start <= 1 << 24 < end
-    if os.fstat(fd).st_blocks < 4096:
-        assert end - start <= 1 << 21
-    os.close(fd)
+def test_a_check_reads_any_range(monkeypatch):
+    monkeypatch.setattr(system, "needs_direct_reads", lambda path, device: True)
+    data = make_file("f", 20_001)
+    source = FileSource("f")
+    source.drop_cache()
+    for offset, size in [(0, 1), (4095, 2), (333, 9000), (16_384, 9000), (20_000, 1)]:
+        assert source.read(offset, size) == data[offset : offset + size]
+    source.close()
+
+
+def test_a_pipe_is_waited_for_and_a_closed_one_is_named():
+    ends = os.pipe()
+    with open(ends[0], "rb", 0) as reader, open(ends[1], "wb", 0) as writer:
+        assert not Pipe(reader).wait(0.02)
+        Pipe(writer).write([b"x"])
+        assert Pipe(reader).wait(5)
+        reader.close()
+        with pytest.raises(BrokenPipeError):
+            Pipe(writer).write([b"x"])
+
+
+def test_a_command_gives_its_bytes_and_its_failure():
+    script = "import sys; sys.stdout.buffer.write(bytes([10, 26, 13])); sys.exit(3)"
+    with open_input(Command(f'"{sys.executable}" -c "{script}"'), "f") as source:
+        buffer = memoryview(bytearray(9))
+        assert buffer[: source.pipe.read(buffer)] == b"\n\x1a\r"
+        with pytest.raises(StorageError, match="exited with 3"):
+            source.check()
+
+
+@on_windows
+def test_a_pipeline_is_refused_since_its_failure_would_not_show():
+    assert system.shell_command('a "b | c" ^| d || e')
+    with pytest.raises(UsageError, match="pipeline"):
+        system.shell_command("a | b")
+
+
+@on_windows
+def test_patterns_are_expanded_in_paths_and_not_in_options():
+    os.mkdir("in [1]")
+    for name in ("a.txt", "b.tmp", "in [1]/c.txt", "in [1]/d.tmp"):
+        make_file(name, 10)
+    fountain("encode", "*.txt", "in [1]*", "--exclude", "*.tmp")
+    fountain("decode", r"chunks\*.chunk", "-o", "out/")
+    assert sorted(snapshot("out")) == ["a.txt", r"in [1]\c.txt"]
+
+
+def test_a_path_of_over_260_characters_works():
+    deep = os.path.join(*["x" * 100] * 3)
+    data = make_file("f", 10)
+    fountain("encode", "f", "-o", deep)
+    assert fountain("decode", deep, "-o", "-").stdout == data
+
+
+def test_a_name_that_is_not_utf_8_is_shown():
+    assert show(b"caf\xe9") == r"caf\xe9"
+
+
+def test_the_drafts_of_a_killed_process_go_and_those_of_a_living_one_stay(monkeypatch):
+    monkeypatch.setattr(system, "open_nameless", lambda folder, mode: None)
+    script = (
+        "from fountain.storage import drafts, system; system.open_nameless = lambda *_: None;"
+        "draft = drafts.FileDraft('chunks/x'); print(flush=True); input()"
+    )
+    os.mkdir("chunks")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with (
+        subprocess.Popen([sys.executable, "-c", script], **pipes) as living,
+        subprocess.Popen([sys.executable, "-c", script], **pipes) as killed,
+    ):
+        assert living.stdout.readline() and killed.stdout.readline()
+        killed.kill()
+        killed.wait()
+        (left,) = Path("chunks").glob(f"*-{killed.pid}-*")
+        Path("chunks", ".0" + left.name[2:].replace("-", "0-", 1)).touch()  # another machine's
+        before = set(os.listdir("chunks"))
+        FileDraft("chunks/y").discard()
+        assert len(before) == 3 and set(os.listdir("chunks")) == before - {left.name}
+        living.kill()
+    data = make_file("f", 10)
+    encode("f")
+    decode("chunks", "copy")
+    assert Path("copy").read_bytes() == data
 
 
 @pytest.mark.parametrize("letter", ["a", "é", "語", "😀"])
@@ -161,17 +293,3 @@ def test_a_derived_name_fits_and_keeps_whole_characters(letter, suffix):
     assert name.startswith(letter * 50) and name.endswith(suffix)
     assert name != fit_name(stem + letter, suffix)
     assert fit_name(letter, suffix) == letter + suffix
-
-
-def test_macos_flushes_the_drive_and_falls_back_only_where_it_cannot(monkeypatch):
-    calls = []
-    system = platforms.current("darwin")
-    monkeypatch.setattr(os, "fsync", lambda fd: calls.append((fd, "fsync")))
-    monkeypatch.setattr(fcntl, "fcntl", lambda fd, command: calls.append((fd, command)))
-    system.full_sync(7)
-    monkeypatch.setattr(fcntl, "fcntl", refuse(errno.ENOTSUP))
-    system.full_sync(8)
-    monkeypatch.setattr(fcntl, "fcntl", refuse(errno.EIO))
-    with pytest.raises(OSError, match=os.strerror(errno.EIO)):
-        system.full_sync(9)
-    assert calls == [(7, 51), (8, "fsync")]

@@ -277,6 +277,9 @@ class Windows(System):
     def replace(
         self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None
     ) -> None:
+        _patiently(self._try_replace, old, new)
+
+    def _try_replace(self, old: Path, new: Path) -> None:
         """Only NTFS replaces an open or read-only file in one step. Elsewhere, it moves aside."""
         with suppress(PermissionError):
             return os.replace(old, new)
@@ -285,12 +288,12 @@ class Windows(System):
         target = os.path.abspath(os.fsdecode(new))
         name = target.encode("utf-16-le", "surrogatepass")
         facts = struct.pack("IPI", _RENAME_OVER_OPEN_OR_READ_ONLY, 0, len(name)) + name + bytes(4)
-        with suppress(OSError), _handle(old, _DELETE, follow=False) as handle:
+        with _handle(old, _DELETE, follow=False) as handle, suppress(OSError):
             return _set(handle, _RENAME_INFO_EX, facts)
         aside = os.path.join(os.path.dirname(target), f"{os.urandom(8).hex()}.replaced")
-        self.rename_new(new, aside)
+        os.rename(new, aside)
         try:
-            self.rename_new(old, new)
+            os.rename(old, new)
         except BaseException:
             self.rename_new(aside, new)
             raise
