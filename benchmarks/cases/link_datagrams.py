@@ -21,6 +21,7 @@ _STAMP = struct.Struct("<Qd")
 _SECONDS = 60
 _RATES, _RATE_SECONDS = (200_000, 150_000, 100_000, 75_000, 50_000, 25_000), 5
 _SHORTEST_TURN = 0.001
+_MOST_AT_ONCE = 512
 
 
 class Outcome(NamedTuple):
@@ -76,7 +77,7 @@ def _exchange(outbox: Outbox, inbox: Inbox, size: int, rate: int, count: int) ->
     time.sleep(0.5)
     start, sent = time.monotonic(), 0
     while len(delays) < count and (now := time.monotonic()) < start + count / rate + 1:
-        due = min(count, int((now - start) * rate) + 1)
+        due = min(count, int((now - start) * rate) + 1, sent + _MOST_AT_ONCE)
         data = b"".join([_STAMP.pack(n, start + n / rate) + padding for n in range(sent, due)])
         outbox.send(data, array("I", [size]) * (due - sent), 0, 0)
         sent = due
