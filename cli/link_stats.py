@@ -40,6 +40,7 @@ class End(NamedTuple):
 
 
 SENDER = End("send", ("packets", "bytes", "files", "overflows", "send_failures", "last_heartbeat"))
+RELAY = End("recode", ("packets", "bytes", "rejected", "overflows", "last_heartbeat"))
 RECEIVER = End("receive", tuple(_MEANINGS))
 
 

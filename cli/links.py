@@ -14,6 +14,7 @@ import click
 
 from fountain.errors import FountainError, UsageError
 from fountain.messages import Option
+from fountain.storage import system
 from fountain.storage.pipes import Pipe
 
 from . import options
@@ -100,11 +101,8 @@ RELAY_OPTIONS = (
 )
 """The arguments that `relay_options` passes."""
 
-_STOPPING_SIGNALS = [
-    each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGHUP")
-]
 _GRACE = 2.0
-"""Seconds after which a signal is repeated, in case that an output blocks."""
+"""Seconds that stopping may take, in case that an output blocks."""
 _OUTPUT_FLAGS, _LOCAL_FLAGS = 1, 3
 
 
@@ -175,10 +173,10 @@ def stopping_on_signal(
 ) -> Iterator[list[int]]:
     """Call `stop` at the first signal, and add its number to the list that is yielded.
 
-    A second signal has its usual effect. It comes by itself if stopping takes long, unless data is
-    being stored.
+    A second signal has its usual effect. If stopping takes long, the process ends as if killed,
+    though not while data is being stored.
     """
-    before = {number: signal.getsignal(number) for number in _STOPPING_SIGNALS}
+    before = {number: signal.getsignal(number) for number in system.stopping_signals}
     received: list[int] = []
 
     def restore() -> None:
@@ -186,10 +184,10 @@ def stopping_on_signal(
             signal.signal(number, handler)
 
     def insist(number: int) -> None:
-        while True:
+        time.sleep(_GRACE)
+        while is_storing():
             time.sleep(_GRACE)
-            if not is_storing():
-                os.kill(os.getpid(), number)
+        os._exit(128 + number)
 
     def on_signal(number: int, frame: FrameType | None) -> None:
         restore()
@@ -229,16 +227,26 @@ def run_relay(
     """Run recode between links until a signal. None of `other_options` may have been given."""
     from fountain.arguments import refuse
     from fountain.jobs.link_relay import LinkRelayOptions, relay_links  # for start-up time
+    from fountain.links.reports import Stats
+
+    from .link_stats import RELAY, monitored
 
     refuse("a relay between links", **other_options)
     if len(sources) != 1:
         raise UsageError("a relay listens on one address")
     source = packets_in() if sources[0] == "-" else sources[0]
     target = packets_out() if dest == "-" else dest
-    stop = threading.Event()
-    with stopping_on_signal(stop.set):
-        announce = partial(print_address, console, sources[0])
+    console.data_on_stdout = dest == "-"
+    stop, stats, announce = threading.Event(), Stats(), partial(print_address, console, sources[0])
+    with monitored(RELAY, stats, dest, None, None, console), stopping_on_signal(stop.set):
         relay_links(
-            source, target, LinkRelayOptions(**given), seed, console.context(), stop, announce
+            source,
+            target,
+            LinkRelayOptions(**given),
+            seed,
+            console.context(),
+            stop,
+            announce,
+            stats,
         )
     return 0

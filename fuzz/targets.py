@@ -290,7 +290,7 @@ def live_receiver(data):
 def relay(data):
     """A relay between links survives any datagrams."""
     nowhere = open_output(Pipe(_Sink()), None, None, None)
-    source = open_packet_input(Pipe(io.BytesIO(sealed(data))), None, None, Context.quiet())
+    source = open_packet_input(Pipe(io.BytesIO(sealed(data))), None, None, Stats(), Context.quiet())
     with Transmitter(nowhere, None, None, Stats()) as transmitter:
         handler = LinkRelay(transmitter, ReceiveOptions(max_memory=1 << 20), 0, False)
         list(listen(source, handler, None, threading.Event()))

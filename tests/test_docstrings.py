@@ -8,12 +8,11 @@ import pytest
 import fountain
 
 SHARED = {"sources", "set", "match", "cluster", "threads", "sync", "dry_run", "progress", "warn"}
-"""The package's docstring explains these once."""
-PENDING = {"scrub"}
+"""docs/api.md explains these once."""
 FUNCTIONS = [n for n in (*fountain.__all__, "open") if inspect.isfunction(getattr(fountain, n))]
 
 
-@pytest.mark.parametrize("name", sorted({*FUNCTIONS, "Encoder", "Decoder"} - PENDING))
+@pytest.mark.parametrize("name", sorted({*FUNCTIONS, "Encoder", "Decoder"}))
 def test_a_docstring_names_every_keyword(name):
     function = getattr(fountain, name)
     named = set(re.findall(r"`(\w+)", function.__doc__))

@@ -1,12 +1,12 @@
 """Holds the pieces of a live feed, and rebuilds lost ones from their stripes' repair packets."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fountain.codes.base import Code
 from fountain.codes.planner import plan_for
 from fountain.format.packet import Run
-from fountain.format.pieces import PIECE, first_piece, payloads, piece_in, stripe_code
+from fountain.format.pieces import PIECE, PREFIX, first_piece, payloads, piece_in, stripe_code
 from fountain.kernels.xor import Blocks
 
 _OVERHEAD = 128
@@ -58,24 +58,22 @@ class PieceDecoder:
         """Take pieces or repair packets. Return the numbers of the pieces that are new."""
         if run.header.kind != PIECE:
             return self._add_repair(run)
-        new = [number for number, block in payloads(run) if self._keep(number, block)]
+        if run.header.length < PREFIX.size:
+            return []
+        new = self.put(payloads(run))
         if new and min(new) < self._covered:  # a piece was overtaken by its repair
             for stripe in self.stripes.values():
                 if stripe.repair and min(new) < stripe.numbers.stop:
                     new += self._solve(stripe)
         return new
 
-    def put(self, number: int, piece: bytes) -> bool:
-        """Hold a piece. Return False if it is held already, or has been forgotten."""
-        if number < self._floor or number in self.pieces:
-            return False
-        self.pieces[number] = piece
-        self.size += len(piece) + _OVERHEAD
-        return True
-
-    def _keep(self, number: int, block: bytes) -> bool:
-        piece = piece_in(block)
-        return piece is not None and self.put(number, piece)
+    def put(self, numbered: Iterable[tuple[int, bytes]]) -> list[int]:
+        """Hold pieces, and return the numbers of those that were neither held nor forgotten."""
+        floor, pieces = self._floor, self.pieces
+        new = {n: piece for n, piece in numbered if n >= floor and n not in pieces}
+        pieces.update(new)
+        self.size += sum(map(len, new.values())) + len(new) * _OVERHEAD
+        return list(new)
 
     def _add_repair(self, run: Run) -> list[int]:
         header = run.header
@@ -101,9 +99,11 @@ class PieceDecoder:
     def _solve(self, stripe: PieceStripe) -> list[int]:
         """Rebuild what a stripe lacks, if it has enough packets, and return those numbers."""
         first, size = stripe.numbers.start, stripe.size
+        if sum(map(self.pieces.__contains__, stripe.numbers)) + len(stripe.repair) < stripe.code.k:
+            return []
         held = {n - first: self.pieces[n] for n in stripe.numbers if n in self.pieces}
         lacking = [index for index in range(stripe.code.k) if index not in held]
-        if len(lacking) > len(stripe.repair) or max(map(len, held.values()), default=0) > size:
+        if max(map(len, held.values()), default=0) > size:
             return []
         held.update(sorted(stripe.repair.items())[: len(lacking)])
         self._drop_repair(stripe)
@@ -111,14 +111,12 @@ class PieceDecoder:
             stripe.is_whole = True
             return []
         solved = bytes(solve_blocks(stripe.code, list(held), list(held.values()), lacking, size))
-        stripe.rebuilt = new = [
-            first + index
-            for place, index in enumerate(lacking)
-            if self._keep(first + index, solved[place * size : (place + 1) * size])
-        ]
-        stripe.is_whole = len(new) == len(lacking)
-        self.rebuilt += len(new)
-        return new[:]
+        blocks = (piece_in(solved[at : at + size]) for at in range(0, len(solved), size))
+        pairs = zip(lacking, blocks, strict=True)
+        stripe.rebuilt = self.put((first + index, piece) for index, piece in pairs if piece)
+        stripe.is_whole = len(stripe.rebuilt) == len(lacking)
+        self.rebuilt += len(stripe.rebuilt)
+        return stripe.rebuilt[:]
 
     def _drop_repair(self, stripe: PieceStripe) -> None:
         self.size -= len(stripe.repair) * (stripe.size + _OVERHEAD)
@@ -129,9 +127,9 @@ class PieceDecoder:
         if floor <= self._floor:
             return
         is_near = floor - self._floor <= len(self.pieces)
-        for number in range(self._floor, floor) if is_near else list(self.pieces):
-            if number < floor and number in self.pieces:
-                self.size -= len(self.pieces.pop(number)) + _OVERHEAD
+        old = range(self._floor, floor) if is_near else [n for n in self.pieces if n < floor]
+        dropped = [len(self.pieces.pop(number)) for number in old if number in self.pieces]
+        self.size -= sum(dropped) + len(dropped) * _OVERHEAD
         for first in [first for first in self.stripes if first < floor]:
             self._drop_repair(self.stripes.pop(first))
         self._floor = floor

@@ -31,7 +31,7 @@ MAX_PACKETS = 256
 SYMBOLS = 8
 """The length of a repair block is a multiple of this."""
 
-_KEY = struct.Struct("<Q")
+_AFTER_KEY = HEADER_SIZE - KEY_OFFSET - 8
 
 
 def stripe_code(k: int, m: int) -> Code:
@@ -65,19 +65,19 @@ def first_piece(header: Header) -> int | None:
     """Return where a repair packet's stripe starts, or None if the header is not valid."""
     has_code = header.k >= 1 and header.m >= 1 and header.k + header.m <= MAX_PACKETS
     has_blocks = header.length >= PREFIX.size and header.length % SYMBOLS == 0
-    return header.seed << 32 | header.stripe if has_code and has_blocks else None
+    return (
+        header.seed << 32 | header.stripe
+        if has_code and has_blocks and header.seed < 1 << 31
+        else None
+    )
 
 
 def payloads(run: Run) -> Iterator[tuple[int, bytes]]:
     """Yield the key and the payload of each packet."""
-    data, size = run.data, run.header.size
-    for at in range(0, len(data), size):
-        yield _KEY.unpack_from(data, at + KEY_OFFSET)[0], bytes(data[at + HEADER_SIZE : at + size])
+    return struct.iter_unpack(f"<{KEY_OFFSET}xQ{_AFTER_KEY}x{run.header.length}s", run.data)
 
 
 def piece_in(block: bytes) -> bytes | None:
-    """Return the piece that a payload or a rebuilt block starts with, if it has room for it."""
-    if len(block) < PREFIX.size:
-        return None
-    size = PREFIX.size + PREFIX.unpack_from(block)[1]
+    """Return the piece that a rebuilt block starts with, if it has room for it."""
+    size = PREFIX.size + int.from_bytes(block[8:10], "little")
     return block[:size] if size <= len(block) else None

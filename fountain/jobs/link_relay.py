@@ -42,6 +42,7 @@ def relay_links(
     context: Context,
     stop: threading.Event | None = None,
     on_listening: Callable[[str | None], object] = lambda address: None,
+    stats: Stats | None = None,
 ) -> None:
     """Relay until `stop` is set, a pipe ends, or nothing has come for `options.timeout`."""
     optional(number, options.rate, "rate", 1, MAX_RATE)
@@ -55,9 +56,9 @@ def relay_links(
     interfaces = {options.interface, options.output_interface}
     if len(interfaces) < 2 or None in interfaces:  # it is not between two networks
         refuse_loop(origin, target)
-    key = load_key(options.key)
+    key, stats = load_key(options.key), stats or Stats()
     follows_rate = options.rate is None and isinstance(target, Address)
-    with closing(open_packet_input(origin, options.interface, key, context)) as packets:
+    with closing(open_packet_input(origin, options.interface, key, stats, context)) as packets:
         output = open_output(target, options.output_interface, options.ttl, context.warn)
         rate = DEFAULT_RATE if follows_rate else options.rate
         with Transmitter(output, rate, key, Stats()) as transmitter:

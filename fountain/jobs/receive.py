@@ -22,7 +22,7 @@ from fountain.links.ledger import Ledger
 from fountain.links.listener import Handler, listen
 from fountain.links.outputs import UdpOutput
 from fountain.links.receive_options import ReceiveOptions
-from fountain.links.reports import Received
+from fountain.links.reports import Received, Stats
 from fountain.messages import Option
 from fountain.storage.drafts import writing
 from fountain.storage.pipes import Pipe
@@ -129,7 +129,9 @@ def receive(
     purpose = link and ["heard feeds" if live else "heard files", link]
     handler: Handler
     with ExitStack() as stack:
-        source = stack.enter_context(closing(open_packet_input(origin, interface, secret, context)))
+        source = stack.enter_context(
+            closing(open_packet_input(origin, interface, secret, Stats(), context))
+        )
         ledger = stack.enter_context(closing(Ledger(purpose, context, sync=False)))
         if live:
             out = _live_output(output, origin, context)

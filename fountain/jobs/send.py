@@ -185,7 +185,7 @@ def _check(
         can_be_read_again = isinstance(origin, str)
         if isinstance(origin, str) and not is_url(origin):
             with reading(origin):
-                mode = os.stat(origin).st_mode
+                mode = system.status(origin).st_mode
             can_be_read_again = stat.S_ISREG(mode) or stat.S_ISDIR(mode)
         if (options.endless or (options.repeat or 1) > 1) and not can_be_read_again:
             raise UsageError(

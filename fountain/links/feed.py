@@ -119,8 +119,10 @@ class Feed:
         delay = self.status.delay if self.status else _USUAL_WAIT
         cutoff = now - min(max(delay, _SHORTEST_WAIT), _LONGEST_WAIT)
         while not self.has_ended:
-            if piece := pieces.get(self.due):
-                self._take(piece)
+            if self.due in pieces:
+                self._take_whole_datagrams()
+                if piece := pieces.get(self.due):
+                    self._take(piece)
             elif marks and marks[0].finished <= self.due:
                 _, finished, position = marks.popleft()
                 if finished == self.due and position is not None and position > self._read:
@@ -160,6 +162,22 @@ class Feed:
         if offset > self.position:
             self.out.append(Gap(self.position, offset, LATE))
             self.position, self._is_after_skip = offset, False
+
+    def _take_whole_datagrams(self) -> None:
+        """Do what `_take` would for the usual pieces, which are out already, in a tight loop."""
+        if not self._as_they_come or self._is_after_skip or self._read != self.position:
+            return
+        pieces, due, position, hasher = self.decoder.pieces, self.due, self.position, self._hasher
+        while piece := pieces.get(due):
+            size = len(piece) - PREFIX.size
+            if PREFIX.unpack_from(piece) != (position, size, _WHOLE):
+                break
+            if hasher is not None:
+                hasher.update(piece[PREFIX.size :])
+            position += size
+            due += 1
+        self.taken += due - self.due
+        self.due, self.position, self._read = due, position, position
 
     def _take(self, piece: bytes) -> None:
         """Take the piece that is due."""

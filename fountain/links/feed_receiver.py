@@ -127,10 +127,10 @@ class FeedReceiver(Receiving):
             flags = LINES if feed.has_lines else LINES | STARTS | ENDS
             feed.packets = progress.packets
             feed.mark(now, record.stripe, record.offset)
-            feed.decoder.put(record.stripe, PREFIX.pack(record.offset, 0, flags) + data)
+            feed.decoder.put([(record.stripe, PREFIX.pack(record.offset, 0, flags) + data)])
             if record.file_digest is not None:
                 last = PREFIX.pack(record.end, 0, DIGEST) + record.file_digest
-                feed.decoder.put(record.stripe + 1, last)
+                feed.decoder.put([(record.stripe + 1, last)])
             self._old_format.skip_to(feed.set_id, feed.due)
 
     # Following
@@ -249,7 +249,10 @@ class FeedReceiver(Receiving):
         if not messages:
             return
         if isinstance(self._out, UdpOutput):
-            self._out.send(Datagrams.of(list(_datagrams(messages))), 0, 0)
+            datagrams = list(_datagrams(messages))
+            sendable = [one for one in datagrams if len(one) <= _LARGEST_DATAGRAM]
+            self._out.failures += len(datagrams) - len(sendable)
+            self._out.send(Datagrams.of(sendable), 0, 0)
             self._stats.send_failures = self._out.failures
             return
         data = b"".join([message for message, _ in messages])
@@ -328,10 +331,10 @@ class FeedReceiver(Receiving):
 
 
 def _datagrams(messages: list[tuple[bytes, int]]) -> Iterator[bytes]:
-    """Yield each message, or each line of one, in parts that a datagram can hold."""
+    """Yield each message, or each line of one. A very long line comes in parts."""
     for message, flags in messages:
         if not flags & LINES:
-            yield message[:_LARGEST_DATAGRAM]
+            yield message
             continue
         start = 0
         while start < len(message):

@@ -8,7 +8,6 @@ are gathered into a group and their packets interleaved, so that a burst takes f
 """
 
 import os
-import random
 import time
 from array import array
 from collections import Counter
@@ -16,8 +15,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import count, cycle
 
-from fountain.codes.base import RATELESS, Code
+from fountain.codes.base import Code
 from fountain.context import Context
+from fountain.engine.relay import first_new_index
 from fountain.engine.splitter import InputStripe, StripeSplitter
 from fountain.engine.stream_encoder import round_indices
 from fountain.engine.stripe_encoder import BlockBatch, encode_blocks
@@ -41,8 +41,6 @@ _QUEUED_AT_ONCE = 1 << 20
 _STATUS_SPREAD = 0.05
 _BETWEEN_TRIES = 2.0
 """The fewest seconds between the repeats of a file, so that one outage does not take them all."""
-_LATER_REPAIR = RATELESS // 8, RATELESS // 4
-"""Where the repair of a later try starts: past that of a first, and below that of relays."""
 _SHORTEST_ROUND = 0.02
 _HALF_ROUNDS_UP_TO = 1 << 30
 """Up to so many bytes, later rounds send half of k, so a receiver gets few packets that it cannot
@@ -143,7 +141,7 @@ class FileSender:
         names = Counter(file.name for file in files)
         known = Ranges()
         for file in files:
-            may_keep = file.version and names[file.name] == 1 and not self._options.endless
+            may_keep = file.version and names[file.name] == 1
             before = self._ledger.file(file.name) if may_keep else None
             if before is not None and before.version == self.record(file).version:
                 file.number, file.is_known = before.number, True
@@ -282,7 +280,8 @@ class FileSender:
             half = code.k // 2 + 2 if self._round_bytes <= _HALF_ROUNDS_UP_TO else None
             return [round_indices(code, self._round, half)]
         is_first_try = self._round == 0 and not file.is_known
-        first = code.k if is_first_try else random.SystemRandom().randrange(*_LATER_REPAIR)
+        # A later try starts at random: past the first try, and below the packets of relays.
+        first = code.k if is_first_try else first_new_index(None) // 4
         return [range(code.k), range(first, first + code.m)]
 
     def _account(self, record: Record, shape: Shape) -> Iterator[Sent]:

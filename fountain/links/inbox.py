@@ -34,6 +34,13 @@ class Delivery(NamedTuple):
     """What is missing there, if not all of a folder could be written."""
 
 
+class _Listing(NamedTuple):
+    """The highest version of the names in a folder: when it was listed, and given since."""
+
+    found: dict[str, int]
+    given: dict[str, int]
+
+
 class Inbox:
     """Gives checked sets their names. One thread at a time may use it.
 
@@ -45,8 +52,7 @@ class Inbox:
         self.folder = folder
         self._replace = replace
         self._context = context
-        self._last_versions: OrderedDict[str, int] = OrderedDict()
-        self._listings: OrderedDict[str, dict[str, int]] = OrderedDict()
+        self._listings: OrderedDict[str, _Listing] = OrderedDict()
         self._origins: OrderedDict[str, tuple[int | None, int, int]] = OrderedDict()
         """The sender, the id and the time of the set that last took the place of another."""
 
@@ -109,25 +115,32 @@ class Inbox:
 
     def _place(self, path: str, take: Callable[[str], Delivery | None]) -> Delivery:
         """Offer the name of the last version and then those after it, until one is taken."""
-        for number in count(self._last_version(path)):
-            if delivery := take(_version(path, number)):
-                if number or path in self._last_versions:
-                    _remember(self._last_versions, path, number)
+        parent, name = os.path.split(path)
+        for number in count(self._last_version(parent, name)):
+            is_last = not os.path.lexists(_version(path, number + 1))
+            if (is_last or not os.path.lexists(_version(path, number))) and (
+                delivery := take(_version(path, number))
+            ):
+                if number and parent in self._listings:
+                    self._listings[parent].given[name] = number
                 return delivery
         raise AssertionError("the names do not end")
 
-    def _last_version(self, path: str) -> int:
-        """Return the highest number that a name has in its folder, which is listed only once."""
-        number = self._last_versions.get(path)
-        if number is None and os.path.lexists(path):
-            parent, name = os.path.split(path)
-            if parent not in self._listings:
-                _remember(self._listings, parent, dict(sorted(_numbered_names(parent))))
-            number = self._listings[parent].pop(name, 0)
-        if number and not os.path.lexists(_version(path, number)):  # a consumer has taken it
-            parent, name = os.path.split(path)
-            return max((n for other, n in _numbered_names(parent) if other == name), default=0)
-        return number or 0
+    def _last_version(self, parent: str, name: str) -> int:
+        """Return the highest number that a name has. A folder is listed as seldom as can be."""
+        path, listing = os.path.join(parent, name), self._listings.get(parent)
+        if not (listing and name in listing.given) and not os.path.lexists(path):
+            return 0  # whatever looks like a version of it is another file
+        if listing and len(listing.given) < len(listing.found) + _REMEMBERED_NAMES:
+            number = listing.given.get(name) or listing.found.get(name, 0)
+            if os.path.lexists(_version(path, number)):  # or else a consumer has taken it
+                return number
+        found = dict(sorted(_numbered_names(parent)))
+        given = (
+            {other: found[other] for other in listing.given if other in found} if listing else {}
+        )
+        _remember(self._listings, parent, _Listing(found, given))
+        return found.get(name, 0)
 
     # Files and folders
 
@@ -135,7 +148,9 @@ class Inbox:
         draft, record = file.draft, file.record
         assert draft is not None and record is not None
         with draft.descriptor() as fd:
-            allowed = os.fstat(fd).st_mode  # what the umask left of the mode that it was made with
+            allowed = system.status(
+                fd
+            ).st_mode  # what the umask left of the mode that it was made with
         draft.finish(record.label.mode & allowed, record.label.mtime_ns)
 
         def commit(name: str, replace: bool) -> Delivery:
@@ -197,15 +212,15 @@ class Inbox:
 
 def _exchange(first: str, second: str) -> None:
     """Swap two names: at once where the system can, and elsewhere with a moment between."""
-    if not getattr(system, "exchange", lambda *_: False)(first, second):
+    if not system.exchange(first, second):
         aside = os.path.join(os.path.dirname(second), draft_name())
-        os.rename(second, aside)
+        system.rename_new(second, aside)
         try:
-            os.rename(first, second)
+            system.rename_new(first, second)
         except OSError:
-            os.rename(aside, second)
+            system.rename_new(aside, second)
             raise
-        os.rename(aside, first)
+        system.rename_new(aside, first)
 
 
 def _remove_tree(path: str) -> None:

@@ -204,10 +204,9 @@ def _intact(runs: list[Run]) -> list[Run]:
 
 
 def open_packet_input(
-    source: Address | Pipe, interface: str | None, key: Key | None, context: Context
+    source: Address | Pipe, interface: str | None, key: Key | None, stats: Stats, context: Context
 ) -> PacketInput:
     """Return the input for an address or a pipe."""
-    stats = Stats()
     if isinstance(source, Pipe):
         return PipeInput(source, key, stats, context)
     return UdpInput(DatagramInput(source, interface, stats, context), key, stats, context)

@@ -16,6 +16,7 @@ import xxhash
 
 from fountain.context import Context
 from fountain.errors import StorageError
+from fountain.storage import system
 from fountain.storage.state import state_folder
 from fountain.text import reason, show
 
@@ -77,7 +78,7 @@ class Ledger:
                     raise StorageError("another run is sending this folder there") from None
             except sqlite3.DatabaseError:
                 context.alert(f"{show(self._path)} is damaged, and is started afresh")
-                os.unlink(self._path)
+                system.remove(self._path)
                 return _connect(self._path, 0)
         raise AssertionError("the slots do not end")
 

@@ -1,6 +1,5 @@
 """What `send` and `receive` return. The fields are also the keys that `--json` prints."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ from fountain.errors import NotEnoughDataError
 from fountain.format.record import Record
 from fountain.format.shape import Shape
 from fountain.reports import SetInfo
+from fountain.text import as_text
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -96,7 +96,7 @@ def set_facts(
     digest = record.file_digest if record else None
     return {
         "id": f"{set_id:016x}",
-        "name": os.fsdecode(label.name) if label and label.name else None,
+        "name": as_text(label.name) if label and label.name else None,
         "size": record.end if record and digest else None,
         "xxh128": digest.hex() if digest else None,
         "code": shape.code.name if shape else None,

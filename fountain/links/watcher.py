@@ -24,9 +24,8 @@ from fountain.links.reports import Sent
 from fountain.links.transmitter import Transmitter
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
-from fountain.storage.in_use import is_open_for_writing
 from fountain.storage.inputs import Input, open_input
-from fountain.text import reason, show
+from fountain.text import as_text, reason, show
 
 if TYPE_CHECKING:
     from fountain.storage.exclusions import Selection
@@ -101,7 +100,7 @@ class Watcher:
         self._context = context
         now = time.monotonic()
         self._seen = {
-            os.fsdecode(file.name): _Seen(file.version[:_VERSION_SIZE], 0, now, file.is_sent)
+            as_text(file.name): _Seen(file.version[:_VERSION_SIZE], 0, now, file.is_sent)
             for file in ledger.files()
         }
         self._troubles: set[str] = set()
@@ -159,7 +158,7 @@ class Watcher:
         ]
         batch, size = [], 0
         for since, name in sorted(due):
-            is_busy = scanned - since < _ABANDONED and is_open_for_writing(self._path(name))
+            is_busy = scanned - since < _ABANDONED and system.is_open_for_writing(self._path(name))
             if not is_busy and self._is_unchanged(name):
                 batch.append(name)
                 size += self._seen[name].size
@@ -204,7 +203,7 @@ class Watcher:
         for name, seen in self._seen.items():
             if not seen.is_sent or now < seen.retry_at or stop.is_set():
                 continue
-            is_open = is_open_for_writing(self._path(name))
+            is_open = system.is_open_for_writing(self._path(name))
             if is_open or (is_open is None and now - seen.since < _ABANDONED):
                 continue
             try:
@@ -235,7 +234,7 @@ def remove_if_unchanged(path: str, version: bytes) -> None:
         if version_of(before) != version:
             return
         aside = os.path.join(os.path.dirname(path), f"sent-{os.urandom(8).hex()}")
-        os.rename(path, aside)
+        system.replace(path, aside)
         after = system.status(aside, follow=False)
         if all(getattr(before, fact) == getattr(after, fact) for fact in _KEPT_BY_RENAME):
             system.remove(aside)

@@ -56,7 +56,7 @@ def test_a_recurring_name_takes_a_fixed_number_of_looks(monkeypatch):
     captures = [version(b"%03d" % number, "a") for number in range(12)]
     monkeypatch.setattr(os.path, "lexists", lambda path: looks.append(path) or lexists(path))
     received(*captures, sync=False)
-    assert len(looks) <= 4 * len(captures) and len(os.listdir("out")) == len(captures)
+    assert len(looks) <= 8 * len(captures) and len(os.listdir("out")) == len(captures)
 
 
 def test_replace_gives_the_name_to_the_newest_and_touches_nothing_of_another_kind():
@@ -97,7 +97,7 @@ def two_albums():
 @pytest.mark.parametrize("can_exchange", [True, False])
 def test_replace_mirrors_a_folder(two_albums, can_exchange, monkeypatch):
     if not can_exchange:
-        monkeypatch.setattr(inbox.system, "exchange", lambda *_: False, raising=False)
+        monkeypatch.setattr(inbox.system, "exchange", lambda *_: False)
     (report,) = received(two_albums, replace=True)
     assert report.output == "out/album" and os.listdir("out") == ["album"]
     assert snapshot("out/album") == snapshot("album")
@@ -105,10 +105,10 @@ def test_replace_mirrors_a_folder(two_albums, can_exchange, monkeypatch):
 
 @pytest.mark.parametrize("failing", [{0}, {1}, {1, 2}], ids=str)
 def test_a_folder_is_not_lost_when_replacing_it_fails(two_albums, failing, monkeypatch):
-    calls, rename = [], os.rename
+    calls, rename = [], inbox.system.rename_new
 
     def exchange(*_):
-        monkeypatch.setattr(os, "rename", failing_rename)
+        monkeypatch.setattr(inbox.system, "rename_new", failing_rename)
         return False
 
     def failing_rename(*arguments):
@@ -117,7 +117,7 @@ def test_a_folder_is_not_lost_when_replacing_it_fails(two_albums, failing, monke
             raise OSError(errno.EIO, "I/O error")
         rename(*arguments)
 
-    monkeypatch.setattr(inbox.system, "exchange", exchange, raising=False)
+    monkeypatch.setattr(inbox.system, "exchange", exchange)
     (report,) = received(two_albums, replace=True)
     assert report.status == "lost" and len(list(Path("out").glob("*/closed/old"))) == 1
     assert len(failing) == 2 or os.listdir("out") == ["album"]

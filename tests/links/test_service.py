@@ -116,7 +116,7 @@ def test_a_file_is_neither_sent_nor_removed_while_it_is_open_for_writing(box, si
 
 
 def test_removal_waits_where_a_writer_cannot_be_seen(box, sink, monkeypatch):
-    monkeypatch.setattr(watcher, "is_open_for_writing", lambda path: None)
+    monkeypatch.setattr(watcher.system, "is_open_for_writing", lambda path: None)
     make_file("box/f", 10)
     with watching(sink, remove=True) as (_, _, outcomes):
         wait_until(lambda: outcomes)
@@ -134,7 +134,9 @@ def test_a_file_that_takes_the_name_of_a_sent_one_is_not_removed(moment, monkeyp
     if moment == "before":
         rename("new", "f")
     else:
-        monkeypatch.setattr(os, "rename", lambda *paths: (rename("new", "f"), rename(*paths)))
+        monkeypatch.setattr(
+            watcher.system, "replace", lambda *paths: (rename("new", "f"), rename(*paths))
+        )
     watcher.remove_if_unchanged("f", version)
     watcher.remove_if_unchanged("absent", version)
     assert snapshot() == {"f": sample(10, seed=1)}
@@ -223,8 +225,9 @@ def test_the_counters_of_both_ends_as_json_and_for_prometheus(box):
         )
 
 
-def test_sigusr1_prints_the_counters_and_stops_nothing():
-    with Listening("-o", "out", "-q") as receiver:
+@pytest.mark.parametrize("verb", ["receive", "recode"])
+def test_sigusr1_prints_the_counters_and_stops_nothing(verb, sink):
+    with Listening("-o", sink if verb == "recode" else "out", "-q", verb=verb) as receiver:
         receiver.process.send_signal(signal.SIGUSR1)
         assert json.loads(receiver.process.stdout.readline())["status"] == "stats"
         receiver.stop(code=0)
