@@ -280,10 +280,12 @@ def decoder(data):
 
 @target
 def live_receiver(data):
-    """A receiver of a live feed survives any datagrams."""
+    """A receiver of a live feed survives any datagrams, and with a key it takes none of them."""
     link = io.BytesIO(sealed(data))
     with named_errors():
         list(fountain.receive(link, _Sink(), live=True, max_memory=1 << 20, warn=lambda _: None))
+    link.seek(0)
+    assert not list(fountain.receive(link, _Sink(), live=True, key=CONTENT, warn=lambda _: None))
 
 
 @target

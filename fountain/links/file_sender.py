@@ -89,6 +89,8 @@ class FileSender:
         self._group: list[InputStripe] = []
         self._round = self._round_bytes = 0
         self._is_last_round = False
+        self._later_repair = 0
+        """Where a later try's repair starts in this round: at random, below that of relays."""
         self._scratch = Scratch()
         # One stripe is read and encoded while the one before it is sent from its buffers.
         self._queued_scratch = cycle([Scratch(), Scratch()])
@@ -160,6 +162,7 @@ class FileSender:
     def _begin_round(self) -> float:
         """Announce a round, and return the time."""
         self.status = self.status._replace(position=self.status.position + 1)
+        self._later_repair = first_new_index(None) // 4
         if self._options.endless:
             self._transmitter.put_status(self.status, spread=_SHORTEST_ROUND)
         elif self.status.again or self._round:  # receivers and relays take a set again on this
@@ -280,8 +283,7 @@ class FileSender:
             half = code.k // 2 + 2 if self._round_bytes <= _HALF_ROUNDS_UP_TO else None
             return [round_indices(code, self._round, half)]
         is_first_try = self._round == 0 and not file.is_known
-        # A later try starts at random: past the first try, and below the packets of relays.
-        first = code.k if is_first_try else first_new_index(None) // 4
+        first = code.k if is_first_try else self._later_repair
         return [range(code.k), range(first, first + code.m)]
 
     def _account(self, record: Record, shape: Shape) -> Iterator[Sent]:

@@ -169,3 +169,24 @@ def test_a_folder_is_sent_without_what_is_excluded():
         make_file(f"album/{name}", 10)
     shell("fountain send - album --exclude '*.tmp' --keep-going | fountain receive - -o first")
     assert sorted(snapshot("first")) == ["album/a.jpg", "album/c.jpg"]
+
+
+def test_keep_going_sends_the_rest_of_a_folder(monkeypatch):
+    os.mkdir("album")
+    for name in "a", "locked":
+        make_file(f"album/{name}", 100_000)
+    real_open = os.open
+
+    def refusing(name, *arguments, **options):
+        if os.fsdecode(name).endswith("locked"):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real_open(name, *arguments, **options)
+
+    monkeypatch.setattr(os, "open", refusing)
+    with pytest.raises(library.StorageError, match="keep_going"):
+        sent("album")
+    link = io.BytesIO()
+    (report,) = library.send(link, "album", keep_going=True, warn=lambda _: None)
+    received(link.getvalue())
+    assert (report.skipped, report.exit_code) == (["album/locked"], 1)
+    assert list(snapshot("out")) == ["album/a"]

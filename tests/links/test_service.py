@@ -202,6 +202,7 @@ def test_a_second_watcher_of_a_folder_is_refused(box, sink):
         assert "another run" in fountain("send", sink, "--watch", "box", code=4).err
 
 
+@pytest.mark.slow
 def test_the_counters_of_both_ends_as_json_and_for_prometheus(box):
     make_file("box/f", 300_000)
     options = ("--stats", "50ms", "--json", "--metrics")
