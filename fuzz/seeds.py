@@ -106,17 +106,15 @@ def _manifest_v1():
     return content[: checks.start] + content[checks.stop :]
 
 
-def _catalogs_and_manifest_v2(tree):
-    def catalogs():
-        packets = _single_packets(Path(f"{tree}.repair").read_bytes(), repair_packets.CATALOG)
-        return list(dict.fromkeys(one[packet.HEADER_SIZE + DIGEST :] for one in packets))
-
-    fountain.protect(tree, exclude=["*.tmp"], sync=False)
-    (catalog,) = catalogs()
-    manifest = _page(Path(f"{tree}.repair").read_bytes(), repair_packets.MANIFEST)
-    (tree / "new").write_bytes(CONTENT)
-    fountain.protect(tree, update=True, sync=False)
-    return [catalog, *catalogs()], struct.pack("<H", len(catalog)) + catalog + manifest
+def _catalogs_and_manifest_v2():
+    first, updated = (
+        (_FIXTURES / name / "tree.repair").read_bytes()
+        for name in ("repair-file-2", "repair-file-2-updated")
+    )
+    packets = _single_packets(updated, repair_packets.CATALOG_2)
+    catalogs = list(dict.fromkeys(one[packet.HEADER_SIZE + DIGEST :] for one in packets))
+    manifest = _page(first, repair_packets.MANIFEST_2)
+    return catalogs, struct.pack("<H", len(catalogs[0])) + catalogs[0] + manifest
 
 
 def _tree(folder):
@@ -162,7 +160,7 @@ def seeds():
         streams = list(_streams(file))
         tree = _tree(folder)
         stored_folder = _tar(tree, folder)
-        catalogs, manifest = _catalogs_and_manifest_v2(tree)
+        catalogs, manifest = _catalogs_and_manifest_v2()
     links, feeds = list(_links()), list(_feeds())
     last_chunks = [chunks[-1] for chunks in sets]
     whole = [b"".join(chunks[skipped:]) for chunks in sets for skipped in (0, 1)]

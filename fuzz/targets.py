@@ -25,7 +25,6 @@ from fountain.format.description import ChunkLayout, Description
 from fountain.format.inner import Checks
 from fountain.format.record import Label, Record
 from fountain.format.repair_file import version1, version2
-from fountain.format.repair_file.catalog import Catalog
 from fountain.format.shape import shape_of
 from fountain.format.status import Status
 from fountain.kernels.framing import packets as framing
@@ -132,9 +131,7 @@ def records(data):
 def catalogs(data):
     """The catalog of a repair file of version 2, which gets its digest."""
     with named_errors():
-        catalog = Catalog.read(xxhash.xxh3_128_digest(data) + data)
-        for state in catalog.states:
-            catalog.repair_parts(state)
+        version2.read_log(xxhash.xxh3_128_digest(data) + data).arrange(SET_ID)
 
 
 def _use_manifest(manifest):
@@ -155,11 +152,8 @@ def manifests_v1(data):
 
 
 @cache
-def _repair_parts(catalog):
-    with named_errors():
-        parsed = Catalog.read(xxhash.xxh3_128_digest(catalog) + catalog)
-        return parsed.repair_parts(parsed.states[0])
-    return {}
+def _catalog_v2(catalog):
+    return version2.read_log(xxhash.xxh3_128_digest(catalog) + catalog).catalog
 
 
 @target
@@ -167,10 +161,10 @@ def manifests_v2(data):
     """As for version 1. The input is the length of a catalog, that catalog, and the manifest."""
     if len(data) >= 2:
         end = 2 + struct.unpack_from("<H", data)[0]
-        if _repair_parts.cache_info().currsize > 1000:
-            _repair_parts.cache_clear()
+        if _catalog_v2.cache_info().currsize > 1000:
+            _catalog_v2.cache_clear()
         with named_errors():
-            _use_manifest(version2.read_manifest(data[end:], _repair_parts(data[2:end])))
+            _use_manifest(version2.read_manifest(data[end:], _catalog_v2(data[2:end])))
 
 
 def _check_member(member):

@@ -14,7 +14,8 @@ from support.command import ROOT, chunks, flip, fountain, shell, snapshot
 FIXTURES = ROOT / "fixtures"
 MAKE = runpy.run_path(str(FIXTURES / "make.py"))
 SETS = [name for name in MAKE["RECIPES"] if name.startswith("good/") and "repair-file" not in name]
-REPAIR_FILES = ["good/repair-file", "good/repair-file-2", "good/repair-file-2-updated"]
+ONLY_READ = ["good/repair-file-2", "good/repair-file-2-updated"]
+REPAIR_FILES = [*ONLY_READ, *(name for name in MAKE["RECIPES"] if "repair-file" in name)]
 REFUSALS = {
     "newer-version": (4, "format version 2"),
     "unknown-kind": (4, "kind 9"),
@@ -31,7 +32,7 @@ REFUSALS = {
 
 def test_every_fixture_has_a_recipe_and_an_expectation():
     present = {str(path.relative_to(FIXTURES)) for path in FIXTURES.glob("[gr]*/*")}
-    assert present == set(MAKE["RECIPES"])
+    assert present == {*MAKE["RECIPES"], *ONLY_READ}
     assert present == {*SETS, *REPAIR_FILES, *(f"refused/{name}" for name in REFUSALS)}
 
 
@@ -59,15 +60,15 @@ def test_the_repair_file_restores_its_tree(here):
     assert snapshot(tree) == before
 
 
-@pytest.mark.parametrize("name", REPAIR_FILES[1:])
-def test_a_repair_file_of_version_2_restores_each_of_its_states(here, name):
+@pytest.mark.parametrize("name", ["2", "2-updated", "3", "3-updated", "3-upgraded"])
+def test_a_repair_file_restores_each_of_its_states(here, name):
     tree = MAKE["linked_tree"](here)
     os.unlink(tree / "scratch.tmp")
     states = [snapshot(tree)]
-    if name.endswith("updated"):
+    if "-" in name:
         MAKE["change"](tree)
         states.insert(0, snapshot(tree))
-    shutil.copy(FIXTURES / name / "tree.repair", here)
+    shutil.copy(FIXTURES / f"good/repair-file-{name}/tree.repair", here)
     fountain("verify", "tree.repair", "--strict", "--deep")
     os.unlink(tree / "inner" / "small.txt")
     os.truncate(tree / "sample.bin", 18_000)
@@ -75,6 +76,41 @@ def test_a_repair_file_of_version_2_restores_each_of_its_states(here, name):
         fountain("decode", "tree.repair", "--ago", str(ago), "-o", f"state-{ago}")
         assert snapshot(f"state-{ago}") == state
         assert os.path.samefile(f"state-{ago}/sample.bin", f"state-{ago}/inner/same.bin")
+
+
+def test_a_repair_file_of_several_groups_mends_a_burst(here):
+    tree = MAKE["large_tree"](here)
+    before = snapshot(tree)
+    shutil.copy(FIXTURES / "good/repair-file-3-groups/tree.repair", here)
+    os.truncate(tree / "3.bin", 80_000)
+    fountain("decode", "tree.repair", "-o", "out")
+    assert snapshot("out") == before
+
+
+def test_version_2_is_healed_to_its_first_bytes(here):
+    MAKE["change"](MAKE["linked_tree"](here))
+    whole = (FIXTURES / "good/repair-file-2-updated/tree.repair").read_bytes()
+    Path("tree.repair").write_bytes(bytes(3000) + whole[3000:-300])
+    fountain("repair", "tree.repair")
+    assert Path("tree.repair").read_bytes() == whole
+
+
+def test_version_2_is_updated_in_place_with_its_history_and_without_reading_the_rest(here):
+    tree = MAKE["linked_tree"](here)
+    MAKE["change"](tree)
+    shutil.copy(FIXTURES / "good/repair-file-2-updated/tree.repair", here)
+    identity = os.stat("tree.repair")
+    (tree / "new").write_text("more")
+    times = os.stat(tree / "sample.bin")
+    flip(tree / "sample.bin", 5000)
+    os.utime(tree / "sample.bin", ns=(times.st_atime_ns, times.st_mtime_ns))
+    fountain("protect", "tree", "--update")
+    assert os.path.samestat(identity, os.stat("tree.repair"))
+    assert Path("tree.repair").read_bytes()[5] == 24
+    fountain("decode", "tree.repair", "--ago", "2", "-o", "first")
+    assert Path("first/inner/note.txt").read_bytes() == b"a neighbour in the block\n"
+    fountain("repair", "tree.repair")
+    assert (tree / "sample.bin").read_bytes() == MAKE["CONTENT"] * 4
 
 
 @pytest.mark.parametrize("name", REFUSALS)
@@ -88,4 +124,5 @@ def test_a_bad_set_is_refused_by_name(here, name):
 def test_every_kernel_makes_the_same_bytes(here, kernel):
     shell(f"'{sys.executable}' '{FIXTURES}/make.py' .", env={"FOUNTAIN_KERNEL": kernel})
     for kind in ("good", "refused"):
-        assert snapshot(kind) == snapshot(FIXTURES / kind)
+        frozen = snapshot(FIXTURES / kind).items()
+        assert snapshot(kind) == {p: data for p, data in frozen if "repair-file-2" not in p}

@@ -111,8 +111,9 @@ class Library:
                 BlockRuns(range(block, block + 1) for block in scattered),
                 BlockRuns(spans[path] for path in latest),
             ]
-            for segment in state.manifest.segments:
-                inside = (span for span in spans.values() if span.start in segment.blocks)
+            for tag, segment in state.manifest.segments.items():
+                own = state.manifest.extents.blocks_of(tag, [range(segment.coded_count)])
+                inside = (span for span in spans.values() if own.count(span))
                 harms.append(BlockRuns([max(inside, key=len)]))
             return min(state.assess(lost, Context(), assume_intact=True).margin for lost in harms)
 

@@ -35,3 +35,12 @@ def photos(here):
 def short_stripes(monkeypatch):
     """Many stripes in a small archive."""
     monkeypatch.setattr(archive_layout, "MAX_K", 4096)
+
+
+@pytest.fixture
+def small_groups(monkeypatch):
+    """At 10%, groups of about 3 MB: two stripes of the column code, from lanes of small slices."""
+    monkeypatch.setattr(archive_layout, "MAX_K", 800)
+    monkeypatch.setattr("fountain.trees.stored.stripe_passes._STRIPE_MEMORY", range(450_000, 0))
+    monkeypatch.setattr("fountain.trees.protecting.lanes._SLICE_BYTES", 0)
+    monkeypatch.setattr("fountain.trees.protecting.lanes._LEAST_SLICE", 8)

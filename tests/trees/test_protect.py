@@ -22,9 +22,9 @@ def test_it_writes_one_file_beside_the_tree_and_changes_nothing_else():
 
 
 def test_the_repair_file_is_within_eleven_percent():
-    Path("data").write_bytes(noise(12 << 20))
+    Path("data").write_bytes(noise(16 << 20))
     fountain("protect", "data", "-r", "10%")
-    assert 0.10 < os.path.getsize("data.repair") / (12 << 20) < 0.11
+    assert 0.10 < os.path.getsize("data.repair") / (16 << 20) < 0.11
 
 
 def test_a_set_id_makes_it_the_same_on_any_threads_and_in_any_place(short_stripes):
@@ -87,12 +87,13 @@ def test_free_space_is_checked_first(monkeypatch):
 
 @pytest.mark.parametrize("victim", ["big.bin", "notes/07.txt"])
 @pytest.mark.parametrize("change", [lambda path: rot(path, 50), os.unlink, os.utime])
-def test_it_fails_if_a_file_changes_between_the_readings(victim, change):
+def test_it_fails_if_a_file_changes_before_it_is_read(victim, change):
     make_tree("photos")
+    Path("photos/a").write_bytes(noise(2 << 20))
     pending = [f"photos/{victim}"]
 
     def meddle(done, total):
-        if 2 * done == total and pending:
+        if pending:
             change(pending.pop())
 
     with pytest.raises(InputChangedError, match=victim):

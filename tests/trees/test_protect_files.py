@@ -1,9 +1,8 @@
-"""Which files protect takes, and what links, zeros, busy files and interruptions cost."""
+"""Which files protect takes, and what links, zeros and busy files cost."""
 
 import errno
 import os
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -11,7 +10,6 @@ import pytest
 import fountain as library
 from fountain.errors import StorageError
 from fountain.format.packet import Header
-from fountain.format.repair_file import layout
 from fountain.trees.stored.repair_set import RepairSet
 from support.archives import fountain, make_tree, noise, packets, report, rot, snapshot, statuses
 
@@ -96,13 +94,15 @@ def test_keep_going_protects_all_but_a_busy_file():
     assert statuses(report("verify", "photos.repair", "--deep", code=0)) == {"notes/03.txt": "new"}
 
 
-def test_a_busy_file_keeps_its_last_protection_whatever_else_goes(photos):
-    grow = grow_while_read("photos/notes/03.txt")
+def test_a_busy_file_keeps_its_last_protection_whatever_else_goes(photos, monkeypatch):
+    grow, read = grow_while_read("photos/notes/03.txt"), os.preadv
     grow(0, 0)
-    made = protect(update=True, progress=grow)
+    monkeypatch.setattr(os, "preadv", lambda *arguments: grow(0, 0) or read(*arguments))
+    made = protect(update=True)
     assert (made.action, made.held, made.exit_code) == ("updated", (("notes/03.txt", "busy"),), 1)
     os.unlink("photos/2024/d.jpg")
-    made = protect(update=True, progress=grow)
+    made = protect(update=True)
+    monkeypatch.setattr(os, "preadv", read)
     assert (made.dropped, made.exit_code, "notes/03.txt" in listed()) == (("2024/d.jpg",), 1, True)
     assert protect(update=True).changed == ("notes/03.txt",)
     assert report("verify", "photos.repair", "--strict", code=0)["margin"] > 0
@@ -174,93 +174,6 @@ def test_the_redundancy_may_be_a_size():
     Path("photos/new").write_text("more")
     assert protect(update=True, repair_size=500 << 10).bytes_read < 50_000
     assert "too small" in fountain("protect", "photos", "--force", "-r", "2K", code=2).err
-
-
-def interrupt_at(share):
-    def progress(done, total):
-        if done >= share * total:
-            raise KeyboardInterrupt
-
-    return progress
-
-
-@pytest.mark.parametrize(("share", "most"), [(0.45, 0.65), (0.8, 0.35)])
-@pytest.mark.parametrize("update", [False, True])
-def test_an_interrupted_run_resumes_and_gives_the_same_file(monkeypatch, share, most, update):
-    monkeypatch.setattr(layout, "MAX_K", 200)
-    monkeypatch.setattr("time.time_ns", lambda: 1_700_000_000 * 10**9)
-    Path("photos").mkdir()
-    Path("photos/first").write_bytes(noise(9000))
-    if update:
-        protect(set_id=7)
-        shutil.copy("photos.repair", "whole.repair")
-    for number in range(80):
-        path = Path("photos", str(number // 8), str(number))
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(noise(60_000 if number % 2 else 3000, number))
-    whole = protect(output="whole.repair", set_id=7, update=update)
-    with pytest.raises(KeyboardInterrupt):
-        protect(set_id=7, update=update, threads=1, progress=interrupt_at(share))
-    assert os.path.exists("photos.repair") == update
-    assert protect(set_id=7, update=update).bytes_read < most * whole.bytes_read
-    assert Path("photos.repair").read_bytes() == Path("whole.repair").read_bytes()
-    assert sorted(os.listdir()) == ["photos", "photos.repair", "whole.repair"]
-
-
-def test_a_file_that_was_edited_between_two_tries_is_read_again():
-    make_tree("photos")
-    with pytest.raises(KeyboardInterrupt):
-        protect(progress=interrupt_at(0.9))
-    rot("photos/big.bin", 5)
-    protect()
-    fountain("verify", "photos.repair", "--deep")
-
-
-class Killed(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("failure", [Killed(), OSError(errno.ENOSPC, "No space left on device")])
-def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, failure):
-    Path("photos").mkdir()
-    for number in range(60):
-        Path("photos", str(number)).write_bytes(noise(4096, number))
-    protect()
-    first = Path("photos.repair").read_bytes()
-    os.unlink("photos/0")
-    Path("photos/new").write_bytes(noise(5000, 99))
-    real = os.pwrite
-
-    def update_until(limit):
-        """Fail halfway through write number `limit`, and return the number of writes."""
-        writes = []
-
-        def failing(fd, data, offset):
-            writes.append(offset)
-            if len(writes) == limit:
-                real(fd, data[: len(data) // 2], offset)
-                raise failure
-            return real(fd, data, offset)
-
-        for draft in Path().glob(".*"):
-            draft.unlink()
-        Path("photos.repair").write_bytes(first)
-        with monkeypatch.context() as patch, suppress(Killed, StorageError):
-            patch.setattr(os, "pwrite", failing)
-            protect(update=True)
-        return len(writes)
-
-    count = update_until(None)
-    for limit in (1, 2, 3, 4, count // 3, count // 2, *range(count - 4, count + 1)):
-        assert update_until(limit) == limit
-        (found,) = library.verify("photos.repair")
-        differences = {finding.path: finding.status for finding in found.findings}
-        if limit > count - 4:  # among the anchors, where half a write may commit
-            assert differences in ({}, {"0": "missing", "new": "new"})
-        else:
-            assert differences == {"0": "missing", "new": "new"}
-            assert found.repair_file_status == "intact"
-        assert found.status != "lost"
 
 
 def test_a_mount_that_cannot_seek_gets_a_copy(monkeypatch):

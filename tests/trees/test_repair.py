@@ -254,7 +254,7 @@ def test_the_repair_file_survives_damage_and_is_mended_to_the_byte(photos, harm,
 
 
 def test_without_its_list_a_repair_file_changes_nothing(photos):
-    os.truncate("photos.repair", 20_000)
+    os.truncate("photos.repair", 2000)
     assert "too damaged" in fountain("repair", "photos.repair", code=3).err
     assert snapshot("photos", kept=True) == photos
 

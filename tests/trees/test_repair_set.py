@@ -1,4 +1,4 @@
-"""Repair files of both versions: opening them cheaply, from pieces, and healing them."""
+"""Repair files of versions 1 and 3: opening them cheaply, from pieces, and healing them."""
 
 import os
 from pathlib import Path
@@ -14,7 +14,7 @@ from support.archives import BLOCK, fountain, make_tree, noise, packets, rot, ro
 from support.version1 import write_version1
 
 
-@pytest.fixture(params=[1, 2], ids="version {}".format)
+@pytest.fixture(params=[1, 3], ids="version {}".format)
 def whole(request):
     """The bytes of photos.repair, for a tree that it protects."""
     make_tree("photos")
@@ -61,7 +61,7 @@ def test_a_damaged_file_repairs_the_tree_and_is_healed_to_its_first_bytes(whole,
 
 
 def test_a_wrong_packet_of_a_page_is_found_and_healed(whole):
-    first = next(p for p in packets("photos.repair") if p.header.kind in (17, 21))
+    first = next(p for p in packets("photos.repair") if p.header.kind in (17, 26))
     with rotting("photos.repair") as data:
         data[first.offset : first.end] = first.header.pack(noise(first.header.length))
     fountain("verify", "photos.repair", code=1)

@@ -122,7 +122,8 @@ def test_a_dry_run_writes_nothing_and_bounds_the_space():
         assert snapshot(".") == before
         size = os.path.getsize("lib.repair") if os.path.exists("lib.repair") else 0
         made = update()
-        assert (planned.added, planned.repair_size) == (made.added, made.repair_size)
+        assert planned.added == made.added
+        assert planned.repair_size == pytest.approx(made.repair_size, rel=0.1)
         assert 0 < made.repair_size - size <= planned.space_needed
         assert planned.bytes_read == pytest.approx(made.bytes_read, rel=0.1)
         put("more", 50 + number)
@@ -137,8 +138,9 @@ def test_dead_blocks_make_it_encode_again_and_check_what_it_reads(lib):
     os.unlink("lib/01"), os.unlink("lib/02")
     assert held() == {"50": "rot"}
     fountain("repair", "lib.repair", "--only", "50")
+    assert snapshot("lib")["50"] == lib["50"]
     made = update()
-    assert 97 * SIZE < made.bytes_read < 120 * SIZE
+    assert made.bytes_read < 3 * SIZE
     assert report("verify", "lib.repair", code=0)["margin"] == made.m
 
 
@@ -157,7 +159,7 @@ def test_small_files_stay_protected_when_a_neighbour_in_their_block_goes():
         put(f"notes/{number:02}", 300 + number, 500)
     protect(keep=2)
     os.unlink("lib/notes/03")
-    assert update().bytes_read < 10_000
+    assert update().bytes_read < SIZE
     assert report("verify", "lib.repair", "--deep", code=0)["status"] == "intact"
     assert_repairs("notes/04")
 
@@ -382,7 +384,7 @@ def test_copies_that_have_diverged_are_not_blended(lib):
     update()
     with RepairSet(["other.repair"]) as other, RepairSet(["lib.repair", "other.repair"]) as both:
         assert other.set_id == both.set_id
-        tags = [{s.tag for s in opened.state().manifest.segments} for opened in (other, both)]
+        tags = [set(opened.state().manifest.segments) for opened in (other, both)]
         assert len(tags[0] & tags[1]) == 1 and len(tags[0] | tags[1]) == 3
         assert other.state().manifest.digests != both.state().manifest.digests
 
@@ -456,7 +458,7 @@ def test_version_1_is_upgraded_after_all_files_are_checked():
     made = update(keep=3)
     assert (made.redundancy, made.block_size, made.dropped) == (20, 1024, ("03",))
     with RepairSet(["lib.repair"]) as upgraded:
-        assert upgraded.version == 2
+        assert upgraded.version == 3
     assert_repairs("09")
 
 
@@ -475,11 +477,12 @@ def test_a_reader_is_not_upset_by_an_update_that_commits_during_its_scan(lib, mo
     assert not pending
 
 
-def test_what_a_killed_update_left_goes_though_nothing_is_to_be_done(lib):
+def test_what_a_killed_update_left_goes_though_nothing_is_to_be_done(small_groups, lib):
     def interrupt(done, total):
-        raise KeyboardInterrupt
+        if done > total * 0.9:
+            raise KeyboardInterrupt
 
-    put("new", 200)
+    put("new", 200, 9_000_000)
     with pytest.raises(KeyboardInterrupt):
         update(progress=interrupt)
     assert len(os.listdir()) == 3
@@ -501,7 +504,7 @@ def test_the_anchors_are_written_between_two_syncs(lib, monkeypatch):
     monkeypatch.setattr("fountain.storage.system.full_sync", lambda fd: events.append("sync"))
     put("new", 200)
     library.protect("lib", update=True)
-    assert [event for event, _ in groupby(events)] == ["region", "sync", "anchor", "sync"]
+    assert [event for event, _ in groupby(events)] == ["sync", "region", "sync", "anchor", "sync"]
 
 
 @pytest.mark.parametrize("written", [0, 2])

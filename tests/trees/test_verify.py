@@ -124,7 +124,7 @@ def test_info_needs_neither_the_data_nor_the_ends_of_the_repair_file():
     fountain("protect", "data", "--set-id", "abc")
     os.unlink("data")
     first = report("info", "data.repair", code=0)
-    assert (first["id"], first["size"], first["code"]) == ("0000000000000abc", len(data), "hybrid")
+    assert (first["id"], first["size"], first["code"]) == ("0000000000000abc", len(data), "column")
     assert first["xxh128"] == xxhash.xxh3_128_hexdigest(data)
     rot("data.repair", 10, os.path.getsize("data.repair") - 10)
     assert report("info", "data.repair", code=0) == first

@@ -1,11 +1,11 @@
-"""Reads and writes the fields that both versions of the repair file are made of."""
+"""Reads the fields that all versions of the repair file are made of."""
 
 from __future__ import annotations
 
 import struct
 import sys
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -27,6 +27,9 @@ class FieldReader:
         taken, self._rest = self._rest[:size], self._rest[size:]
         return taken
 
+    def rest(self) -> memoryview:
+        return self.take(len(self._rest))
+
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
         return layout.unpack(self.take(layout.size))
 
@@ -40,30 +43,10 @@ class FieldReader:
 
     def strings(self, count: int) -> list[bytes]:
         """Return the strings that end the data, each of which is followed by a zero byte."""
-        *strings, rest = bytes(self.take(len(self._rest))).split(b"\0", count)
+        *strings, rest = bytes(self.rest()).split(b"\0", count)
         if len(strings) != count or rest:
             raise ValueError("its names do not match its entries")
         return strings
-
-
-def pack_column(column: array[int]) -> bytes:
-    """Return the integers in little-endian order."""
-    if sys.byteorder == "big":
-        column = column[:]
-        column.byteswap()
-    return column.tobytes()
-
-
-def pack_strings(strings: Iterable[bytes]) -> bytearray:
-    text = bytearray()
-    for string in strings:
-        text += string
-        text.append(0)
-    return text
-
-
-def pack_tree_columns(tree: Tree) -> list[bytes]:
-    return [pack_column(column) for column in (tree.parents, tree.modes, tree.sizes, tree.times)]
 
 
 def read_tree_columns(reader: FieldReader, entries: int) -> Tree:
@@ -102,5 +85,5 @@ def parsing(what: str) -> Iterator[None]:
     """Turn a broken rule of the format into an error that names `what` broke it."""
     try:
         yield
-    except (ValueError, OverflowError) as error:
+    except (ValueError, OverflowError, struct.error) as error:
         raise UnsupportedFormatError(f"the repair file's {what} is not valid: {error}") from error

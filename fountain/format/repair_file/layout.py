@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from fountain.codes import registry
 from fountain.codes.base import Code
+from fountain.codes.column import spare_blocks
 from fountain.errors import LimitError, UnsupportedFormatError
 
 DEFAULT_BLOCK = 4096
@@ -24,9 +25,12 @@ PERCENT = 1000
 """Redundancy is a whole number of thousandths of a percent."""
 MAX_REDUNDANCY = 1000 * PERCENT
 
-_HYBRID_SPARE = 8
-_WHOLE_LOSS_SPARE = 24
-_SMALL_ARCHIVE = 16 << 30
+_MOST_REPAIRS = 4096
+"""In a stripe that is written. The time to solve one grows faster than its losses."""
+_WHOLE_LOSS_SPARE = 12
+_ROUND_BYTES = 2 << 20
+"""So many consecutive bytes reach every stripe of a group, so that a lost photo falls on all."""
+_LEAST_ROUNDS = 512
 
 
 class Piece(NamedTuple):
@@ -58,37 +62,31 @@ def place_after(end: int, size: int, block: int) -> tuple[int, int]:
     return start, start + size + padding
 
 
-class Placement:
-    """Where each file lies in a space of blocks.
+def starts_in_order(
+    sizes: Sequence[int], entries: Iterable[int], block: int, jumps: Mapping[int, int]
+) -> array[int]:
+    """Return each entry's address in versions 1 and 2, where files follow one another.
 
-    The `entries`, by default all that have a size, follow one another in `placement_order`.
     `jumps` gives the address of each file that does not follow the one before it.
     """
+    starts = array("Q", [0]) * len(sizes)
+    end = 0
+    for entry in placement_order(sizes, entries, block):
+        starts[entry], end = place_after(jumps.get(entry, end), sizes[entry], block)
+    return starts
+
+
+class Placement:
+    """Where each of some files lies in a space of blocks."""
 
     def __init__(
-        self,
-        sizes: Sequence[int],
-        block: int,
-        entries: Iterable[int] | None = None,
-        jumps: Mapping[int, int] | None = None,
+        self, sizes: Sequence[int], block: int, entries: Iterable[int], starts: array[int]
     ) -> None:
         self._sizes, self._block = sizes, block
-        if entries is None:
-            entries = (entry for entry, size in enumerate(sizes) if size)
-        self.order = placement_order(sizes, entries, block)
+        self.order = array("I", sorted(entries, key=starts.__getitem__))
         """The placed entries, by rising address."""
-        self.starts = array("Q", [0]) * len(sizes)
+        self.starts = starts
         """The byte address of each placed entry."""
-        end = highest = 0
-        for entry in self.order:
-            if jumps:
-                end = jumps.get(entry, end)
-            self.starts[entry], end = place_after(end, sizes[entry], block)
-            if end > highest:
-                highest = end
-        self.blocks = -(-highest // block)
-        if jumps:
-            self.order = array("I", sorted(self.order, key=self.starts.__getitem__))
 
     def span(self, entry: int) -> range:
         """Return the blocks that hold a file."""
@@ -128,29 +126,51 @@ class Layout(NamedTuple):
     def stripe_bytes(self) -> int:
         return (self.code.k + self.code.m) * self.block
 
-    def rounds_with(self, first: int, stop: int) -> range:
-        """Return the rounds that deal the blocks from `first` up to `stop`."""
-        dealt = self.run * self.stripes
-        return range(first // dealt, -(-stop // dealt)) if first < stop else range(0)
-
-    def runs(self, stripe: int, rounds: range | None = None) -> Iterator[tuple[int, int, int]]:
-        """Yield a stripe's run of each round, as (position in the stripe, first block, count).
-
-        Each round starts at another stripe, or damage with a regular period could all hit one.
-        """
+    def runs(self, stripe: int) -> Iterator[tuple[int, range]]:
+        """Yield a stripe's run of each round: its first slot, and the numbers of its blocks."""
         k = self.code.k
-        for turn in self.rounds_with(0, self.blocks) if rounds is None else rounds:
-            position = turn * self.run
-            count = min(self.run, k - position)
-            seat = (stripe + ((turn * 0x9E3779B9 & 0xFFFFFFFF) * self.stripes >> 32)) % self.stripes
-            yield position, position * self.stripes + seat * count, count
+        for turn, slot in enumerate(range(0, k, self.run)):
+            width = min(self.run, k - slot)
+            first = slot * self.stripes + (stripe + self._shift(turn)) % self.stripes * width
+            yield slot, range(first, first + width)
+
+    def deal(self, numbers: range) -> Iterator[tuple[int, int, range]]:
+        """Cut some blocks into runs, and yield each with its stripe and its first slot."""
+        number, k = numbers.start, self.code.k
+        while number < numbers.stop:
+            turn, within = divmod(number, self.run * self.stripes)
+            width = min(self.run, k - turn * self.run)
+            seat, skipped = divmod(within, width)
+            stop = min(numbers.stop, number + width - skipped)
+            stripe = (seat - self._shift(turn)) % self.stripes
+            yield stripe, turn * self.run + skipped, range(number, stop)
+            number = stop
+
+    def counts(self, runs: Iterable[range]) -> list[int]:
+        """Return how many of these blocks each stripe has."""
+        counts = [0] * self.stripes
+        in_a_round = self.run * self.stripes
+        in_each = 0
+        for run in runs:
+            head = run[: -run.start % in_a_round]
+            rounds = (len(run) - len(head)) // in_a_round
+            in_each += rounds * self.run
+            for rest in (head, run[len(head) + rounds * in_a_round :]):
+                for stripe, _, numbers in self.deal(rest):
+                    counts[stripe] += len(numbers)
+        return [count + in_each for count in counts]
+
+    def _shift(self, turn: int) -> int:
+        """Each round starts at another stripe, or damage with a regular period could hit one."""
+        return (turn * 0x9E3779B9 & 0xFFFFFFFF) * self.stripes >> 32
 
 
-def choose_code(k: int, m: int) -> Code:
-    """Return a code that survives the loss of any m packets, or else of nearly any m."""
+def choose_code(k: int, m: int, large: str, spare: int) -> Code:
+    """Return a code that survives any m losses, or else the `large` one with `spare` more."""
     name = registry.default_code(k, m, "repair file")
-    spare = 0 if registry.code_class(name).is_mds else _HYBRID_SPARE
-    return registry.from_options(name, k, m + spare)
+    if registry.code_class(name).is_mds:
+        return registry.from_options(name, k, m)
+    return registry.from_options(large, k, m + spare)
 
 
 def stored_code(number: int, k: int, m: int, seed: int, parameter: int, block: int) -> Code:
@@ -171,23 +191,20 @@ def share(count: int, redundancy: int) -> int:
     return -(-count * redundancy // (100 * PERCENT))
 
 
-def choose_layout(blocks: int, block: int, redundancy: int, *, is_raised: bool = False) -> Layout:
-    """Return equal stripes for so many blocks.
+def longest_stripe(block: int, redundancy: int) -> int:
+    """Return the most data blocks that a stripe is given."""
+    room = MAX_STRIPE // block - spare_blocks(_MOST_REPAIRS) - _WHOLE_LOSS_SPARE - 2
+    fitting = room * 100 * PERCENT // (100 * PERCENT + redundancy)
+    return min(MAX_K // 2, fitting, _MOST_REPAIRS * 100 * PERCENT // redundancy)
 
-    `is_raised` is for the segment of an update, which has more redundancy than was asked for.
-    """
-    # Short runs spread lost files more evenly. But a large archive comes from a hard disk and not
-    # from the cache, and then seeking is what takes the time.
-    rounds = 512 if blocks * block <= _SMALL_ARCHIVE else 128
-    longest = MAX_K // 8 if is_raised and redundancy >= 50 * PERCENT else MAX_K // 2
-    # Whatever must survive the loss of all its blocks gets enough spare ones to be sure of it.
-    extra = _WHOLE_LOSS_SPARE if is_raised and redundancy >= 100 * PERCENT else 0
-    room = MAX_STRIPE // block - _HYBRID_SPARE - 1
-    most = min(longest, room * 100 * PERCENT // (100 * PERCENT + redundancy))
-    stripes = -(-blocks // most)
+
+def choose_layout(blocks: int, block: int, redundancy: int) -> Layout:
+    """Return equal stripes for so many blocks, of which there is at least one."""
+    stripes = -(-blocks // longest_stripe(block, redundancy))
     k = -(-blocks // stripes)
-    run = k if stripes == 1 else -(-k // rounds)
-    code = choose_code(k, max(share(k, redundancy), 2))
-    if extra and not code.is_mds:
-        code = choose_code(k, min(k + extra, room - k))
-    return Layout(block, stripes, run, code)
+    run = max(1, min(_ROUND_BYTES // block // stripes, -(-k // _LEAST_ROUNDS)))
+    repairs = max(share(k, redundancy), 2)
+    # What is meant to survive the loss of all its blocks gets enough spare ones to be sure of it.
+    spare = spare_blocks(repairs) + _WHOLE_LOSS_SPARE * (repairs >= k)
+    code = choose_code(k, repairs, "column", spare)
+    return Layout(block, stripes, k if stripes == 1 else run, code)

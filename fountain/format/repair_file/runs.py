@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 from array import array
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
@@ -85,14 +85,6 @@ class BlockRuns:
             start = run.stop
         if start < blocks.stop:
             yield range(start, blocks.stop)
-
-    def bounds(self, blocks: range) -> range:
-        """Return the shortest range that holds all of `blocks` that are in the set."""
-        first = bisect_right(self._stops, blocks.start)
-        last = bisect_left(self._starts, blocks.stop) - 1
-        if first > last:
-            return range(0)
-        return range(max(self._starts[first], blocks.start), min(self._stops[last], blocks.stop))
 
     def numbers(self) -> list[int]:
         """Return each block's number, in rising order."""

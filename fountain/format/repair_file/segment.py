@@ -1,111 +1,118 @@
-"""A segment: the blocks that one encoding protected, and how they are dealt to its stripes."""
+"""Segments, which are what encoding produces, and the extents that map a state onto them."""
 
 from __future__ import annotations
 
 from array import array
-from bisect import bisect_right
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from fountain.format.repair_file.layout import Layout
 from fountain.format.repair_file.runs import BlockRuns
 
+HOLE = (1 << 64) - 1
+"""The coded number of blocks of zeros, which are in no segment."""
 
-class StripeRun(NamedTuple):
-    """Consecutive blocks that lie in consecutive data slots of a stripe."""
 
-    slot: int
-    coded: int
-    """The number of the first among the segment's coded blocks."""
+class Segment(NamedTuple):
+    """Blocks that were encoded together: its *coded* blocks, which are numbered from 0."""
+
+    tag: int
+    """The id in the headers of its packets."""
+    layout: Layout
+    coded_count: int
+    generation: int
+    """An id that it shares with the segments over which the same files were spread."""
+
+
+class Extent(NamedTuple):
+    """Consecutive blocks of a state that are consecutive coded blocks of a segment, or a hole."""
+
     blocks: range
-    """Their numbers in the state's space of blocks."""
+    tag: int
+    coded: int
 
     @property
-    def slots(self) -> range:
-        return range(self.slot, self.slot + len(self.blocks))
-
-    def blocks_at(self, slots: range) -> range:
-        """Return the blocks in some of its slots."""
-        return self.blocks[slots.start - self.slot : slots.stop - self.slot]
+    def numbers(self) -> range:
+        """The coded numbers of the blocks."""
+        return range(self.coded, self.coded + len(self.blocks))
 
 
-class Segment:
-    """A range of a state's blocks. Those that are not holes are its *coded* blocks.
+class Extents:
+    """All of a state's blocks, in order, as extents. They are kept in columns to be small."""
 
-    Only coded blocks have checks and are dealt to stripes. `holes` and `dead` hold block numbers
-    of the state, like `blocks`.
-    """
+    def __init__(self) -> None:
+        self._starts = array("Q", [0])
+        self._tags = array("I")
+        self._coded = array("Q")
+        self._by_segment: dict[int, array[int]] | None = None
 
-    def __init__(
-        self, tag: int, layout: Layout, blocks: range, holes: BlockRuns, dead: BlockRuns
-    ) -> None:
-        self.tag = tag
-        """The id in the headers of its packets."""
-        self.layout = layout
-        self.blocks = blocks
-        self.holes = holes
-        """Blocks of zeros."""
-        self.dead = dead
-        """Blocks with bytes of a file that the state no longer lists."""
-        # For each stretch between holes: its first block, and that block's coded number.
-        self._firsts = array("Q")
-        self._coded_firsts = array("Q", [0])
-        for stretch in holes.outside(blocks):
-            self._firsts.append(stretch.start)
-            self._coded_firsts.append(self._coded_firsts[-1] + len(stretch))
+    def __len__(self) -> int:
+        return len(self._tags)
 
     @property
-    def coded_count(self) -> int:
-        return self._coded_firsts[-1]
+    def end(self) -> int:
+        """The number of blocks."""
+        return self._starts[-1]
 
-    def moved_to(self, first: int, dead: BlockRuns) -> Segment:
-        """Return the segment as a later state has it: from block `first`, with more dead blocks."""
-        by = first - self.blocks.start
-        all_dead = BlockRuns.merged([self.dead.shifted(by), dead.shifted(by, self.blocks)])
-        blocks = range(first, first + len(self.blocks))
-        holes = BlockRuns.merged([self.holes.shifted(by)])
-        return Segment(self.tag, self.layout, blocks, holes, all_dead)
+    def add(self, count: int, tag: int, coded: int) -> None:
+        """Add the next `count` blocks."""
+        starts = self._starts
+        self._by_segment = None
+        follows = self._tags and self._tags[-1] == tag and coded != HOLE
+        if follows and self._coded[-1] + starts[-1] - starts[-2] == coded:
+            starts[-1] += count
+        elif count:
+            starts.append(starts[-1] + count)
+            self._tags.append(tag)
+            self._coded.append(coded)
 
-    def coded_number(self, block: int) -> int:
-        """Return how many coded blocks come before a block. That is a coded one's number."""
-        stretch = bisect_right(self._firsts, block) - 1
-        if stretch < 0:
-            return 0
-        number = self._coded_firsts[stretch] + block - self._firsts[stretch]
-        return min(number, self._coded_firsts[stretch + 1])
+    def within(self, blocks: range) -> Iterator[Extent]:
+        """Yield the extents of some blocks."""
+        starts = self._starts
+        first, stop = blocks.start, min(blocks.stop, starts[-1])
+        at = bisect_right(starts, first) - 1
+        while first < stop:
+            coded, end = self._coded[at], min(stop, starts[at + 1])
+            if coded != HOLE:
+                coded += first - starts[at]
+            yield Extent(range(first, end), self._tags[at], coded)
+            first = end
+            at += 1
 
-    def coded_runs(self, coded: int, count: int) -> Iterator[tuple[int, range]]:
-        """Yield `count` coded blocks from number `coded`, in runs, each with its number."""
-        coded_firsts = self._coded_firsts
-        stop = min(coded + count, self.coded_count)
-        while coded < stop:
-            stretch = bisect_right(coded_firsts, coded) - 1
-            length = min(stop, coded_firsts[stretch + 1]) - coded
-            first = self._firsts[stretch] + coded - coded_firsts[stretch]
-            yield coded, range(first, first + length)
-            coded += length
+    def coded_among(self, blocks: Iterable[range]) -> dict[int, BlockRuns]:
+        """Return the coded numbers of some blocks, by the tags of the segments that have any."""
+        found = defaultdict(list)
+        for run in blocks:
+            for extent in self.within(run):
+                if extent.coded != HOLE:
+                    found[extent.tag].append(extent.numbers)
+        return {tag: BlockRuns(runs) for tag, runs in found.items()}
 
-    def stripe_runs(self, stripe: int, rounds: range | None = None) -> Iterator[StripeRun]:
-        """Yield the blocks of a stripe in rising order. Any slots after the last hold zeros."""
-        for slot, first_coded, count in self.layout.runs(stripe, rounds):
-            for coded, blocks in self.coded_runs(first_coded, count):
-                yield StripeRun(slot + coded - first_coded, coded, blocks)
+    def of_segment(self, tag: int, numbers: range) -> Iterator[Extent]:
+        """Yield the extents of some coded blocks of a segment, by rising coded number."""
+        members, starts, coded = self._members().get(tag, ()), self._starts, self._coded
+        after = bisect_left(members, numbers.start, key=coded.__getitem__)
+        for position in range(max(after - 1, 0), len(members)):
+            at = members[position]
+            if coded[at] >= numbers.stop:
+                return
+            first = max(coded[at], numbers.start)
+            blocks = range(starts[at], starts[at + 1])[first - coded[at] : numbers.stop - coded[at]]
+            if blocks:
+                yield Extent(blocks, tag, first)
 
-    def runs_among(self, stripe: int, blocks: BlockRuns) -> Iterator[StripeRun]:
-        """Yield those of `blocks` that are in a stripe, in rising order."""
-        bounds = blocks.bounds(self.blocks)
-        if not bounds:
-            return
-        first, stop = self.coded_number(bounds.start), self.coded_number(bounds.stop)
-        for run in self.stripe_runs(stripe, self.layout.rounds_with(first, stop)):
-            for part in blocks.within(run.blocks):
-                skipped = part.start - run.blocks.start
-                yield StripeRun(run.slot + skipped, run.coded + skipped, part)
+    def blocks_of(self, tag: int, numbers: Iterable[range]) -> BlockRuns:
+        """Return the blocks that are these coded blocks of a segment."""
+        return BlockRuns(extent.blocks for run in numbers for extent in self.of_segment(tag, run))
 
-    def slots_of(self, stripe: int, blocks: BlockRuns) -> BlockRuns:
-        """Return the slots of a stripe that hold any of `blocks`."""
-        return BlockRuns(run.slots for run in self.runs_among(stripe, blocks))
-
-    def most_in_a_stripe(self, blocks: BlockRuns) -> int:
-        """Return the largest number of `blocks` that any one stripe has."""
-        return max(self.slots_of(stripe, blocks).total for stripe in range(self.layout.stripes))
+    def _members(self) -> dict[int, array[int]]:
+        if self._by_segment is None:
+            members: dict[int, array[int]] = defaultdict(lambda: array("I"))
+            for at, (tag, coded) in enumerate(zip(self._tags, self._coded, strict=True)):
+                if coded != HOLE:
+                    members[tag].append(at)
+            key = self._coded.__getitem__
+            self._by_segment = {tag: array("I", sorted(m, key=key)) for tag, m in members.items()}
+        return self._by_segment

@@ -10,7 +10,7 @@ import os
 import stat
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from fountain.format.limits import MAX_NAME
 
@@ -85,6 +85,20 @@ class Tree:
         self.sizes.append(other.sizes[entry])
         self.times.append(other.times[entry])
         self.names.append(other.names[entry])
+
+    def without(self, files: Collection[int]) -> tuple[Tree, array[int]]:
+        """Return the tree without some files, by any name, and the entries that stay."""
+        tree, kept = Tree(), array("I")
+        numbers = array("I", [0]) * len(self)
+        for entry, parent in enumerate(self.parents):
+            first = self.hard_links.get(entry, entry)
+            if first not in files:
+                numbers[entry] = len(kept)
+                if first != entry:
+                    tree.hard_links[len(kept)] = numbers[first]
+                tree.add_copy(numbers[parent], self, entry)
+                kept.append(entry)
+        return tree, kept
 
     def kind(self, entry: int) -> int:
         return self.modes[entry] & _KIND_BITS

@@ -22,21 +22,22 @@ from fountain.format.repair_file.layout import (
     MAX_REDUNDANCY,
     MIN_BLOCK,
     Layout,
+    starts_in_order,
     stored_code,
 )
-from fountain.format.repair_file.manifest import CHECK, DIGEST, Manifest, Rules, Summary
+from fountain.format.repair_file.manifest import CHECK, DIGEST, Blocks, Manifest, Rules, Summary
 from fountain.format.repair_file.packets import (
     LIST,
     REPAIR,
     ROUNDS,
     SUMMARY,
     Arrangement,
+    Interleaved,
     Part,
-    Rounds,
     pages_of,
 )
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.segment import Segment
+from fountain.format.repair_file.segment import Extents, Segment
 from fountain.format.repair_file.tree import MAX_ENTRIES, is_plain_name
 
 MAX_BLOCKS = 12 << 20
@@ -107,15 +108,13 @@ def read_manifest(data: Buffer) -> Manifest:
         digests = bytes(reader.take(DIGEST * summary.entries))
         read_names(reader, tree, summary.name)
         layout = summary.layout
-        segment = Segment(0, layout, range(layout.blocks), BlockRuns(), BlockRuns())
+        extents = Extents()
+        extents.add(layout.blocks, 0, 0)
+        starts = starts_in_order(tree.sizes, tree.stored_files(), layout.block, {})
+        segments = [Segment(0, layout, layout.blocks, 0)]
+        blocks = Blocks(layout.block, starts, segments, extents, BlockRuns())
         manifest = Manifest(
-            tree,
-            digests,
-            [segment],
-            {},
-            flags=summary.flags,
-            redundancy=summary.redundancy,
-            rules=Rules(),
+            tree, digests, blocks, flags=summary.flags, redundancy=summary.redundancy, rules=Rules()
         )
         if manifest.summary != summary:
             raise ValueError("its counts do not add up")
@@ -143,8 +142,8 @@ def arrange(set_id: int, head: Head, list_part: Part) -> Arrangement:
     """Return the arrangement: a summary, the rounds, and the summary again."""
     payload = head.digest + pack_summary(head.summary)
     first, last = (Header(kind=SUMMARY, set_id=set_id, number=n).pack(payload) for n in (0, 1))
-    rounds = Rounds(0, [list_part, head.repair_part], {0: len(first), ROUNDS: len(last)})
-    return Arrangement(rounds.starts, {0: first, rounds.gap_offsets[ROUNDS]: last}, rounds.end)
+    rounds = Interleaved(0, [list_part, head.repair_part], {0: len(first), ROUNDS: len(last)})
+    return Arrangement(rounds.placed, {0: first, rounds.gap_offsets[ROUNDS]: last}, rounds.end)
 
 
 def pack_summary(summary: Summary) -> bytes:

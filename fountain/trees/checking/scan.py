@@ -192,7 +192,11 @@ class _Scan:
             return _CheckedPart(part, data, True, b"")
         number = len(blocks) // self._block
         found = block_checks(blocks, self._block) if count else manifest.zero_check * number
-        flags = differing(found, self._state.checks_of(self._first_block(part), number))
+        first = self._first_block(part)
+        if count == len(data) and not is_whole_file:  # where checks are lost, the digest decides
+            flags = self._state.known_to_differ(first, found)
+        else:
+            flags = differing(found, self._state.checks_of(first, number))
         return _CheckedPart(part, data, is_whole_file or 1 in flags, flags)
 
     def _read(self, part: _Part, data: memoryview) -> int:

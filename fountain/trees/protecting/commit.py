@@ -1,34 +1,43 @@
-"""Stores a new state: by appending a region to the repair file, or by writing the file anew.
+"""Stores a new state: in the repair file's free space, or in a new file that takes its name.
 
-Either way the earlier state stays whole until the new one is. Bytes that a reader may be using are
-never written over, except the anchors, so readers need no lock.
+Either way the earlier state stays whole until the new one is. Of the bytes that a committed state
+needs, only the anchors are written over, so readers need no lock.
 """
 
 from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from fountain.errors import OutputExistsError, StorageError
-from fountain.format.repair_file.catalog import Catalog, StateRecord
-from fountain.format.repair_file.packets import Part
+from fountain.format.packet import Buffer
+from fountain.format.repair_file.catalog import ANCHOR_SIZE, Catalog, Listed
+from fountain.format.repair_file.packets import (
+    CATALOG,
+    MANIFEST,
+    Arrangement,
+    Part,
+    Placed,
+    paged_part,
+    tag_of,
+)
+from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import Tree
 from fountain.messages import Option
 from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.text import amount, show
-from fountain.trees.protecting.work_files import DRAFT, WorkFile
-from fountain.trees.set_aside import keep_aside
+from fountain.trees.protecting.space import Space, first_size, lay_out
+from fountain.trees.protecting.work_files import DRAFT, Journal, WorkFile
 from fountain.trees.stored.opened_file import OpenedFile, inherit_access
-from fountain.trees.stored.packet_writer import PacketWriter
-from fountain.trees.stored.versions import Version2
+from fountain.trees.stored.packet_writer import PacketWriter, changed_meanwhile
 
-WriteParts = Callable[[PacketWriter], object]
-"""Writes the new parts, and raises if they must not be committed."""
-
+_LEAST_USED = 0.4
+"""A file of which less than this share is needed is written anew, which copies only that share."""
+_LEAST_HOLE = 1 << 20
 _COPY_BYTES = 1 << 20
 
 
@@ -55,119 +64,215 @@ class Destination(NamedTuple):
 
 
 class Storing(NamedTuple):
-    """How a state will be stored."""
+    """Where the parts of a new state will go."""
 
-    catalog: Catalog
-    copied: Sequence[Part]
-    """The parts that are taken over from the last file."""
-    appends: bool
+    is_in_place: bool
+    kept: Sequence[Listed]
+    """The parts of the last file that may be needed, where they will lie."""
+    new: Sequence[Placed]
+    reserved: Sequence[Placed]
+    """Room for the manifest and the catalog in a new file."""
+    anchors: Sequence[int]
     size: int
-    """The size of the repair file afterwards."""
+    """About the size of the repair file afterwards."""
     space: int
-    """The bytes that are written."""
+    """About the most free space that is taken."""
 
 
 def plan_storing(
     to: Destination,
-    states: Sequence[StateRecord],
-    new_parts: Sequence[Part],
-    keep: int,
-    repair_size: int,
-    keeps_old: bool,
+    kept: Sequence[Listed],
+    new: Sequence[Part],
+    lists: Sequence[Part],
+    changes: Sequence[Part],
 ) -> Storing:
-    """Choose between appending and rewriting. With `keeps_old`, the last file must not change."""
-    last = to.last.contents if to.last is not None else None
-    copied: list[Part] = []
-    if isinstance(last, Version2):
-        needed = {key for state in states for key in state.part_keys()}
-        copied = [part for key, part in last.catalog.parts.items() if key in needed]
-    catalog = Catalog.with_new_region(states, [], 0, [*copied, *new_parts], keep, repair_size)
-    size = catalog.regions[-1].rounds().end
-    rewriting = Storing(catalog, copied, False, size, size)
-    if not isinstance(last, Version2) or keeps_old or not _can_append(to):
-        return rewriting
-    start = last.arrangement.size
-    catalog = Catalog.with_new_region(
-        states, last.catalog.regions, start, new_parts, keep, repair_size
-    )
-    end = catalog.regions[-1].rounds().end
-    appending = Storing(catalog, [], True, end, end - start)
-    return rewriting if _is_worth_rewriting(to, rewriting, appending) else appending
+    """Choose between the last file and a new one, and find room for the `new` parts.
+
+    `lists` are parts large enough for a whole manifest and the catalog. In the last file, the two
+    would be about the parts `changes`.
+    """
+    parts = [*lists, *(item.placed.part for item in kept), *new]
+    size = first_size(sum(part.stored_size for part in parts))
+    if to.last is not None and (catalog := to.last.contents.catalog) and _can_write_in_place(to):
+        space = Space(_in_use(to.last))
+        placed = space.take(new)
+        space.take(changes)
+        end = max(space.end, catalog.size)
+        free = free_space(os.path.dirname(to.path))
+        if size >= _LEAST_USED * end or (free is not None and free < size):
+            taken = max(end - catalog.size, sum(part.stored_size for part in (*new, *changes)))
+            return Storing(True, kept, placed, (), catalog.anchors, end, taken)
+    anchors, placed = lay_out(parts)
+    first_new = len(lists) + len(kept)
+    moved = zip(kept, placed[len(lists) : first_new], strict=True)
+    kept = [item._replace(placed=there) for item, there in moved]
+    return Storing(False, kept, placed[first_new:], placed[: len(lists)], anchors, size, size)
 
 
-def _is_worth_rewriting(to: Destination, rewriting: Storing, appending: Storing) -> bool:
-    """Space that no state needs is given back once it is large, or when much is written anyway."""
-    unused = appending.size - rewriting.size
-    writes_much = 4 * appending.space > rewriting.size
-    is_large = 2 * unused > rewriting.size or (writes_much and 16 * unused > rewriting.size)
-    free = free_space(os.path.dirname(to.path))
-    return is_large and (free is None or free >= rewriting.space)
+def _in_use(last: OpenedFile) -> list[range]:
+    """Return the bytes that the last commit needs. An anchor of version 2 is about to grow."""
+    assert last.contents.catalog is not None
+    anchors = [range(at, at + ANCHOR_SIZE) for at in last.contents.catalog.anchors]
+    return [*last.contents.arrangement.used(), *anchors]
 
 
-def _can_append(to: Destination) -> bool:
-    last = to.last
-    assert last is not None
-    if to.is_staged or last.store.met_damage or to.set_id != last.store.set_id:
-        return False
-    if not last.has_its_size():
+def _can_write_in_place(to: Destination) -> bool:
+    assert to.last is not None
+    if to.is_staged or to.set_id != to.last.store.set_id or not to.last.can_be_written_in_place():
         return False
     with writing(to.path):
         status = os.lstat(to.path)
-    may_change_mode = os.geteuid() in (0, status.st_uid)
-    is_private_enough = _allowed_mode(to, status) == stat.S_IMODE(status.st_mode)
-    is_writable = os.access(to.path, os.W_OK)
-    return status.st_nlink == 1 and is_writable and (is_private_enough or may_change_mode)
+    may_change_mode = system.is_root() or system.user() == status.st_uid
+    return may_change_mode or _allowed_mode(to, status) == stat.S_IMODE(status.st_mode)
 
 
-def store(
-    to: Destination, storing: Storing, write_parts: WriteParts, keeps_old: bool
-) -> str | None:
-    """Write and commit the state. Returns the path of the last file, if that was to be kept."""
-    if storing.appends:
-        _append(to, storing, write_parts)
-        return None
-    return _rewrite(to, storing, write_parts, keeps_old)
+class Transaction:
+    """A repair file that is being given a new state. Nothing counts until `commit` returns."""
+
+    def __init__(self, to: Destination, storing: Storing, fd: int, path: str) -> None:
+        self.writer = PacketWriter(to.set_id, fd, to.path)
+        self.path = path
+        """The file that is written, which may be a draft."""
+        self.is_committing = False
+        self._to, self._storing, self._fd = to, storing, fd
+        used = [piece for placed in self._planned() for piece in placed.pieces()]
+        used += [range(at, at + ANCHOR_SIZE) for at in storing.anchors]
+        self._earlier = _in_use(to.last) if to.last and storing.is_in_place else []
+        self._space = Space([*used, *self._earlier])
+
+    def _planned(self) -> list[Placed]:
+        storing = self._storing
+        return [*(item.placed for item in storing.kept), *storing.new, *storing.reserved]
+
+    def write_manifest(self, tag: int, stored: Buffer, redundancy: int) -> Placed:
+        placed = self._room_for(MANIFEST, len(stored), redundancy).tagged(tag)
+        self.writer.write_pages(placed, stored)
+        return placed
+
+    def commit(self, catalog: Catalog, redundancy: int) -> None:
+        """Make this the file's catalog, once it is told where it and the anchors lie."""
+        to, storing, writer = self._to, self._storing, self.writer
+        pieces = [piece for item in catalog.parts.values() for piece in item.placed.pieces()]
+        end = max(piece.stop for piece in pieces)
+        anchors = [at for at in storing.anchors if at < end or not storing.is_in_place]
+        catalog = catalog._replace(anchors=anchors, offsets=(0, 0, 0, 0))
+        own = self._room_for(CATALOG, len(catalog.pack()), redundancy)
+        # What the last state needs is cut off only by the next update, as it counts until then.
+        ends = (piece.stop for piece in [*own.pieces(), *self._earlier])
+        size = max(end, anchors[-1] + ANCHOR_SIZE, *ends)
+        catalog = catalog._replace(offsets=own.offsets, size=size)
+        data = catalog.pack()
+        own = own.tagged(tag_of(data))
+        arrangement = catalog.arrange(to.set_id, own.part)
+        writer.write_pages(own, data)
+        if not storing.is_in_place:
+            self._copy_kept(catalog.parts)
+        with writing(to.path):
+            os.ftruncate(self._fd, size)
+            if storing.is_in_place:
+                _flush(to, self._fd)
+            elif to.last and (to.last.store.is_scanned or not to.last.has_its_size()):
+                to.last.copy_optional_packets(writer, size)
+            self.is_committing = True
+            writer.write_bytes(arrangement.uncoded)
+            _flush(to, self._fd)
+        self._give_back(arrangement)
+
+    def _room_for(self, kind: int, length: int, redundancy: int) -> Placed:
+        for placed in self._storing.reserved:
+            part = placed.part
+            if part.kind == kind and -(-length // part.page_room) == part.stripes:
+                return placed
+        return self._space.take([paged_part(kind, 0, length, redundancy)])[0]
+
+    def _copy_kept(self, needed: Collection[tuple[int, int]]) -> None:
+        for placed, _, _ in self._storing.kept:
+            assert self._to.last is not None
+            for stripe in range(placed.part.stripes if placed.part.key in needed else 0):
+                self.writer.copy_stripe(self._to.last.store, placed, stripe)
+
+    def _give_back(self, arrangement: Arrangement) -> None:
+        """Return to the file system the long stretches that this commit has freed."""
+        for freed in BlockRuns(self._earlier) - BlockRuns(arrangement.used()):
+            if len(freed) >= _LEAST_HOLE:
+                system.punch_hole(self._fd, freed.start, len(freed))
 
 
-def _append(to: Destination, storing: Storing, write_parts: WriteParts) -> None:
-    catalog = storing.catalog
-    start = catalog.regions[-1].offset
+@contextmanager
+def transaction(to: Destination, storing: Storing, journal: Journal) -> Iterator[Transaction]:
+    """Open the file to write. After an error it is as before, but for work that can be resumed."""
+    if storing.is_in_place:
+        with _in_place(to, storing, journal) as opened:
+            yield opened
+        return
+    draft = WorkFile(to.work_folder, to.path, DRAFT, 0o600 | to.readers)
+    try:
+        with writing(to.path):
+            _require_space(draft.path, storing.size - system.allocated(draft.fd), to.path)
+            _restrict_mode(to, draft.fd)
+            if storing.kept:  # the history may hold files that were more private
+                with suppress(OSError):
+                    system.set_mode(draft.fd, inherit_access(draft.fd, to.path) | 0o600)
+                _restrict_mode(to, draft.fd)
+        yield Transaction(to, storing, draft.fd, draft.path)
+        _require_last_unchanged(to)
+        with writing(to.path):
+            _publish(to, draft)
+    except Exception:
+        if not journal.is_worth_keeping:
+            draft.remove()
+        raise
+    finally:
+        draft.close()
+    if to.sync:
+        with writing(to.path):
+            system.sync_folder(os.path.dirname(to.path))
+
+
+@contextmanager
+def _in_place(to: Destination, storing: Storing, journal: Journal) -> Iterator[Transaction]:
+    assert to.last is not None
     _require_last_unchanged(to)
     with writing(to.path), open(to.path, "r+b", buffering=0) as file:
         fd = file.fileno()
-        status = os.fstat(fd)
-        _require_space(to.path, storing.size - status.st_size)
+        _require_space(to.path, min(storing.space, storing.size - system.allocated(fd)))
         _restrict_mode(to, fd)
-        writer = PacketWriter(catalog.arrange(to.set_id), to.set_id, fd, to.path, status.st_size)
-        try:
-            # The catalog goes first, so that whatever a kill leaves starts as a region does.
-            writer.write_bytes(catalog.catalog_packets(to.set_id))
-            write_parts(writer)
-            if status.st_size > storing.size:
-                os.ftruncate(fd, storing.size)
-            _flush(to, fd)
-        except Exception:
-            with suppress(OSError):
-                os.ftruncate(fd, start)
-                os.utime(fd, ns=(status.st_atime_ns, status.st_mtime_ns))  # for the next attempt
-            raise
-        writer.write_bytes(catalog.anchor_packets(to.set_id))
+        # Until every anchor of the last commit is on the medium, what it freed still counts.
+        _complete_anchors(to, fd)
         _flush(to, fd)
+        opened = Transaction(to, storing, fd, to.path)
+        opened.writer.watch_anchor(ANCHOR_SIZE)
+        try:
+            yield opened
+        except Exception:
+            if not (
+                opened.is_committing or journal.is_worth_keeping or opened.writer.is_overtaken()
+            ):
+                with suppress(OSError):
+                    os.ftruncate(fd, min(to.last.source.size, to.last.contents.arrangement.size))
+            to.last.note_own_write()
+            raise
 
 
 def complete_commit(to: Destination) -> None:
     """Rewrite the anchors that a run did not get to, because it was killed while it committed."""
-    assert to.last is not None and isinstance(to.last.contents, Version2)
-    contents, store = to.last.contents, to.last.store
-    anchors = contents.catalog.anchor_packets(to.set_id)
-    if all(store.read(offset, len(packet)) == packet for offset, packet in anchors.items()):
-        return
-    if to.last.has_its_size() and not to.is_staged:
+    assert to.last is not None
+    if _stale_anchors(to.last) and not to.is_staged and to.last.can_be_written_in_place():
         with writing(to.path), open(to.path, "r+b", buffering=0) as file:
-            PacketWriter(contents.arrangement, to.set_id, file.fileno(), to.path).write_bytes(
-                anchors
-            )
+            _complete_anchors(to, file.fileno())
             _flush(to, file.fileno())
+
+
+def _complete_anchors(to: Destination, fd: int) -> None:
+    assert to.last is not None
+    PacketWriter(to.set_id, fd, to.path).write_bytes(_stale_anchors(to.last))
+
+
+def _stale_anchors(last: OpenedFile) -> dict[int, bytes]:
+    contents = last.contents
+    offsets = () if contents.catalog is None or contents.lost_states else contents.catalog.anchors
+    anchors = ((at, contents.arrangement.uncoded[at]) for at in offsets)
+    return {at: packet for at, packet in anchors if last.store.read(at, len(packet)) != packet}
 
 
 def _flush(to: Destination, fd: int) -> None:
@@ -177,91 +282,33 @@ def _flush(to: Destination, fd: int) -> None:
     os.close(os.dup(fd))
 
 
-def _rewrite(
-    to: Destination, storing: Storing, write_parts: WriteParts, keeps_old: bool
-) -> str | None:
-    draft = WorkFile(to.work_folder, to.path, DRAFT, 0o600 | to.readers)
-    try:
-        with writing(to.path):
-            _fill_draft(to, storing, draft, write_parts)
-            _require_last_unchanged(to)
-            kept = _publish(to, draft, keeps_old)
-    except Exception:
-        draft.remove()
-        raise
-    finally:
-        draft.close()
-    if to.sync:
-        with writing(to.path):
-            system.sync_folder(os.path.dirname(to.path))
-    return kept
-
-
-def _fill_draft(
-    to: Destination, storing: Storing, draft: WorkFile, write_parts: WriteParts
-) -> None:
-    last, fd = to.last, draft.fd
-    earlier_size = os.fstat(fd).st_size
-    _require_space(draft.path, storing.size - os.fstat(fd).st_blocks * 512, to.path)
-    _restrict_mode(to, fd)
-    if last is not None and storing.copied:  # the history may hold files that were more private
-        with suppress(OSError):
-            os.fchmod(fd, inherit_access(fd, to.path) | 0o600)
-        _restrict_mode(to, fd)
-    arrangement = storing.catalog.arrange(to.set_id)
-    writer = PacketWriter(arrangement, to.set_id, fd, to.path, earlier_size)
-    write_parts(writer)
-    if earlier_size > storing.size:
-        os.ftruncate(fd, storing.size)
-    if last is not None:
-        for part in storing.copied:
-            writer.copy_part(last.store, part)
-        if last.store.is_scanned or not last.has_its_size():
-            last.copy_optional_packets(writer, storing.size)
-    writer.write_bytes(arrangement.uncoded)
-    _flush(to, fd)
-
-
-def _publish(to: Destination, draft: WorkFile, keeps_old: bool) -> str | None:
-    """Give the draft the repair file's name, after keeping aside a last file that must not go."""
+def _publish(to: Destination, draft: WorkFile) -> None:
+    """Give the draft the repair file's name."""
     if to.is_staged:
         with FileDraft(to.path, to.readers, sync=to.sync) as copy:
             for offset in range(0, os.fstat(draft.fd).st_size, _COPY_BYTES):
-                copy.write([os.pread(draft.fd, _COPY_BYTES, offset)])
+                copy.write([system.read_at(draft.fd, _COPY_BYTES, offset)])
             copy.finish()
-            kept, is_taken = _set_last_aside(to, keeps_old)
-            copy.commit(replace=is_taken)
+            copy.commit(replace=to.last.make_way() if to.last else to.replaces)
         draft.remove()
-        return kept
-    kept, is_taken = _set_last_aside(to, keeps_old)
+        return
+    is_taken = to.last.make_way() if to.last else to.replaces
     try:
-        (os.replace if is_taken else system.rename_new)(draft.path, to.path)
+        (system.replace if is_taken else system.rename_new)(draft.path, to.path)
     except FileExistsError:
         raise OutputExistsError(f"{show(to.path)} was made by another command meanwhile") from None
-    return kept
-
-
-def _set_last_aside(to: Destination, keeps_old: bool) -> tuple[str | None, bool]:
-    """Return where the last file is kept, if it must be, and whether its name is still taken."""
-    has_other_bytes = to.last is not None and to.last.extra_bytes() > 0
-    if not (keeps_old or has_other_bytes):
-        return None, to.replaces
-    name, is_taken = keep_aside(to.path, stay=True, word="old" if keeps_old else "damaged")
-    return os.path.join(os.path.dirname(to.path), name), is_taken
 
 
 def _require_last_unchanged(to: Destination) -> None:
     """Raise if another command has written the file, which can happen where there are no locks."""
-    if to.last is not None and to.last.source.changed():
-        raise StorageError(f"{show(to.path)} was changed by another command; run this one again")
+    if to.last is not None and to.last.changed():
+        raise changed_meanwhile(to.path)
 
 
 def free_space(folder: str) -> int | None:
     """Return the bytes that can be written in a folder, or None if its file system does not say."""
     with writing(folder or "."):
-        disk = os.statvfs(folder or ".")
-    blocks = disk.f_bfree if os.geteuid() == 0 else disk.f_bavail
-    return blocks * disk.f_frsize if disk.f_blocks else None
+        return system.free_space(folder or ".")
 
 
 def _require_space(path: str, size: int, name: str | None = None) -> None:
@@ -303,4 +350,4 @@ def _restrict_mode(to: Destination, fd: int) -> None:
     mode = _allowed_mode(to, status)
     if mode != stat.S_IMODE(status.st_mode):
         with suppress(OSError):  # a file system without modes
-            os.fchmod(fd, mode)
+            system.set_mode(fd, mode)

@@ -1,161 +1,227 @@
-"""Builds the manifest and the parts of the state that a run of `protect` is to write."""
+"""Builds the manifest of a new state from what was encoded and what stays."""
 
 from __future__ import annotations
 
-from array import array
 from bisect import bisect_right
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import xxhash
-
 from fountain.errors import UsageError
-from fountain.format.packet import HEADER_SIZE
-from fountain.format.repair_file.catalog import tag_of
-from fountain.format.repair_file.layout import MAX_REDUNDANCY, choose_layout
-from fountain.format.repair_file.manifest import CHECK, Manifest, Rules
-from fountain.format.repair_file.packets import CHECKS, MANIFEST, SEGMENT_REPAIR, Part, paged_part
-from fountain.format.repair_file.segment import Segment
-from fountain.format.repair_file.tree import Tree
+from fountain.format.repair_file import difference
+from fountain.format.repair_file.catalog import catalog_length
+from fountain.format.repair_file.layout import MAX_REDUNDANCY, Layout, choose_layout
+from fountain.format.repair_file.manifest import CHECK, DIGEST, Manifest
+from fountain.format.repair_file.packets import (
+    CATALOG,
+    CHECKS,
+    MANIFEST,
+    SEGMENT_REPAIR,
+    Part,
+    paged_part,
+)
+from fountain.format.repair_file.segment import HOLE
+from fountain.format.repair_file.tree import FILE, Tree, same_time
+from fountain.format.repair_file.version3 import EXTENT, Content, Settings, manifest_length
 from fountain.messages import Option
 from fountain.text import amount
-from fountain.trees.protecting.segment_plan import (
-    MERGED_FILES_COVER,
-    NEW_FILES_COVER,
-    ChecksOf,
-    SegmentFiles,
-    Split,
-    jumps_for,
-)
+from fountain.trees.protecting.lanes import group_count
+from fountain.trees.protecting.segment_plan import Encoding, Inheritance
+from fountain.trees.protecting.space import STRETCHES, first_size
+from fountain.trees.protecting.survey import Survey
 
-_ENTRY_BYTES = 39
-_FIXED_BYTES = 16 * HEADER_SIZE + 4096
-"""More than the anchors and the catalogs of a first state take."""
+__all__ = ["Settings"]
+
+_SLICE_BYTES = 2 << 20
+"""Fewer than an average slice has."""
 
 
-class Settings(NamedTuple):
-    """The options in force: those that were given, and otherwise those of the last state."""
+class Tagged(NamedTuple):
+    """An encoding that is done."""
 
-    block: int
-    redundancy: int
-    """In thousandths of a percent, or 0 if it is still to follow from `repair_size`."""
-    repair_size: int
-    keep: int
-    rules: Rules
-    flags: int
-    max_change: int | None = None
-    home: bytes = b""
+    encoding: Encoding
+    tags: Sequence[int]
+    """That of each group."""
 
 
-class NewSegment(NamedTuple):
-    segment: Segment
-    files: Sequence[int]
-    repair: Part
-    checks: Part
-
-
-class StateBuilder:
-    """Puts the segments of a state end to end: first those that stay, then the new ones."""
+class Contents:
+    """Says where the blocks of each file are encoded."""
 
     def __init__(
-        self, tree: Tree, digests: bytearray, settings: Settings, number: int, used: Collection[int]
+        self,
+        tree: Tree,
+        digests: bytearray,
+        block: int,
+        done: Sequence[Tagged],
+        surveys: Mapping[int, Survey],
+        inheritance: Inheritance | None,
+        left_out: Collection[int],
     ) -> None:
-        """`number` is the state's, and `used` has the tags that the repair file has already."""
-        self.new_segments: list[NewSegment] = []
-        self._tree = tree
-        self._digests = digests
-        self._settings = settings
-        self._number = number
-        self._used = set(used)
-        self._segments: list[Segment] = []
-        self._starts = array("Q", [0]) * len(tree)
+        """The blocks of the files that are `left_out` were encoded, and are dead."""
+        self._tree, self._digests, self._block = tree, digests, block
+        self._done, self._surveys, self._inheritance = done, surveys, inheritance
+        self._is_queued = bytearray(len(tree))
+        for (queue, _, _), _ in done:
+            for entry in queue.entries:
+                self._is_queued[entry] = 1
+        small = (entry for entry in left_out if tree.sizes[entry] < block)
+        self._dead = {self._small(entry)[:2] for entry in small}
 
-    def keep(self, split: Split, origins: Sequence[int], last: Manifest) -> None:
-        """Add the segments that stay."""
-        shifts = {}
-        for segment in split.kept:
-            shifts[segment.tag] = (self._end - segment.blocks.start) * last.block
-            self._segments.append(segment.moved_to(self._end, split.dead))
-        for entry in split.staying:
-            start = last.placement.starts[origins[entry]]
-            self._starts[entry] = start + shifts[last.segment_of(start // last.block).tag]
+    def of(self, entry: int) -> Content:
+        tree, inheritance = self._tree, self._inheritance
+        digest = bytes(self._digests[DIGEST * entry : DIGEST * (entry + 1)])
+        if not tree.sizes[entry] or entry in tree.hard_links:
+            return Content(digest)
+        if tree.sizes[entry] >= self._block:
+            return Content(digest, b"".join(EXTENT.pack(*extent) for extent in self._large(entry)))
+        tag, coded, offset = self._small(entry)
+        is_dead = (tag, coded) in self._dead
+        if inheritance is not None and not self._is_queued[entry]:
+            is_dead = inheritance.is_in_dead_block(entry)
+        return Content(digest, EXTENT.pack(tag, coded, offset), is_dead)
 
-    def encode(self, merged: Sequence[int], new: Sequence[int], checks_of: ChecksOf | None) -> None:
-        """Add a segment for each list that has files. A state without files gets an empty one."""
-        block = self._settings.block
-        covers = [(merged, MERGED_FILES_COVER), (new, NEW_FILES_COVER)]
-        if merged or new or self._segments:
-            covers = [(entries, cover) for entries, cover in covers if entries]
-        else:
-            del covers[1:]
-        layouts = [
-            (SegmentFiles(self._tree, entries, block, checks_of), c) for entries, c in covers
+    def _small(self, entry: int) -> tuple[int, int, int]:
+        for (queue, groups, _), tags in self._done if self._is_queued[entry] else ():
+            for at in queue.stretches_of(entry, is_small=True):
+                block, offset = divmod(queue.starts[at], self._block)
+                group, coded = next(groups.locate(range(block, block + 1)))
+                return tags[group], coded.start, offset
+        assert self._inheritance is not None
+        last = self._inheritance.last
+        block, offset = divmod(last.placement.starts[self._inheritance.sources[entry]], self._block)
+        _, tag, number = next(last.extents.within(range(block, block + 1)))
+        return tag, number, offset
+
+    def _large(self, entry: int) -> list[list[int]]:
+        extents: list[list[int]] = []
+        for tag, coded, count in self._in_order(entry):
+            if (
+                extents
+                and extents[-1][0] == tag
+                and extents[-1][1] + extents[-1][2] == coded != HOLE
+            ):
+                extents[-1][2] += count
+            else:
+                extents.append([tag, coded, count])
+        return extents
+
+    def _in_order(self, entry: int) -> Iterator[tuple[int, int, int]]:
+        block, end = self._block, 0
+        stretches = [
+            (
+                queue.offsets[at] // block,
+                number,
+                queue.starts[at] // block,
+                -(-queue.lengths[at] // block),
+            )
+            for number, ((queue, _, _), _) in enumerate(
+                self._done if self._is_queued[entry] else ()
+            )
+            for at in queue.stretches_of(entry, is_small=False)
         ]
-        tree_blocks = sum(files.coded_count for files, _ in layouts)
-        tree_blocks += sum(max(0, s.coded_count - s.dead.total) for s in self._segments)
-        if not self._settings.redundancy:
-            redundancy = redundancy_for(self._tree, tree_blocks, self._settings)
-            self._settings = self._settings._replace(redundancy=redundancy)
-        for files, cover in layouts:
-            self._add(files, tree_blocks, cover)
+        for first, number, start, count in sorted(stretches):
+            yield from self._not_encoded(entry, range(end, first))
+            encoding, tags = self._done[number]
+            for group, coded in encoding.groups.locate(range(start, start + count)):
+                yield tags[group], coded.start, len(coded)
+            end = first + count
+        yield from self._not_encoded(entry, range(end, -(-self._tree.sizes[entry] // block)))
 
-    def _add(self, files: SegmentFiles, tree_blocks: int, cover: int) -> None:
-        redundancy, block = self._settings.redundancy, self._settings.block
-        layout = files.layout(redundancy, tree_blocks, cover)
-        tag = self._unused_tag(files.digest(layout, self._digests))
-        segment = files.segment(layout, self._end, tag)
-        for entry in files.placement.order:
-            self._starts[entry] = segment.blocks.start * block + files.placement.starts[entry]
-        repair = Part(SEGMENT_REPAIR, layout.stripes, block, layout.code, tag)
-        checks = paged_part(CHECKS, tag, CHECK * segment.coded_count, redundancy)
-        self._segments.append(segment)
-        self.new_segments.append(NewSegment(segment, files.placement.order, repair, checks))
-
-    def manifest(self) -> Manifest:
-        settings = self._settings
-        return Manifest(
-            self._tree,
-            self._digests,
-            self._segments,
-            jumps_for(self._tree, self._starts, settings.block),
-            flags=settings.flags,
-            redundancy=settings.redundancy,
-            rules=settings.rules,
-            max_change=settings.max_change,
-            home=settings.home,
-        )
-
-    def manifest_part(self, data: bytes) -> Part:
-        """Return the part for the stored form of the manifest."""
-        tag = self._unused_tag(xxhash.xxh3_128_digest(data))
-        return paged_part(MANIFEST, tag, len(data), self._settings.redundancy)
-
-    @property
-    def _end(self) -> int:
-        return self._segments[-1].blocks.stop if self._segments else 0
-
-    def _unused_tag(self, digest: bytes) -> int:
-        """Return a tag that follows from the content, so that diverged copies never share one."""
-        tag = tag_of(xxhash.xxh3_128_digest(digest, seed=self._number))
-        while tag in self._used:
-            tag = (tag + 1) & 0xFFFF_FFFF
-        self._used.add(tag)
-        return tag
+    def _not_encoded(self, entry: int, blocks: range) -> Iterator[tuple[int, int, int]]:
+        """Yield the extents of some blocks of a file, which are holes or stay where they were."""
+        end = blocks.start
+        for run in (
+            self._surveys[entry].holes.outside(blocks)
+            if entry in self._surveys
+            else filter(None, [blocks])
+        ):
+            if run.start > end:
+                yield 0, HOLE, run.start - end
+            assert self._inheritance is not None
+            last = self._inheritance.last
+            span = last.placement.span(self._inheritance.sources[entry])
+            for kept, tag, coded in last.extents.within(span[run.start : run.stop]):
+                yield tag, coded, len(kept)
+            end = run.stop
+        if blocks.stop > end:
+            yield 0, HOLE, blocks.stop - end
 
 
-def estimated_size(tree: Tree, blocks: int, settings: Settings) -> int:
-    """Return about the size of a first repair file for so many coded blocks."""
-    return _size_at(
-        _manifest_bytes(tree, settings.rules), blocks, settings.block, settings.redundancy
+def stored_manifest(content: bytearray, chain: Mapping[int, bytes]) -> tuple[bytes, list[int]]:
+    """Return the stored form of a manifest, and the tags of the earlier ones that it needs.
+
+    `chain` has those that the last state needs, oldest first. The new difference takes the place
+    of any that are not twice as long, so chains stay short and each byte is rewritten seldom.
+    """
+    tags = list(chain)
+
+    def against(tags: list[int]) -> bytes:
+        if not tags:
+            return difference.pack_whole(content)
+        parent = difference.unpack(chain[tag] for tag in tags)
+        return difference.pack_difference(content, parent, tags[-1])
+
+    stored = against(tags)
+    length = len(stored)
+    while tags and (len(chain[tags[-1]]) <= 2 * length or len(tags) == difference.MAX_CHAIN):
+        length += len(chain[tags.pop()])
+    if len(tags) < len(chain):
+        stored = against(tags)
+    return stored, [] if difference.parent_of(stored) is None else tags
+
+
+def is_same_state(last: Manifest, tree: Tree, digests: bytearray, settings: Settings) -> bool:
+    """Return True if nothing differs but stamps, times of folders and links, or a precision."""
+    before = last.tree
+    columns = (
+        "names",
+        "parents",
+        "modes",
+        "owners",
+        "groups",
+        "targets",
+        "hard_links",
+        "mounts",
+        "held",
+    )
+    return (
+        (last.rules, last.summary.flags) == (settings.rules, settings.flags)
+        and (last.max_change, last.home) == (settings.max_change, settings.home)
+        and last.digests == digests
+        and all(getattr(before, column) == getattr(tree, column) for column in columns)
+        and all(same_time(before.times[entry], tree.times[entry]) for entry in before.of_kind(FILE))
     )
 
 
-def redundancy_for(tree: Tree, blocks: int, settings: Settings) -> int:
-    """Return the highest redundancy at which a first repair file fits `settings.repair_size`."""
-    manifest_bytes = _manifest_bytes(tree, settings.rules)
+def segment_parts(layout: Layout, coded_count: int, redundancy: int) -> list[Part]:
+    """Return the checks and the repair data of a segment, without their tag."""
+    repair = Part(SEGMENT_REPAIR, layout.stripes, layout.block, layout.code)
+    return [paged_part(CHECKS, 0, CHECK * coded_count, redundancy), repair]
+
+
+def longest_manifest(tree: Tree, segments: int, extents: int, settings: Settings) -> Part:
+    """Return a part that holds a whole manifest with up to so many segments and extents."""
+    length = difference.HEAD_SIZE + manifest_length(tree, segments, extents, settings)
+    return paged_part(MANIFEST, 0, length, settings.redundancy)
+
+
+def redundancy_for(tree: Tree, blocks: int, extents: int, settings: Settings, memory: int) -> int:
+    """Return the highest redundancy at which a first repair file fits `settings.repair_size`.
+
+    The files have so many coded blocks, in so many extents before they are cut into slices.
+    """
+    block = settings.block
 
     def size_at(redundancy: int) -> int:
-        return _size_at(manifest_bytes, blocks, settings.block, redundancy)
+        groups = group_count(blocks, block, redundancy, memory)
+        slices = blocks * block // _SLICE_BYTES + 2 * groups if groups > 1 else 0
+        each = max(1, -(-(blocks + slices) // groups))
+        parts = segment_parts(choose_layout(each, block, redundancy), each, redundancy)
+        manifest = longest_manifest(
+            tree, groups, extents + slices, settings._replace(redundancy=redundancy)
+        )
+        length = catalog_length(1, STRETCHES, [STRETCHES] * (2 * groups + 1))
+        lists = manifest.stored_size + paged_part(CATALOG, 0, length, redundancy).stored_size
+        return first_size(lists + groups * sum(part.stored_size for part in parts))
 
     redundancy = bisect_right(range(1, MAX_REDUNDANCY + 1), settings.repair_size, key=size_at)
     if not redundancy:
@@ -166,18 +232,3 @@ def redundancy_for(tree: Tree, blocks: int, settings: Settings) -> int:
             least=amount(size_at(1)),
         )
     return redundancy
-
-
-def _manifest_bytes(tree: Tree, rules: Rules) -> int:
-    strings = (tree.names, tree.targets.values(), rules.excludes, rules.only)
-    return _ENTRY_BYTES * len(tree) + sum(len(text) + 1 for texts in strings for text in texts)
-
-
-def _size_at(manifest_bytes: int, blocks: int, block: int, redundancy: int) -> int:
-    layout = choose_layout(max(1, blocks), block, redundancy)
-    parts = (
-        Part(SEGMENT_REPAIR, layout.stripes, block, layout.code),
-        paged_part(CHECKS, 0, CHECK * blocks, redundancy),
-        paged_part(MANIFEST, 0, manifest_bytes, redundancy),
-    )
-    return _FIXED_BYTES + sum(part.stored_size for part in parts)

@@ -16,7 +16,7 @@ from dataclasses import replace
 
 from fountain.context import Context
 from fountain.errors import InputChangedError, StorageError, UsageError
-from fountain.format.repair_file.layout import DEFAULT_BLOCK, PERCENT, Placement
+from fountain.format.repair_file.layout import DEFAULT_BLOCK, PERCENT
 from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Rules
 from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree
 from fountain.format.repair_file.version1 import usual_block
@@ -24,7 +24,7 @@ from fountain.messages import Message, Option
 from fountain.storage.exclusions import exclusion_patterns
 from fountain.storage.register import ArchiveRecord, enter_archive, records
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import amount, counted, moment, show
+from fountain.text import counted, moment, show
 from fountain.trees.checking.find_top import locate
 from fountain.trees.checking.holding import alert_unsettled
 from fountain.trees.checking.only import entry_at
@@ -33,10 +33,10 @@ from fountain.trees.checking.scrub_round import Round, log_key, recall
 from fountain.trees.disk.disk_tree import match_tree
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, cause_of
 from fountain.trees.disk.walk import Walk
-from fountain.trees.protecting.commit import Destination, free_space, readers_of
+from fountain.trees.protecting.commit import Destination, readers_of
 from fountain.trees.protecting.last_file import LastFile, open_last
 from fountain.trees.protecting.losses import beyond_restoring, warn_of_losses
-from fountain.trees.protecting.new_state import Settings, estimated_size
+from fountain.trees.protecting.new_state import Settings
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
     output_exists,
@@ -95,7 +95,7 @@ def protect_path(
         decider: FirstRun | Update
         if last is None:
             decider = FirstRun(top, walk, ByteCount())
-            _advise_first_run(top, walk.tree, settings, output, options, context)
+            _advise_first_run(top, walk.tree, context)
             if options.set_id is not None:
                 started = max(walk.tree.times)  # the file must depend on the tree alone
         else:
@@ -149,7 +149,10 @@ def _start_update(
             f" of {moment(made_ns)}; what has changed since then is taken as it is"
         )
     disk = match_tree(last.manifest.tree, walk.tree, walk.change_times, top, errors)
-    homes = pair(last.state, disk, made_ns or 0, recall(path, top), context)
+    known = recall(path, top)
+    if known.bad_shares:
+        last.state.damage()  # so that the update finds the segments that a scrub could not heal
+    homes = pair(last.state, disk, made_ns or 0, known, context)
     bytes_read = ByteCount()
     bytes_read.add(homes.bytes_read)
     return Update(last, homes, settings, options, bytes_read, context)
@@ -373,9 +376,7 @@ def _set_id(options: ProtectOptions, last: LastFile | None) -> int:
     return int.from_bytes(os.urandom(8), "little")
 
 
-def _advise_first_run(
-    top: str, tree: Tree, settings: Settings, output: str, options: ProtectOptions, context: Context
-) -> None:
+def _advise_first_run(top: str, tree: Tree, context: Context) -> None:
     is_par2 = (entry for entry, name in enumerate(tree.names) if name[-5:].lower() == b".par2")
     if (entry := next(is_par2, None)) is not None:
         context.alert(
@@ -384,29 +385,5 @@ def _advise_first_run(
                 " `par2 verify` on it first. If par2 then repairs any, protect again with {force}",
                 path=show(tree.path(top, entry)),
                 force=Option("force", True),
-            )
-        )
-    if not options.dry_run:
-        _warn_if_tight(tree, settings, output, context)
-
-
-def _warn_if_tight(tree: Tree, settings: Settings, output: str, context: Context) -> None:
-    """The exact size is known only after the first reading, which may take hours."""
-    size = settings.repair_size
-    free = free_space(os.path.dirname(output))
-    if free is None or free > 4 * (
-        size or sum(tree.sizes) * settings.redundancy // (100 * PERCENT)
-    ):
-        return
-    if not size:
-        blocks = Placement(tree.sizes, settings.block, tree.stored_files()).blocks
-        size = estimated_size(tree, blocks, settings)
-    if free < size:
-        context.warn(
-            Message(
-                "{path} needs {size} unless the files are largely zeros, and {free} is free",
-                path=show(output),
-                size=amount(size),
-                free=amount(free),
             )
         )

@@ -3,48 +3,61 @@
 from __future__ import annotations
 
 import os
-from array import array
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
-from typing import NamedTuple
-
-import xxhash
 
 from fountain.context import Context
 from fountain.errors import StorageError
-from fountain.format.repair_file.catalog import StateRecord
-from fountain.format.repair_file.layout import PERCENT
-from fountain.format.repair_file.manifest import CHECK, DIGEST, Manifest
-from fountain.format.repair_file.tree import ABSENT, FILE, same_time
-from fountain.format.repair_file.version2 import pack_manifest
+from fountain.format.repair_file.catalog import Catalog, Listed, StateRecord, catalog_length
+from fountain.format.repair_file.layout import PERCENT, Layout
+from fountain.format.repair_file.manifest import overall_layout
+from fountain.format.repair_file.packets import (
+    CATALOG,
+    CHECKS,
+    MANIFEST,
+    SEGMENT_REPAIR,
+    paged_part,
+    tag_of,
+)
+from fountain.format.repair_file.tree import ABSENT, FILE, Tree
+from fountain.format.repair_file.version3 import pack_manifest, read_manifest
 from fountain.text import show
-from fountain.trees.disk.input_files import BUSY, DIFFERS, FilesFailed, StateReader
-from fountain.trees.protecting.commit import Destination, complete_commit, plan_storing, store
-from fountain.trees.protecting.first_pass import FileChecks, read_files
+from fountain.trees.disk.input_files import FilesFailed, StateReader
+from fountain.trees.protecting.commit import (
+    Destination,
+    Storing,
+    Transaction,
+    complete_commit,
+    plan_storing,
+    transaction,
+)
+from fountain.trees.protecting.encoding import PlanEncoder, Workers, Written
+from fountain.trees.protecting.group_encoder import unused_tag
 from fountain.trees.protecting.last_file import LastFile
-from fountain.trees.protecting.new_state import NewSegment, Settings, StateBuilder
+from fountain.trees.protecting.new_state import (
+    Contents,
+    Settings,
+    is_same_state,
+    longest_manifest,
+    segment_parts,
+    stored_manifest,
+)
 from fountain.trees.protecting.protect_options import ProtectOptions
-from fountain.trees.protecting.protect_report import Protected
-from fountain.trees.protecting.second_pass import FilesDiffer, SegmentEncoder
-from fountain.trees.protecting.segment_plan import split_files
+from fountain.trees.protecting.protect_report import Protected, Skipped
+from fountain.trees.protecting.segment_plan import is_worn
 from fountain.trees.protecting.snapshot import Snapshot
+from fountain.trees.protecting.space import STRETCHES, piece_count
+from fountain.trees.protecting.state_plan import StatePlan
 from fountain.trees.protecting.work_files import Journal
-from fountain.trees.stored.packet_writer import PacketWriter
 from fountain.trees.stored.repair_set import RepairSet
+from fountain.trees.stored.versions import Version3
 
 _CHECKED_WHOLE = 1 << 20
 """An update that finds nothing to do reads a repair file of up to this size for damage."""
-_JOURNAL_ENTRY_BYTES = 64
-
-
-class Comparison(NamedTuple):
-    """What is known of each entry of a snapshot once the new and edited files are read."""
-
-    digests: bytearray
-    origins: Sequence[int]
-    checks: FileChecks
+_RECORD_BYTES = 128
+"""About what a changed entry adds to a manifest."""
+_SET_ID_KEY = b"the id of a set."
 
 
 @dataclass(frozen=True)
@@ -59,124 +72,95 @@ class Run:
     journal: Journal
     started_ns: int
     context: Context
-
-    @property
-    def reads_all(self) -> bool:
-        """True if no check of the last state can be used."""
-        last = self.last
-        return last is None or last.catalog is None or last.manifest.block != self.settings.block
+    workers: Workers | None = None
 
     @property
     def starts_afresh(self) -> bool:
         """True if no segment of the last state can be used."""
-        if self.last is None or self.reads_all:
+        if self.last is None or self.last.catalog is None:
             return True
-        return self.last.manifest.summary.redundancy != self.settings.redundancy
+        manifest, settings = self.last.manifest, self.settings
+        return (manifest.block, manifest.summary.redundancy) != (
+            settings.block,
+            settings.redundancy,
+        )
 
     @property
     def earlier_states(self) -> Sequence[StateRecord]:
-        return () if self.last is None or self.last.catalog is None else self.last.catalog.states
+        """The last file's states, from the newest that can be read."""
+        if self.last is None or self.last.catalog is None:
+            return ()
+        newest = self.last.repair_set.history[self.last.ago].number
+        return [state for state in self.last.catalog.states if state.number <= newest]
 
     def attempt(self, snapshot: Snapshot, dropped: int) -> Protected:
         """Record the snapshot, which drops so many files. Raises FilesFailed if some fail."""
-        comparison = self._compare(snapshot)
-        builder = self._plan(snapshot, comparison)
-        manifest = builder.manifest()
-        if not builder.new_segments and self._is_current(manifest):
-            result = self._leave_as_it_is(snapshot)
-        else:
-            result = self._store(snapshot, comparison, dropped, builder, manifest)
-        own_bytes = 0 if self.last is None else self.last.repair_set.bytes_read
+        last, dry_run = self.last, self.options.dry_run
+        state = None if last is None else last.state
+        plan = StatePlan(
+            snapshot, state, not self.starts_afresh, self.settings, self.journal, self.context
+        )
+        with closing(plan):
+            if last is not None or not dry_run:
+                plan.survey_files()
+            is_same = self._is_same(plan)
+            scratch = os.path.join(self.destination.work_folder, "held")
+            plan.plan_encodings(not is_same, None if dry_run else scratch)
+            if is_same and not plan.encodings:
+                result = self._leave_as_it_is(snapshot)
+            else:
+                result = self._resumed(plan)._store(plan, dropped)
+        own_bytes = 0 if last is None else last.repair_set.bytes_read
         return replace(result, bytes_read=result.bytes_read + snapshot.bytes_read.total + own_bytes)
 
-    def _compare(self, snapshot: Snapshot) -> Comparison:
-        tree, origins = snapshot.tree, snapshot.origins
-        digests = bytearray(DIGEST * len(tree))
-        unknown = array("I")
-        for entry in tree.stored_files():
-            if self.last is None or self.reads_all or origins[entry] == ABSENT:
-                unknown.append(entry)
-            else:
-                digest = self.last.manifest.digest(origins[entry])
-                digests[DIGEST * entry : DIGEST * (entry + 1)] = digest
-        if self._reads_nothing:
-            snapshot.bytes_read.add(sum(tree.sizes[entry] for entry in unknown))
-            del unknown[:]
-        block, keep_going = self.settings.block, self.options.keep_going
-        checks = read_files(
-            snapshot, unknown, block, digests, self.journal, self.context, keep_going
-        )
-        for entry in tree.of_kind(FILE):
-            first = tree.hard_links.get(entry, entry)
-            if not tree.sizes[entry]:
-                digests[DIGEST * entry : DIGEST * (entry + 1)] = xxhash.xxh3_128_digest(b"")
-            elif first != entry:
-                digest = bytes(digests[DIGEST * first : DIGEST * (first + 1)])
-                digests[DIGEST * entry : DIGEST * (entry + 1)] = digest
-        return Comparison(digests, origins, checks)
+    def _resumed(self, plan: StatePlan) -> Run:
+        """Return the run with the id that a killed one drew, whose groups are then of use."""
+        is_drawn = self.options.set_id is None and (self.last is None or self.last.catalog is None)
+        if not is_drawn or all(encoding.groups.count == 1 for encoding in plan.encodings):
+            return self
+        if (known := self.journal.get(_SET_ID_KEY)) is None:
+            self.journal.put(_SET_ID_KEY, b"%d" % self.destination.set_id)
+            return self
+        return replace(self, destination=self.destination._replace(set_id=int(known)))
 
-    @property
-    def _reads_nothing(self) -> bool:
-        """True for the dry run of a first state, which has nothing to compare with."""
-        return self.options.dry_run and self.last is None
-
-    def _checks_of(self, comparison: Comparison, entry: int, first: int, count: int) -> bytes:
-        """Return checks of a file's blocks: those just taken, or else the last state's."""
-        if entry in comparison.checks:
-            return comparison.checks.read(entry, first, count)
-        assert self.last is not None
-        start = self.last.manifest.placement.span(comparison.origins[entry]).start
-        return self.last.state.checks_of(start + first, count)
-
-    def _plan(self, snapshot: Snapshot, comparison: Comparison) -> StateBuilder:
-        tree, last = snapshot.tree, self.last
-        number = self.earlier_states[0].number + 1 if self.earlier_states else 1
-        regions = () if last is None or last.catalog is None else last.catalog.regions
-        used = [part.tag for region in regions for part in region.parts]
-        builder = StateBuilder(tree, comparison.digests, self.settings, number, used)
-        checks_of = None if self._reads_nothing else partial(self._checks_of, comparison)
-        if last is None or self.starts_afresh:
-            builder.encode(array("I", tree.stored_files()), (), checks_of)
-            return builder
-        split = split_files(tree, comparison.origins, last.manifest, tree.held, ())
-        builder.keep(split, comparison.origins, last.manifest)
-        builder.encode(split.merged, split.new, checks_of)
-        return builder
-
-    def _is_current(self, manifest: Manifest) -> bool:
-        last = self.last
+    def _is_same(self, plan: StatePlan) -> bool:
+        last, settings = self.last, self.settings
         if last is None or last.catalog is None or last.ago or self.starts_afresh:
             return False
         remembered = (
             last.repair_set.set_id,
-            last.catalog.keep or self.settings.keep,
+            last.catalog.keep or settings.keep,
             last.catalog.repair_size,
         )
-        wanted = (self.destination.set_id, self.settings.keep, self.settings.repair_size)
-        return remembered == wanted and is_same_state(last.manifest, manifest)
+        if remembered != (self.destination.set_id, settings.keep, settings.repair_size):
+            return False
+        return is_same_state(last.manifest, plan.tree, plan.complete_digests(), settings)
 
     def _leave_as_it_is(self, snapshot: Snapshot) -> Protected:
         """Add no state, but heal the file if it is known to be damaged."""
         assert self.last is not None
         file = self.last.repair_set.file
         is_suspect = (
-            file.store.met_damage or file.extra_bytes() or file.source.size <= _CHECKED_WHOLE
+            file.store.is_scanned or file.extra_bytes() or file.source.size <= _CHECKED_WHOLE
         )
         is_damaged = is_suspect and bool(self.last.state.damage())
         if is_damaged and not self.options.dry_run:
             self._heal(snapshot, self.last.repair_set)
         elif not self.options.dry_run:
             complete_commit(self.destination)
-        action = "updated" if is_damaged else "current"
-        result = self._report(
-            action, self.last.manifest, file.source.size, len(self.earlier_states)
+        layouts = [segment.layout for segment in self.last.manifest.segments.values()]
+        result = self._report(snapshot.tree, layouts, self.settings, len(self.earlier_states))
+        return replace(
+            result,
+            action="updated" if is_damaged else "current",
+            repair_size=file.source.size,
+            space_needed=file.source.size if is_damaged else 0,
         )
-        return replace(result, space_needed=file.source.size if is_damaged else 0)
 
     def _heal(self, snapshot: Snapshot, repair_set: RepairSet) -> None:
-        """Heal a repair file whose newest state has the entries of the snapshot."""
+        """Heal a repair file whose newest state has entries of the snapshot."""
         state = repair_set.state()
-        sources = range(len(snapshot.tree))
+        sources = state.manifest.tree.match(snapshot.tree)
         try:
             is_whole = not state.damage() or state.heal(
                 lambda: StateReader(state.manifest, sources, snapshot.reader()), self.context
@@ -187,103 +171,157 @@ class Run:
         if not is_whole:
             self.context.alert(f"{show(repair_set.path)} is damaged, and could not be healed whole")
 
-    def _store(
-        self,
-        snapshot: Snapshot,
-        comparison: Comparison,
-        dropped: int,
-        builder: StateBuilder,
-        manifest: Manifest,
-    ) -> Protected:
-        to, last, settings = self.destination, self.last, self.settings
-        data = pack_manifest(manifest)
-        manifest_part = builder.manifest_part(data)
-        record = StateRecord(
-            number=self.earlier_states[0].number + 1 if self.earlier_states else 1,
-            time=self.started_ns,
-            files=manifest.summary.files,
-            size=manifest.summary.size,
-            dropped=dropped,
-            manifest=manifest_part.tag,
-            segments=tuple(segment.tag for segment in manifest.segments),
-        )
-        states = [record, *self.earlier_states][: settings.keep]
-        segments = builder.new_segments
-        parts = [manifest_part, *(part for new in segments for part in (new.checks, new.repair))]
-        storing = plan_storing(to, states, parts, settings.keep, settings.repair_size, False)
-        result = self._report(
-            "updated" if to.replaces else "created", manifest, storing.size, len(states)
-        )
-        encoded = sum(new.segment.coded_count for new in segments)
-        journal_size = CHECK * sum(len(new.segment.blocks) for new in segments)
-        journal_size += _JOURNAL_ENTRY_BYTES * sum(len(new.files) for new in segments)
-        result = replace(result, space_needed=storing.space + max(journal_size, self.journal.size))
-
+    def _store(self, plan: StatePlan, dropped: int) -> Protected:
+        to, last = self.destination, self.last
+        earlier = self.earlier_states[: plan.settings.keep - 1]
+        layouts = [e.groups.layout(n) for e in plan.encodings for n in range(e.groups.count)]
+        layouts += [last.manifest.segments[tag].layout for tag in plan.kept] if last else []
+        storing = self._plan_storing(plan, earlier)
+        result = self._report(plan.tree, layouts, plan.settings, 1 + len(earlier))
+        result = replace(result, repair_size=storing.size, space_needed=storing.space)
         if self.options.dry_run:
-            unread = min(encoded * manifest.block, manifest.summary.size)
-            unread += sum(part.stored_size for part in storing.copied)
-            return replace(result, bytes_read=unread)
+            unread = sum(sum(encoding.queue.lengths) for encoding in plan.encodings)
+            copied = () if storing.is_in_place else storing.kept
+            return replace(
+                result, bytes_read=unread + sum(item.placed.part.stored_size for item in copied)
+            )
 
-        def write_parts(writer: PacketWriter) -> None:
-            writer.write_pages(manifest_part, len(data), lambda at, size: data[at : at + size])
-            self._encode(snapshot, comparison, manifest, segments, writer)
-
-        store(to, storing, write_parts, False)
-        if last is not None and last.catalog is not None and last.repair_set.file.store.met_damage:
+        used = {tag for _, tag in last.catalog.parts} if last and last.catalog else set()
+        with transaction(to, storing, self.journal) as opened:
+            encoder = PlanEncoder(plan, opened, used, self.journal, self.workers, self.context)
+            try:
+                written = encoder.write(storing.new, self.options.keep_going)
+                tree = self._commit(plan, opened, storing, written, earlier, dropped, used)
+            except StorageError:
+                self.journal.is_worth_keeping = encoder.has_progress
+                raise
+        if (
+            last
+            and last.catalog
+            and (
+                last.repair_set.file.store.met_damage
+                or last.repair_set.file.source.size < last.catalog.size
+            )
+        ):
             last.repair_set.close()
             with RepairSet([to.path]) as repair_set:
-                self._heal(snapshot, repair_set)
-        return replace(result, repair_size=os.path.getsize(to.path))
+                self._heal(plan.snapshot, repair_set)
+        skipped = [Skipped(plan.snapshot.label(e), why) for e, why in written.failures.items()]
+        result = self._report(tree, layouts, plan.settings, 1 + len(earlier))
+        return replace(
+            result,
+            repair_size=os.path.getsize(to.path),
+            space_needed=storing.space,
+            skipped=skipped,
+        )
 
-    def _encode(
-        self,
-        snapshot: Snapshot,
-        comparison: Comparison,
-        manifest: Manifest,
-        segments: Sequence[NewSegment],
-        writer: PacketWriter,
-    ) -> None:
-        done = snapshot.bytes_read.total
-        total = done + sum(new.segment.layout.blocks for new in segments) * manifest.block
-
-        def advance(count: int) -> None:
-            nonlocal done
-            done += count
-            self.context.progress(done, total)
-
-        checks_of = partial(self._checks_of, comparison)
-        encoded_files = [new.files for new in segments]
-        if segments:
-            self.journal.open()
-        try:
-            for new in segments:
-                encoder = SegmentEncoder(snapshot, manifest, new.segment, checks_of, self.journal)
-                encoder.write(writer, new.repair, new.checks, advance, self.context)
-        except FilesFailed as failure:
-            # Finding the other busy files now spares an attempt for each of them.
-            others = (
-                snapshot.changed_since(chain(*encoded_files)) if self.options.keep_going else {}
+    def _plan_storing(self, plan: StatePlan, earlier: Sequence[StateRecord]) -> Storing:
+        tree, settings, redundancy = plan.tree, plan.settings, plan.settings.redundancy
+        listed = self.last.catalog.parts if self.last and self.last.catalog else {}
+        staying = {(kind, tag) for tag in plan.kept for kind in (CHECKS, SEGMENT_REPAIR)}
+        kept = [item for key, item in listed.items() if key in staying or item.serves(earlier)]
+        new, extents = [], sum(len(survey.holes) for survey in plan.surveys.values())
+        for queue, groups, _ in plan.encodings:
+            extents += len(queue.entries) + (
+                len(groups.lanes) * groups.count if groups.count > 1 else 0
             )
-            raise FilesFailed(failure.causes | others) from failure
-        except FilesDiffer as differing:
-            known = comparison.origins
-            causes = {e: BUSY if known[e] == ABSENT else DIFFERS for e in sorted(differing.entries)}
-            raise FilesFailed(causes | snapshot.changed_since(causes)) from None
-        snapshot.require_unchanged(chain(*encoded_files))
+            for group in range(groups.count):
+                new += segment_parts(groups.layout(group), groups.size(group), redundancy)
+        changes = paged_part(MANIFEST, 0, _RECORD_BYTES * (extents + 4), redundancy)
+        if plan.inheritance is not None:
+            extents += len(plan.inheritance.heirs) + len(plan.inheritance.last.extents)
+        manifest = longest_manifest(tree, len(plan.kept) + len(new) // 2, extents, settings)
+        pieces = map(piece_count, [manifest, *new, *(item.placed.part for item in kept)])
+        length = catalog_length(1 + len(earlier), STRETCHES, list(pieces))
+        catalog = paged_part(CATALOG, 0, length, redundancy)
+        changes = min(changes, manifest, key=lambda part: part.stored_size)
+        return plan_storing(self.destination, kept, new, [manifest, catalog], [changes, catalog])
 
-    def _report(self, action: str, manifest: Manifest, repair_size: int, states: int) -> Protected:
-        summary = manifest.summary
-        block, stripes, _, code = summary.layout
+    def _commit(
+        self,
+        plan: StatePlan,
+        opened: Transaction,
+        storing: Storing,
+        written: Written,
+        earlier: Sequence[StateRecord],
+        dropped: int,
+        used: Collection[int],
+    ) -> Tree:
+        """Write the manifest and the catalog, and return the tree that they record.
+
+        New files that have failed are left out, which spares encoding all the others again, unless
+        their blocks wear a segment. Otherwise it raises FilesFailed.
+        """
+        last, settings, failures, snapshot = (
+            self.last,
+            plan.settings,
+            written.failures,
+            plan.snapshot,
+        )
+        if any(e == 0 or snapshot.origins[e] != ABSENT or e in snapshot.bases for e in failures):
+            raise FilesFailed(failures)
+        tree, entries = (
+            plan.tree.without(failures) if failures else (plan.tree, range(len(plan.tree)))
+        )
+        contents = Contents(
+            plan.tree,
+            plan.complete_digests(),
+            settings.block,
+            written.done,
+            plan.surveys,
+            plan.inheritance,
+            failures,
+        )
+        segments = [last.manifest.segments[tag] for tag in plan.kept] if last else []
+        segments += written.segments
+        content = pack_manifest(tree, map(contents.of, entries), segments, settings)
+
+        number = last.repair_set.history[0].number + 1 if last and last.catalog else 1
+        stored, parents = stored_manifest(content, self._chain() if storing.is_in_place else {})
+        tag = unused_tag(tag_of(stored), range(1 << 32), used)
+        manifest = opened.write_manifest(tag, stored, settings.redundancy)
+        parts = {item.placed.part.key: item for item in storing.kept}
+        if storing.is_in_place and last and last.catalog:
+            parts |= {(MANIFEST, tag): last.catalog.parts[MANIFEST, tag] for tag in parents}
+        needed = [(kind, tag) for tag in plan.kept for kind in (CHECKS, SEGMENT_REPAIR)]
+        for key in [*needed, *((MANIFEST, tag) for tag in parents)]:
+            parts[key] = parts[key]._replace(last=number)
+        parts |= {new.part.key: Listed(new, number, number) for new in [manifest, *written.parts]}
+        files = sum(1 for _ in tree.of_kind(FILE))
+        record = StateRecord(
+            number, self.started_ns, files, sum(tree.sizes), dropped, MANIFEST, tag
+        )
+        catalog = Catalog([record, *earlier], parts, settings.keep, settings.repair_size, (), (), 0)
+
+        if failures:
+            recorded = read_manifest(content, catalog)
+            margins = recorded.margins(recorded.dead)
+            if any(is_worn(new.layout, margins[new.tag].spare) for new in written.segments):
+                raise FilesFailed(failures)
+        opened.commit(catalog, settings.redundancy)
+        return tree
+
+    def _chain(self) -> dict[int, bytes]:
+        """Return the stored manifests of the last state, if a new one can be their difference."""
+        contents = self.last.repair_set.file.contents if self.last else None
+        if not isinstance(contents, Version3) or self.earlier_states[0].manifest_kind != MANIFEST:
+            return {}
+        return contents.chain(self.earlier_states[0].manifest_tag)
+
+    def _report(
+        self, tree: Tree, layouts: Sequence[Layout], settings: Settings, states: int
+    ) -> Protected:
+        block, stripes, _, code = overall_layout(layouts, settings.block, settings.redundancy)
         return Protected(
             path=self.path,
             output=self.destination.path,
-            action=action,
+            action="updated" if self.destination.replaces else "created",
             id=f"{self.destination.set_id:016x}",
-            name=os.fsdecode(summary.name),
-            size=summary.size,
-            files=summary.files,
-            repair_size=repair_size,
-            redundancy=summary.redundancy / PERCENT,
+            name=os.fsdecode(tree.names[0]),
+            size=sum(tree.sizes),
+            files=sum(1 for _ in tree.of_kind(FILE)),
+            repair_size=0,
+            redundancy=settings.redundancy / PERCENT,
             code=code.name,
             k=code.k,
             m=code.m,
@@ -292,15 +330,3 @@ class Run:
             states=states,
             dry_run=self.options.dry_run,
         )
-
-
-def is_same_state(old: Manifest, new: Manifest) -> bool:
-    """Return True if nothing differs but stamps, the times of folders and links, or a precision."""
-    columns = ("names", "parents", "modes", "targets", "hard_links", "owners", "groups", "mounts")
-    before, now = old.tree, new.tree
-    return (
-        (old.digests, old.rules, old.summary.flags) == (new.digests, new.rules, new.summary.flags)
-        and (old.max_change, old.home, before.held) == (new.max_change, new.home, now.held)
-        and all(getattr(before, name) == getattr(now, name) for name in columns)
-        and all(same_time(before.times[entry], now.times[entry]) for entry in before.of_kind(FILE))
-    )

@@ -1,197 +1,201 @@
-"""Decides which segments a new state keeps, and lays out the ones that it must encode.
+"""Decides which segments a new state keeps, and queues the blocks that it must encode.
 
-New and edited files get a segment of their own. The files of other segments are encoded again, in
-one further segment, only when too many blocks there are dead or small segments have piled up.
+New and changed blocks start a *generation*: one segment, or several over which they are spread.
+The live blocks of other segments are encoded again only when too many blocks there are dead, or
+when small generations have piled up.
 """
 
 from __future__ import annotations
 
 from array import array
-from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import xxhash
-
-from fountain.format.repair_file.layout import (
-    PERCENT,
-    Layout,
-    Placement,
-    choose_layout,
-    place_after,
-    placement_order,
-    share,
-)
-from fountain.format.repair_file.manifest import DIGEST, Manifest
+from fountain.format.repair_file.layout import PERCENT, Layout, share
+from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.segment import Segment
+from fountain.format.repair_file.segment import HOLE, Segment
 from fountain.format.repair_file.tree import ABSENT, Tree
-from fountain.kernels.checksums.rolling_checksum import block_checks, differing
-
-ChecksOf = Callable[[int, int, int], bytes]
-"""Given an entry, the number of one of its blocks and a count, returns those blocks' checks."""
+from fountain.trees.protecting.lanes import Groups, Queue
+from fountain.trees.protecting.survey import Survey
 
 NEW_FILES_COVER = 2 * PERCENT
-"""An update's own segment can be lost whole, up to this share of the tree."""
+"""An update's own generation can be lost whole, up to this share of the tree."""
 MERGED_FILES_COVER = 1 * PERCENT
 
 _DEAD_SHARE = 4
-"""A segment is encoded again once dead blocks have taken 1 in so many of a stripe's repairs."""
-_CHECKS_AT_ONCE = 4096
-_MOST_HOLES = 1 << 20
-"""Beyond so many holes in a segment, only long ones are recorded, which bounds their memory."""
+"""A segment is worn once dead blocks have taken 1 in so many of a stripe's repairs."""
 
 
-class Split(NamedTuple):
-    """What becomes of each stored file of a snapshot."""
+class Encoding(NamedTuple):
+    """Blocks that are to be encoded, and their groups."""
 
-    kept: list[Segment]
-    """Segments of the last state that stay."""
-    dead: BlockRuns
-    """The last state's blocks that this update makes dead."""
-    staying: array[int]
-    """Files that keep their blocks."""
-    merged: array[int]
-    """Files that leave a segment that does not stay."""
-    new: array[int]
+    queue: Queue
+    groups: Groups
+    generation: int | None
+    """That of the worn segments which it replaces, or None to start one."""
 
 
-def split_files(
-    tree: Tree,
-    origins: Sequence[int],
-    last: Manifest,
-    held: Collection[int],
-    outdated: Collection[int],
-) -> Split:
-    """Decide which files keep their blocks. A segment stays for the sake of a `held` file."""
-    placement = last.placement
-    is_taken = bytearray(len(last.tree))
-    known, new = array("I"), array("I")
-    live_bytes: Counter[int] = Counter()
-    pinned = set()
-
-    def tag_of(entry: int) -> int:
-        return last.segment_of(placement.starts[origins[entry]] // last.block).tag
-
-    # Two files have one origin if a hard link has become a copy. One that cannot be read keeps it.
-    files = tree.stored_files()
-    for entry in sorted(files, key=held.__contains__, reverse=True) if held else files:
-        origin = origins[entry]
-        if origin == ABSENT or is_taken[origin]:
-            new.append(entry)
-            continue
-        is_taken[origin] = 1
-        known.append(entry)
-        live_bytes[tag_of(entry)] += tree.sizes[entry]
-        if entry in held and entry not in outdated:
-            pinned.add(tag_of(entry))
-
-    dead = BlockRuns.merged([(placement.span(e) for e in placement.order if not is_taken[e])])
-    changed = BlockRuns(placement.span(origins[entry]) for entry in outdated if tree.sizes[entry])
-    lost = dead | changed | last.dead
-    segments = [segment for segment in last.segments if live_bytes[segment.tag]]
-    movable = [segment for segment in segments if segment.tag not in pinned]
-    retired = _tags_to_retire(movable, live_bytes, lost)
-    kept = [segment for segment in segments if segment.tag not in retired]
-    staying, merged = array("I"), array("I")
-    for entry in known:
-        (merged if retired and tag_of(entry) in retired else staying).append(entry)
-    return Split(kept, dead, staying, array("I", sorted(merged)), array("I", sorted(new)))
-
-
-def _tags_to_retire(segments: list[Segment], sizes: Counter[int], lost: BlockRuns) -> set[int]:
-    """Return the worn segments, and all up to the last that is no larger than the smaller ones.
-
-    So each segment that stays is larger than all smaller ones together, which keeps them few, and a
-    file's segment at least doubles each time that it is merged.
-    """
-    segments = sorted(segments, key=lambda segment: sizes[segment.tag])
-    count = smaller = 0
-    for number, segment in enumerate(segments, 1):
-        is_worn = _DEAD_SHARE * segment.most_in_a_stripe(lost) > segment.layout.code.m
-        if is_worn or sizes[segment.tag] <= smaller:
-            count = number
-        smaller += sizes[segment.tag]
-    return {segment.tag for segment in segments[:count]}
-
-
-class SegmentFiles:
-    """The files of a segment that is to be encoded, placed from block 0."""
+class Inheritance:
+    """Which blocks of the last state each file of a tree keeps."""
 
     def __init__(
-        self, tree: Tree, entries: Sequence[int], block: int, checks_of: ChecksOf | None
+        self, tree: Tree, last: Manifest, sources: Sequence[int], surveys: Mapping[int, Survey]
     ) -> None:
-        """Without `checks_of`, no block is known to be zeros."""
-        self._sizes = tree.sizes
-        self._block = block
-        self.placement = Placement(tree.sizes, block, entries)
-        self.holes = BlockRuns() if checks_of is None else self._find_holes(checks_of)
-        self.coded_count = self.placement.blocks - self.holes.total
+        """A file keeps all blocks of its source, or those that its survey found unchanged."""
+        self.tree, self.last, self.sources, self.surveys = tree, last, sources, surveys
+        span = last.placement.span
+        is_taken = bytearray(len(last.tree))
+        self.heirs = array("I", (e for e in tree.stored_files() if sources[e] != ABSENT))
+        for entry in self.heirs:
+            is_taken[sources[entry]] = 1
+        gone = BlockRuns.merged(
+            [(span(file) for file in last.placement.order if not is_taken[file])]
+        )
+        edited = (entry for entry in surveys if sources[entry] != ABSENT)
+        replaced = BlockRuns(
+            run
+            for entry in edited
+            for run in BlockRuns(self.kept(entry)).outside(span(sources[entry]))
+        )
+        self.dead = BlockRuns.merged([last.dead, gone, replaced])
+        self.margins = last.margins(self.dead)
+        self.live = Counter(
+            {tag: s.coded_count - self.margins[tag].lost for tag, s in last.segments.items()}
+        )
+        """By tag, the blocks that hold something of the tree."""
+        small = (entry for entry in self.heirs if tree.sizes[entry] < last.block)
+        in_dead = BlockRuns(span(sources[entry]) for entry in small if self.is_in_dead_block(entry))
+        for tag, coded in last.extents.coded_among(in_dead).items():
+            self.live[tag] += coded.total
 
-    def _find_holes(self, checks_of: ChecksOf) -> BlockRuns:
-        zero_check = block_checks(bytes(self._block), self._block)
-        holes = BlockRuns()
-        for entry in self.placement.order:
-            if self._sizes[entry] < self._block:
-                break
-            span = self.placement.span(entry)
-            for start in range(0, len(span), _CHECKS_AT_ONCE):
-                count = min(_CHECKS_AT_ONCE, len(span) - start)
-                checks = checks_of(entry, start, count)
-                if zero_check not in checks:
-                    continue
-                data = BlockRuns.from_flags(differing(checks, zero_check * count), span[start])
-                for hole in data.outside(span[start : start + count]):
-                    if len(holes) < _MOST_HOLES or len(hole) == _CHECKS_AT_ONCE:
-                        holes.add(hole)
-        return holes
+    def kept(self, entry: int) -> Iterable[range]:
+        """Return the last state's blocks that a file keeps."""
+        span = self.last.placement.span(self.sources[entry])
+        if entry not in self.surveys:
+            return [span]
+        survey = self.surveys[entry]
+        own = range(-(-self.tree.sizes[entry] // self.last.block))
+        return [span[run.start : run.stop] for run in (survey.changed | survey.holes).outside(own)]
 
-    def layout(self, redundancy: int, tree_blocks: int, cover: int) -> Layout:
-        """Return a layout in which a small segment is no weaker than a share of the whole tree.
+    def is_in_dead_block(self, entry: int) -> bool:
+        """Return True if a small file shares its block with one that is gone."""
+        return self.last.placement.starts[self.sources[entry]] // self.last.block in self.dead
 
-        It gets repair blocks for `cover` of the tree, and for its largest file with room for dead
-        blocks, but never more than the whole tree would get or than its own blocks need.
+    def to_retire(self, tree_repairs: int, may_merge: bool) -> dict[int, int | None]:
+        """Return the tags of the segments to encode again, each with the generation it stays in.
+
+        None means that it is merged with the others that have None. `tree_repairs` is the number
+        of repair blocks that the whole tree would get.
         """
-        coded = max(1, self.coded_count)
-        largest = max((self._sizes[entry] for entry in self.placement.order), default=0)
-        wanted = max(share(tree_blocks, cover), 3 * -(-largest // self._block) // 2)
-        repairs = min(wanted, share(tree_blocks, redundancy), coded)
-        if repairs <= share(coded, redundancy):
-            return choose_layout(coded, self._block, redundancy)
-        raised = -(-repairs * 100 * PERCENT // coded)
-        return choose_layout(coded, self._block, raised, is_raised=True)
+        generations: dict[int, list[Segment]] = defaultdict(list)
+        for tag, segment in self.last.segments.items():
+            if self.live[tag]:
+                generations[segment.generation].append(segment)
+        merged = self._too_weak(generations, tree_repairs)
+        if may_merge:
+            merged.update(_piled_up({g: self.live_in(g) for g in generations}))
+        retired: dict[int, int | None] = {}
+        for generation, segments in generations.items():
+            worn = [s.tag for s in segments if is_worn(s.layout, self.margins[s.tag].spare)]
+            if generation in merged or len(worn) == len(segments):
+                retired.update(dict.fromkeys(segment.tag for segment in segments))
+            else:
+                retired.update(dict.fromkeys(worn, generation))
+        return retired
 
-    def segment(self, layout: Layout, first: int, tag: int) -> Segment:
-        blocks = range(first, first + self.placement.blocks)
-        return Segment(
-            tag, layout, blocks, BlockRuns.merged([self.holes.shifted(first)]), BlockRuns()
+    def live_in(self, generation: int) -> int:
+        return sum(
+            self.live[s.tag] for s in self.last.segments.values() if s.generation == generation
         )
 
-    def digest(self, layout: Layout, digests: bytearray) -> bytes:
-        """Return a digest of all that the segment's packets depend on."""
-        code = layout.code
-        shape = (
-            layout.block,
-            layout.stripes,
-            layout.run,
-            code.name,
-            code.k,
-            code.m,
-            len(self.holes),
-        )
-        digest = xxhash.xxh3_128(repr(shape).encode())
-        for entry in self.placement.order:
-            digest.update(digests[DIGEST * entry : DIGEST * (entry + 1)])
-        return digest.digest()
+    def _too_weak(self, generations: Mapping[int, list[Segment]], tree_repairs: int) -> set[int]:
+        """Return the generations that cannot restore a file which a first run could."""
+        repairs = {
+            generation: sum(s.layout.stripes * s.layout.code.m for s in segments)
+            for generation, segments in generations.items()
+        }
+        block = self.last.block
+        weak: set[int] = set()
+        sizes = range(min(repairs.values(), default=0) * block, tree_repairs * block * 9 // 10)
+        for entry in (entry for entry in self.heirs if self.tree.sizes[entry] in sizes):
+            counts: Counter[int] = Counter()
+            for tag, coded in self.last.extents.coded_among(self.kept(entry)).items():
+                counts[self.last.segments[tag].generation] += coded.total
+            weak.update(g for g, count in counts.items() if count > repairs[g])
+        return weak
+
+    def blocks_in(self, tags: Collection[int], entry: int) -> Iterator[tuple[int, range]]:
+        """Yield the blocks that a file keeps in some segments, each run with its segment's tag."""
+        for run in self.kept(entry):
+            for blocks, tag, coded in self.last.extents.within(run):
+                if coded != HOLE and tag in tags:
+                    yield tag, blocks
+
+    def queue_moves(
+        self, retired: Mapping[int, int | None], stuck: BlockRuns
+    ) -> dict[int | None, Queue]:
+        """Return the live blocks of retired segments, but for the `stuck` ones, by generation."""
+        block, sizes = self.last.block, self.tree.sizes
+        queues: dict[int | None, Queue] = defaultdict(lambda: Queue(block))
+        for entry in sorted(self.heirs, key=lambda entry: sizes[entry] < block) if retired else ():
+            first = self.last.placement.span(self.sources[entry]).start
+            for tag, blocks in self.blocks_in(retired, entry):
+                for run in stuck.outside(blocks):
+                    if sizes[entry] < block:
+                        queues[retired[tag]].add_small(entry, sizes[entry], True)
+                    else:
+                        own = range(run.start - first, run.stop - first)
+                        queues[retired[tag]].add_blocks(entry, sizes[entry], own, True)
+        return dict(queues)
 
 
-def jumps_for(tree: Tree, starts: Sequence[int], block: int) -> dict[int, int]:
-    """Return the address of each stored file that does not follow the one placed before it."""
-    jumps = {}
-    end = 0
-    for entry in placement_order(tree.sizes, tree.stored_files(), block):
-        start, end = place_after(end, tree.sizes[entry], block)
-        if start != starts[entry]:
-            jumps[entry] = starts[entry]
-            _, end = place_after(starts[entry], tree.sizes[entry], block)
-    return jumps
+def is_worn(layout: Layout, spare: int) -> bool:
+    """Return True if dead blocks have left the worst stripe too few of its repair blocks."""
+    return _DEAD_SHARE * (layout.code.m - spare) > layout.code.m
+
+
+def _piled_up(sizes: Mapping[int, int]) -> list[int]:
+    """Return all generations up to the last that is no larger than the smaller ones together.
+
+    So each one that stays is larger than all smaller ones together, which keeps them few, and a
+    file's generation at least doubles each time that it is merged.
+    """
+    order = sorted(sizes, key=sizes.__getitem__)
+    count = smaller = 0
+    for number, generation in enumerate(order, 1):
+        if sizes[generation] <= smaller:
+            count = number
+        smaller += sizes[generation]
+    return order[:count]
+
+
+def queue_new(
+    tree: Tree, entries: Sequence[int], surveys: Mapping[int, Survey], block: int
+) -> Queue:
+    """Return the blocks of these files that are new: all, unless a survey says otherwise."""
+    queue = Queue(block)
+    for entry in entries:
+        if (size := tree.sizes[entry]) >= block:
+            for run in surveys[entry].changed if entry in surveys else [range(-(-size // block))]:
+                queue.add_blocks(entry, size, run)
+    for entry in entries:
+        if tree.sizes[entry] < block:
+            queue.add_small(entry, tree.sizes[entry])
+    return queue
+
+
+def raised_redundancy(
+    blocks: int, largest: int, tree_blocks: int, redundancy: int, cover: int
+) -> int:
+    """Return a redundancy at which a small generation is no weaker than a share of the whole tree.
+
+    It gets repair blocks for `cover` of the tree, and for its `largest` file with room for dead
+    blocks, but never more than the whole tree would get or than its own blocks need.
+    """
+    wanted = max(share(tree_blocks, cover), 3 * largest // 2)
+    repairs = min(wanted, share(tree_blocks, redundancy), blocks)
+    if repairs <= share(blocks, redundancy):
+        return redundancy
+    return -(-repairs * 100 * PERCENT // blocks)

@@ -44,7 +44,7 @@ class Snapshot:
         return InputReader(self.path, self.bytes_read)
 
     def require_unchanged(self, entries: Iterable[int]) -> None:
-        """Raise FilesFailed for all of these files that have another size or time by now."""
+        """Raise FilesFailed for all of these files that have changed since they were listed."""
         if causes := self.changed_since(entries):
             raise FilesFailed(causes)
 
@@ -57,7 +57,8 @@ class Snapshot:
             except OSError as error:
                 causes[entry] = cause_of(error)
                 continue
-            if (status.st_size, stored_time(status)) != (tree.sizes[entry], tree.times[entry]):
+            listed = tree.sizes[entry], tree.times[entry], self.change_times[entry]
+            if (status.st_size, stored_time(status), status.st_ctime) != listed:
                 causes[entry] = BUSY
         return causes
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 import os
 import stat
 import struct
-import threading
 from contextlib import ExitStack, suppress
 
 import xxhash
 
 from fountain.errors import StorageError
-from fountain.format.packet import Buffer
 from fountain.storage import system
 from fountain.storage.descriptors import write_at
-from fountain.storage.drafts import DRAFT_SUFFIX, cannot_write, writing
+from fountain.storage.drafts import DRAFT_SUFFIX, writing
 from fountain.text import show
 from fountain.trees.stored.opened_file import write_lock
 
@@ -22,7 +20,6 @@ DRAFT, JOURNAL = "draft", "journal"
 
 _RECORD_HEAD = struct.Struct("<16sQQ")
 """A record's key, the length of its value, and the XXH3-64 of the key and the value."""
-_READ_BYTES = 1 << 20
 
 
 class WorkFile:
@@ -33,7 +30,7 @@ class WorkFile:
         self.output = output
         self._resources = ExitStack()
         with ExitStack() as stack, writing(output):
-            self.fd = os.open(self.path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, mode)
+            self.fd = system.open(self.path, os.O_RDWR | os.O_CREAT, mode, follow=False)
             stack.callback(os.close, self.fd)
             stack.enter_context(write_lock(self.path, output))
             self._require_own(mode)
@@ -45,12 +42,12 @@ class WorkFile:
         if not os.path.samestat(status, os.lstat(self.path)) and status.st_nlink == 0:
             raise StorageError(f"another command has just written {show(self.output)}")
         is_shared = os.stat(os.path.dirname(self.path) or ".").st_mode & stat.S_ISVTX
-        is_foreign = is_shared and status.st_uid != os.geteuid()
+        is_foreign = is_shared and status.st_uid != system.user()
         if is_foreign or status.st_nlink > 1 or not stat.S_ISREG(status.st_mode):
             raise StorageError(f"{show(self.path)} is in the way; delete it")
         if status.st_mode & 0o077 & ~mode:
             with suppress(OSError):  # a file system without modes
-                os.fchmod(self.fd, status.st_mode & mode | 0o600)
+                system.set_mode(self.fd, status.st_mode & mode | 0o600)
 
     def close(self) -> None:
         """Close the file and leave it. Raises StorageError if the last writes failed."""
@@ -60,7 +57,7 @@ class WorkFile:
     def remove(self) -> None:
         """Delete and close the file. Never raises."""
         with suppress(OSError):
-            os.unlink(self.path)
+            system.remove(self.path)
         with suppress(StorageError):
             self.close()
 
@@ -90,8 +87,8 @@ def work_folder_for(output: str) -> str:
 def _can_write_within(path: str) -> bool:
     try:
         with open(path, "r+b", buffering=0) as file:
-            os.pwrite(file.fileno(), b"c", 1)
-            return os.pread(file.fileno(), 2, 0) == b"ac"
+            write_at(file.fileno(), b"c", 1)
+            return system.read_at(file.fileno(), 2, 0) == b"ac"
     except OSError:
         return False
 
@@ -114,113 +111,71 @@ def remove_work_files(folder: str, output: str) -> None:
 class Journal:
     """An append-only store of values by 16-byte keys, which keeps whole records through a kill.
 
-    The file is made when it is first needed. Without a `folder`, it is nameless and temporary.
+    The file is made when the first value is put. Without a `folder`, nothing is stored.
     """
 
     def __init__(self, folder: str | None, output: str) -> None:
         self._folder = folder
         self._output = output
-        self._resources = ExitStack()
         self._file: WorkFile | None = None
-        self._fd: int | None = None
-        self._values: dict[bytes, int] = {}  # the offset of each value that was found at opening
+        self._values: dict[bytes, range] = {}
         self._end = 0
-        self._written = 0
-        self._digest = xxhash.xxh3_64()
-        self._key = b""
-        self._lock = threading.Lock()
+        self.is_worth_keeping = False
+        """True if a run that has failed leaves work from which the next can resume."""
 
-    @property
-    def size(self) -> int:
-        return self._end
-
-    def open(self) -> None:
-        """Find the records of an earlier run, unless the file is open already."""
-        if self._fd is None:
-            self.reload()
-
-    def reload(self) -> None:
-        """Make the records that were added since the last call visible to `find`."""
-        fd = self._open()
-        self._values.clear()
-        self._end = 0
+    def get(self, key: bytes) -> bytes | None:
+        """Return the value that this run or an earlier one has put, if any."""
+        folder = self._folder
+        if folder is not None and os.path.lexists(work_path(folder, self._output, JOURNAL)):
+            self._open()
+        if self._file is None or key not in self._values:
+            return None
         with writing(self._output):
-            size = os.fstat(fd).st_size
-            while (record := self._record_at(self._end, size)) is not None:
-                key, length = record
-                self._values[key] = self._end + _RECORD_HEAD.size
-                self._end += _RECORD_HEAD.size + length
+            return system.read_at(self._file.fd, len(self._values[key]), self._values[key].start)
 
-    def find(self, key: bytes) -> int | None:
-        """Return the offset of a key's value, if `reload` found one."""
-        return self._values.get(key)
-
-    def read(self, offset: int, size: int) -> bytes:
-        try:  # `writing` costs more than the read, of which a stripe needs hundreds
-            return os.pread(self._open(), size, offset)
-        except OSError as error:
-            raise cannot_write(self._output, error) from error
-
-    def begin(self, key: bytes) -> int:
-        """Start a record, dropping any that is unfinished, and return the offset of its value."""
-        self._key = key
-        self._written = 0
-        self._digest = xxhash.xxh3_64(key)
-        return self._end + _RECORD_HEAD.size
-
-    def append(self, data: Buffer) -> None:
-        """Add bytes to the value of the record that was begun."""
+    def put(self, key: bytes, value: bytes) -> None:
+        if (file := self._open()) is None:
+            return
+        head = _RECORD_HEAD.pack(key, len(value), xxhash.xxh3_64_intdigest(key + value))
         with writing(self._output):
-            write_at(self._open(), data, self._end + _RECORD_HEAD.size + self._written)
-        self._digest.update(data)
-        self._written += len(data)
-
-    def finish(self) -> None:
-        head = _RECORD_HEAD.pack(self._key, self._written, self._digest.intdigest())
-        with writing(self._output):
-            write_at(self._open(), head, self._end)
-        self._end += _RECORD_HEAD.size + self._written
-
-    def put(self, key: bytes, value: Buffer) -> None:
-        """Add a whole record. Several threads may call this at once."""
-        with self._lock:
-            self.begin(key)
-            self.append(value)
-            self.finish()
+            write_at(file.fd, head + value, self._end)
+        self._note(key, len(value))
 
     def close(self, *, keep: bool) -> None:
         """Close the file, and delete it unless a later run is to resume from it."""
-        self._resources.close()
-        if self._file is not None and keep:
+        if self._file is not None and (keep or self.is_worth_keeping):
             self._file.close()
         elif self._file is not None:
             self._file.remove()
 
-    def _open(self) -> int:
-        if self._fd is None and self._folder is not None:
-            try:
-                self._file = WorkFile(self._folder, self._output, JOURNAL)
-                self._fd = self._file.fd
-            except StorageError as error:
-                # A repair file can be appended to in a folder that takes no new file.
-                if not isinstance(error.__cause__, PermissionError):
-                    raise
-        if self._fd is None:
-            import tempfile  # for start-up time
-
-            with writing(system.temporary_folder()):
-                self._fd = self._resources.enter_context(tempfile.TemporaryFile()).fileno()  # noqa: SIM115
-        return self._fd
-
-    def _record_at(self, offset: int, size: int) -> tuple[bytes, int] | None:
-        """Return the key and the length of the record at an offset, if it is whole."""
-        start = offset + _RECORD_HEAD.size
-        if start > size:
+    def _open(self) -> WorkFile | None:
+        if self._file is not None or self._folder is None:
+            return self._file
+        try:
+            self._file = WorkFile(self._folder, self._output, JOURNAL)
+        except StorageError as error:
+            # A repair file can be updated in a folder that takes no new file.
+            if not isinstance(error.__cause__, PermissionError):
+                raise
+            self._folder = None
             return None
-        key, length, expected = _RECORD_HEAD.unpack(self.read(offset, _RECORD_HEAD.size))
-        if start + length > size:
-            return None
-        digest = xxhash.xxh3_64(key)
-        for at in range(start, start + length, _READ_BYTES):
-            digest.update(self.read(at, min(_READ_BYTES, start + length - at)))
-        return (key, length) if digest.intdigest() == expected else None
+        with writing(self._output):
+            self._find_records(self._file.fd)
+        return self._file
+
+    def _find_records(self, fd: int) -> None:
+        size = os.fstat(fd).st_size
+        while (start := self._end + _RECORD_HEAD.size) <= size:
+            key, length, digest = _RECORD_HEAD.unpack(
+                system.read_at(fd, _RECORD_HEAD.size, self._end)
+            )
+            if start + length > size:
+                return
+            if xxhash.xxh3_64_intdigest(key + system.read_at(fd, length, start)) != digest:
+                return
+            self._note(key, length)
+
+    def _note(self, key: bytes, length: int) -> None:
+        start = self._end + _RECORD_HEAD.size
+        self._end = start + length
+        self._values[key] = range(start, self._end)

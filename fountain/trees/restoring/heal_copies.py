@@ -62,7 +62,7 @@ def heal(
         context.warn(f"{path} is gone; protect the files again")
         return False
     try:
-        return archive.state.heal(open_reader, context, check.suspect, in_place)
+        return archive.state.heal(open_reader, context, check.suspect)
     except StorageError as error:
         context.warn(Message("{path} was not mended: {why}", path=path, why=error.message))
         return False

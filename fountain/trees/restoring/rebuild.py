@@ -18,8 +18,8 @@ from fountain.trees.checking.block_map import BlockReader
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.disk.file_reader import BATCH
 from fountain.trees.disk.markers import remove_marker
-from fountain.trees.restoring.recovered import RecoveredStore
 from fountain.trees.restoring.tree_writer import TreeWriter
+from fountain.trees.stored.recovered import RecoveredStore
 from fountain.trees.stored.state import RecoveredBlocks, Recovery
 from fountain.trees.stored.stripe_passes import run_with_readers
 

@@ -1,1 +1,1 @@
-"""The repair file on storage: opening either version, recovering blocks, and healing it."""
+"""The repair file on storage: opening any version, recovering blocks, and healing it."""

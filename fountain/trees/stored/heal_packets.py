@@ -16,17 +16,16 @@ from fountain.context import Context
 from fountain.errors import NotEnoughDataError, StorageError
 from fountain.format.packet import Header
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.packets import ANCHOR, Part
+from fountain.format.repair_file.packets import ANCHOR, ANCHOR_2, Part
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.text import show
-from fountain.trees.set_aside import keep_aside
 from fountain.trees.stored.opened_file import OpenedFile, inherit_access
 from fountain.trees.stored.packet_writer import PacketWriter
-from fountain.trees.stored.state_data import StateData, Stripe, StripeId, undetermined_slots
-from fountain.trees.stored.stripe_passes import OpenReader, ReadsBlocks, fill_with_zeros
-from fountain.trees.stored.versions import Version2
+from fountain.trees.stored.solving import Solved
+from fountain.trees.stored.state_data import StateData, StripeId
+from fountain.trees.stored.stripe_passes import OpenReader, fill_with_zeros
 
 
 class Damage(NamedTuple):
@@ -44,7 +43,7 @@ class _EarlierStripes(NamedTuple):
     """Damaged stripes that another state needs, and that can be encoded anew."""
 
     state: StateData
-    stripes: list[Stripe]
+    stripes: list[StripeId]
     same_files: dict[int, int]
     """For each of its files that the state at hand has too, the entry there."""
 
@@ -56,24 +55,26 @@ class Healer:
         self._file = file
         self._store = file.store
         self._state = state
+        self._contents = file.contents
         self._arrangement = file.contents.arrangement
-        contents = file.contents
-        self._lost_states = contents.lost_states if isinstance(contents, Version2) else 0
 
     def damage(self) -> Damage:
-        """Lost repair packets of an earlier state do not count if its data is past recovery."""
-        packets = self._missing_uncoded() + len(self._store.wrong_pages) + self._lost_states
-        for part in self._arrangement.parts:
-            if part.is_paged:
-                packets += sum(self._missing(part, stripe) for stripe in range(part.stripes))
-        packets += sum(self._missing(s.part, s.number) for s in self._state.stripes())
+        """What only earlier states need does not count if it is past recovery."""
+        packets = (
+            self._missing_uncoded() + len(self._store.wrong_pages) + self._contents.lost_states
+        )
+        packets += sum(self._missing(part, page) for part, page in self._pages())
+        packets += self._missing_repairs(self._state, list(self._state.stripes()))
         for earlier in self._earlier_stripes():
-            packets += sum(self._missing(s.part, s.number) for s in earlier.stripes)
+            packets += self._missing_repairs(earlier.state, earlier.stripes)
         resized = self._file.extra_bytes() != 0 and self._file.is_only_a_repair_file()
         return Damage(packets, resized)
 
     def _missing(self, part: Part, stripe: int) -> int:
         return len(part.numbers) - len(self._store.numbers(part, stripe, own=True))
+
+    def _missing_repairs(self, state: StateData, stripes: list[StripeId]) -> int:
+        return sum(self._missing(state.segments[tag].repair, number) for tag, number in stripes)
 
     def _missing_uncoded(self) -> int:
         """An anchor of an earlier state is what an interrupted commit leaves, and is no damage."""
@@ -81,70 +82,63 @@ class Healer:
         expected = map(Header.read, self._arrangement.uncoded.values())
         return sum(_without_anchor_state(header) not in found for header in expected)
 
+    def _pages(self) -> Iterator[tuple[Part, int]]:
+        """Yield the pages, but for those of earlier states of which too little is left."""
+        for part in self._arrangement.placed:
+            is_needed = self._contents.is_in_newest_state(part)
+            for page in range(part.stripes if part.is_paged else 0):
+                if is_needed or len(self._store.numbers(part, page)) >= part.code.k:
+                    yield part, page
+
     def _earlier_stripes(self) -> Iterator[_EarlierStripes]:
-        own_parts = {stripe.part for stripe in self._state.stripes()}
         damaged = {
             (part.tag, stripe)
-            for part in self._arrangement.parts
-            if not part.is_paged and part not in own_parts
+            for part in self._arrangement.placed
+            if not part.is_paged and part.tag not in self._state.segments
             for stripe in range(part.stripes)
             if self._missing(part, stripe)
         }
-        for ago in range(len(self._file.contents.history)):
+        for ago in range(len(self._contents.history)):
             if not damaged:
                 return
             try:
-                state = StateData(self._store, *self._file.contents.load(ago))
+                state = StateData(self._store, *self._contents.load(ago))
             except NotEnoughDataError:
                 continue
-            stripes = [stripe for stripe in state.stripes() if stripe.id in damaged]
+            stripes = [stripe for stripe in state.stripes() if stripe in damaged]
             if not stripes:
                 continue
             same_files = _same_files(state.manifest, self._state.manifest)
             files = state.manifest.placement
             gone = BlockRuns(files.span(entry) for entry in files.order if entry not in same_files)
-            lost = gone | state.manifest.dead
-            stripes = [stripe for stripe in stripes if self._is_solvable(stripe, lost)]
-            damaged.difference_update(stripe.id for stripe in stripes)
+            beyond = state.unsolvable_stripes(gone)
+            stripes = [stripe for stripe in stripes if stripe not in beyond]
+            damaged.difference_update(stripes)
             yield _EarlierStripes(state, stripes, same_files)
             state.close()
 
-    def _is_solvable(self, stripe: Stripe, lost: BlockRuns) -> bool:
-        repairs = sorted(self._store.numbers(stripe.part, stripe.number))
-        slots = stripe.segment.slots_of(stripe.number, lost)
-        return not undetermined_slots(stripe.part.code, slots, repairs)[0]
-
     def heal(
-        self,
-        open_reader: OpenReader,
-        context: Context,
-        suspect: Collection[StripeId],
-        in_place: bool,
+        self, open_reader: OpenReader, context: Context, suspect: Collection[StripeId]
     ) -> bool:
+        """Write the lost packets where they belong or, if others have moved, the file anew."""
         file, path = self._file, self._file.source.path
         if not (file.source.replaceable and file.is_only_a_repair_file()):
             raise StorageError(f"{show(path)} is a link or holds other things too")
-        if self._lost_states:
+        if self._contents.lost_states:
             raise StorageError(f"the newest state in {show(path)} cannot be read")
         file.lock()
-        with writing(path):
-            has_one_name = os.lstat(path).st_nlink == 1
-        has_extra_bytes = file.extra_bytes() > 0
-        can_patch = has_one_name and not has_extra_bytes and not file.optional_bytes
-        if in_place and can_patch and file.is_in_position():
+        if file.can_be_written_in_place():
             with writing(path), open(path, "r+b", buffering=0) as output:
-                whole = self._write(output.fileno(), open_reader, context, suspect)
+                whole = self._write(output.fileno(), open_reader, context, suspect, copy=False)
                 if context.sync:
                     system.full_sync(output.fileno())
             return whole
         with FileDraft(path, sync=context.sync) as draft:
             with draft.descriptor() as fd:
-                whole = self._write(fd, open_reader, context, suspect)
+                whole = self._write(fd, open_reader, context, suspect, copy=True)
                 mode = inherit_access(fd, path)
             draft.finish(mode)
-            is_taken = True
-            if has_extra_bytes:  # they are not ours to drop
-                _, is_taken = keep_aside(path, stay=True)
+            is_taken = file.make_way()
             draft.commit(replace=is_taken)
         if context.sync:
             with writing(path):
@@ -152,54 +146,56 @@ class Healer:
         return whole
 
     def _write(
-        self, fd: int, open_reader: OpenReader, context: Context, suspect: Collection[StripeId]
-    ) -> bool:
-        store, contents = self._store, self._file.contents
-        writer = PacketWriter(self._arrangement, store.set_id, fd, self._file.source.path)
-        results = []
-        own_parts = {stripe.part for stripe in self._state.stripes()}
-        for earlier in self._earlier_stripes():
-            reader = partial(_SharedFilesReader, earlier, self._state.manifest, open_reader)
-            results += self._write_stripes(earlier.state, earlier.stripes, writer, reader, context)
-        for part in self._arrangement.parts:
-            if part not in own_parts:
-                is_whole = writer.copy_part(store, part)
-                results.append(is_whole or not part.is_paged)
-        stripes = list(self._state.stripes())
-        results += self._write_stripes(self._state, stripes, writer, open_reader, context, suspect)
-        if isinstance(contents, Version2):
-            writer.write_bytes(contents.earlier_catalogs())
-        writer.write_bytes(self._arrangement.uncoded)
-        self._file.copy_optional_packets(writer, self._arrangement.size)
-        return all(results)
-
-    def _write_stripes(
         self,
-        state: StateData,
-        stripes: list[Stripe],
-        writer: PacketWriter,
+        fd: int,
         open_reader: OpenReader,
         context: Context,
-        suspect: Collection[StripeId] = (),
-    ) -> list[bool]:
-        """Write repair packets, anew where any are lost, and return which stripes are whole."""
+        suspect: Collection[StripeId],
+        copy: bool,
+    ) -> bool:
+        """Write the damaged stripes, or with `copy` all. Return True if the file is whole."""
+        store, placed = self._store, self._arrangement.placed
+        writer = PacketWriter(store.set_id, fd, self._file.source.path)
+        broken = set()
+        for part in placed:
+            for stripe in range(part.stripes):
+                is_damaged = self._missing(part, stripe) or (part, stripe) in store.wrong_pages
+                if (copy or is_damaged) and not writer.copy_stripe(store, placed[part], stripe):
+                    broken.add((part, stripe))
+        is_whole = broken.isdisjoint(self._pages())
 
-        def write(stripe: Stripe, reader: ReadsBlocks, buffer: memoryview) -> bool:
-            part, number = stripe.part, stripe.number
-            is_complete = len(self._store.numbers(part, number)) == len(part.numbers)
-            is_sound = is_complete and stripe.id not in suspect
-            if not is_sound and state.encode_anew(stripe, reader, buffer):
-                writer.write_stripe(part, number, buffer)
-                return True
-            return writer.copy_stripe(self._store, part, number, buffer) and is_sound
+        def encode_anew(state: StateData, stripes: list[StripeId], reader: OpenReader) -> bool:
+            left = {
+                (tag, number)
+                for tag, number in stripes
+                if (state.segments[tag].repair, number) in broken or (tag, number) in suspect
+            }
 
-        results: list[bool] = []
-        state.each_stripe(stripes, write, results.append, open_reader, context)
-        return results
+            def write(part: Part, solved: Solved) -> None:
+                if solved.repair is not None:
+                    writer.write_stripe(placed[part], solved.stripe, solved.repair)
+                    left.remove((part.tag, solved.stripe))
+
+            state.solve(sorted(left), None, reader, write, context)
+            return not left
+
+        for earlier in self._earlier_stripes():
+            reader = partial(_SharedFilesReader, earlier, self._state.manifest, open_reader)
+            is_whole &= encode_anew(earlier.state, earlier.stripes, reader)
+        is_whole &= encode_anew(self._state, list(self._state.stripes()), open_reader)
+        writer.write_bytes(self._contents.spare_packets() | dict(self._arrangement.uncoded))
+        if os.fstat(fd).st_size < self._arrangement.size:
+            with writing(writer.path):
+                os.ftruncate(fd, self._arrangement.size)
+        if copy:
+            self._file.copy_optional_packets(writer, self._arrangement.size)
+        return is_whole
 
 
 def _without_anchor_state(header: Header) -> Header:
-    return header._replace(stripe=0, tag=0) if header.kind == ANCHOR else header
+    if header.kind in (ANCHOR_2, ANCHOR):
+        return Header(kind=ANCHOR, set_id=header.set_id, number=header.number)
+    return header
 
 
 def _same_files(other: Manifest, present: Manifest) -> dict[int, int]:

@@ -8,18 +8,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 from fountain.errors import StorageError
-from fountain.format.packet import HEADER_SIZE
-from fountain.format.repair_file.packets import CATALOG, SUFFIX
+from fountain.format.packet import HEADER_SIZE, Header
+from fountain.format.repair_file.packets import CATALOG_2, CODED_KINDS, SUFFIX
 from fountain.kernels.framing.packets import MARKER
 from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.storage.sources import FileSource
 from fountain.text import show
+from fountain.trees.set_aside import keep_aside
 from fountain.trees.stored.packet_store import PacketStore
-from fountain.trees.stored.packet_writer import PacketWriter
+from fountain.trees.stored.packet_writer import PacketWriter, changed_meanwhile
 from fountain.trees.stored.versions import Contents
 
-_KIND_OFFSET = 5
 _COPY_BYTES = 1 << 20
 
 
@@ -61,6 +61,16 @@ class OpenedFile:
         self.source = store.sources[0]
         self._locks = ExitStack()
         self._is_locked = False
+        self._as_last_seen = self.source
+
+    def changed(self) -> bool:
+        """Return True if another command has written the file since it was opened."""
+        return self._as_last_seen.changed()
+
+    def note_own_write(self) -> None:
+        """Take the file as it is now for unchanged, after a write that committed nothing."""
+        with suppress(OSError):
+            self._as_last_seen = FileSource(self.source.path)
 
     def lock(self) -> None:
         """Keep other commands from writing the file until `close`."""
@@ -68,10 +78,8 @@ class OpenedFile:
             return
         self._locks.enter_context(write_lock(self.source.path))
         self._is_locked = True
-        if self.source.changed():
-            raise StorageError(
-                f"{show(self.source.path)} was changed by another command; run this one again"
-            )
+        if self.changed():
+            raise changed_meanwhile(self.source.path)
 
     def was_replaced(self) -> bool:
         """Return True if another file has the name now, which the lock does not cover."""
@@ -92,10 +100,13 @@ class OpenedFile:
         if self.source.size <= end or self.contents.version == 1:
             return self.source.size == end
         tail = bytes(self.store.read(end, HEADER_SIZE))
-        if not any(tail):  # the length reached the disk before a power cut, and the bytes did not
+        if not any(tail):  # an update writes its pieces in any order
             return True
-        kind = tail[_KIND_OFFSET : _KIND_OFFSET + 1]
-        return MARKER.startswith(tail[: len(MARKER)]) and kind in (b"", bytes([CATALOG]))
+        if len(tail) < HEADER_SIZE:
+            return MARKER.startswith(tail[: len(MARKER)])
+        header = Header.read(tail)
+        is_ours = header.kind in (CATALOG_2, *CODED_KINDS) and header.set_id == self.store.set_id
+        return tail.startswith(MARKER) and is_ours
 
     def extra_bytes(self) -> int:
         """Return by how much the file is longer than it should be, or negative if it is shorter."""
@@ -114,7 +125,7 @@ class OpenedFile:
     def is_in_position(self) -> bool:
         """Return True if every intact packet lies where a writer would put it."""
         arrangement = self.contents.arrangement
-        for part in arrangement.parts:
+        for part in arrangement.placed:
             for stripe in range(part.stripes):
                 elsewhere = self.store.numbers(part, stripe, own=True)
                 for run in arrangement.runs(part, stripe) if elsewhere else ():
@@ -122,6 +133,26 @@ class OpenedFile:
                 if elsewhere:
                     return False
         return True
+
+    def can_be_written_in_place(self) -> bool:
+        """Return True if packets may be written at their offsets, and nothing else is harmed."""
+        with writing(self.source.path):
+            has_one_name = os.lstat(self.source.path).st_nlink == 1
+        if not (has_one_name and os.access(self.source.path, os.W_OK)):
+            return False
+        if self.source.size > self.contents.arrangement.size and not self.has_its_size():
+            return False
+        is_suspect = self.store.met_damage or self.store.is_scanned or not self.has_its_size()
+        return not is_suspect or (not self.optional_bytes and self.is_in_position())
+
+    def make_way(self) -> bool:
+        """Get ready for another file to take the name, and return True if this one still has it.
+
+        Windows replaces no open file. One that holds foreign bytes is kept aside.
+        """
+        has_foreign_bytes = self.extra_bytes() > 0
+        self.source.close()
+        return not has_foreign_bytes or keep_aside(self.source.path, stay=True)[1]
 
     def copy_optional_packets(self, writer: PacketWriter, offset: int) -> None:
         """Write the file's optional packets to another file, from `offset`."""
@@ -140,7 +171,7 @@ def inherit_access(fd: int, path: str) -> int:
     old = os.lstat(path)
     mode = stat.S_IMODE(old.st_mode)
     try:
-        os.fchown(fd, old.st_uid, old.st_gid)
+        system.set_owner(fd, old.st_uid, old.st_gid)
     except OSError:
         mode &= 0o777 if os.fstat(fd).st_gid == old.st_gid else 0o700
     with suppress(OSError):

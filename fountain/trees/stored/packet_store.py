@@ -21,11 +21,11 @@ from fountain.format.packet import (
     find_runs,
 )
 from fountain.format.packet_index import PacketIndex
-from fountain.format.repair_file import catalog
+from fountain.format.repair_file import version2
 from fountain.format.repair_file.packets import (
-    CATALOG,
+    CATALOG_2,
     CODED_KINDS,
-    SEGMENT_REPAIR,
+    MANIFEST,
     Arrangement,
     PacketRun,
     Part,
@@ -50,7 +50,7 @@ class SourceScan:
         self.refusals: dict[int, FountainError] = {}
         """For each set with a packet of a newer format, why it cannot be read."""
         self.uncoded: dict[Header, bytes] = {}
-        """The payloads of summaries, anchors and catalogs."""
+        """The payloads of summaries, anchors, and the catalogs of version 2."""
         self.optional: list[range] = []
         """The bytes that hold optional packets."""
         self._numbers: dict[Header, array[int]] = {}  # each stripe's indices, as (first, count)
@@ -91,7 +91,7 @@ class SourceScan:
                 self._note_coded(consecutive)
         elif header.kind in REPAIR_FILE_KINDS:
             for packet in run.each():
-                if header.kind != CATALOG or catalog.is_sound(packet.header, packet.payload):
+                if header.kind != CATALOG_2 or version2.is_sound(packet.header, packet.payload):
                     self.uncoded[packet.header] = bytes(packet.payload)
 
     def _note_coded(self, run: Run) -> None:
@@ -103,7 +103,7 @@ class SourceScan:
 def refusal_of(header: Header) -> FountainError | None:
     """Return why this release cannot use a packet, if it cannot."""
     refusal = header.unsupported()
-    if refusal is None and header.kind in REPAIR_FILE_KINDS and header.kind > SEGMENT_REPAIR:
+    if refusal is None and header.kind in REPAIR_FILE_KINDS and header.kind > MANIFEST:
         return UnsupportedFormatError(
             f"packet kind {header.kind} is not known to this release; upgrade fountain"
         )

@@ -1,8 +1,7 @@
-"""Reads the paged parts of a repair file: manifests and block checks."""
+"""Reads the paged parts of a repair file: catalogs, manifests and block checks."""
 
 from __future__ import annotations
 
-import os
 import threading
 from array import array
 from collections import OrderedDict
@@ -13,6 +12,7 @@ from fountain.errors import NotEnoughDataError
 from fountain.format.packet import Buffer
 from fountain.format.repair_file.packets import Part, content_length, page_content
 from fountain.kernels.memory import allocate
+from fountain.storage import system
 from fountain.storage.descriptors import write_at
 from fountain.text import show
 from fountain.trees.stored.packet_store import PacketStore
@@ -54,10 +54,11 @@ class PagedContent:
 
     def __init__(self, store: PacketStore, part: Part) -> None:
         self._store = store
-        self._part = part
+        self.part = part
         self._length: int | None = None
         self._cached: OrderedDict[int, memoryview] = OrderedDict()
         self._seen: set[int] = set()
+        self._lost: set[int] = set()
         self._spilled: set[int] = set()
         self._spill: IO[bytes] | None = None
         self._lock = threading.Lock()
@@ -72,7 +73,7 @@ class PagedContent:
 
     def read(self, offset: int, size: int) -> bytes:
         """Return bytes of the content. Raises NotEnoughDataError if a page cannot be decoded."""
-        room = self._part.page_room
+        room = self.part.page_room
         pieces = []
         with self._lock:
             while size > 0:
@@ -83,20 +84,34 @@ class PagedContent:
                 size -= count
         return b"".join(pieces)
 
+    def is_whole(self) -> bool:
+        """Return True if every page can be decoded."""
+        try:
+            for page in range(self.part.stripes):
+                self._decode(page)
+        except NotEnoughDataError:
+            return False
+        return True
+
+    def forget_losses(self) -> None:
+        """Try lost pages again, for the store has a further source."""
+        self._lost.clear()
+
     def close(self) -> None:
         with self._lock:
             self._cached.clear()
+            self._seen.clear()
             self._spilled.clear()
             if self._spill is not None:
                 self._spill.close()
                 self._spill = None
 
     def _read_within(self, page: int, start: int, count: int) -> Buffer:
-        room = self._part.page_room
+        room = self.part.page_room
         if page in self._cached:
             return self._cached[page][start : start + count]
         if self._spill is not None and page in self._spilled:
-            return os.pread(self._spill.fileno(), count, page * room + start)
+            return system.read_at(self._spill.fileno(), count, page * room + start)
         content = self._decode(page)
         if page not in self._seen or not self._try_to_spill(page, content):
             self._cached[page] = content
@@ -106,14 +121,13 @@ class PagedContent:
         return content[start : start + count]
 
     def _decode(self, page: int) -> memoryview:
-        buffer = allocate(self._part.stripe_bytes, dense=False)
+        buffer = allocate(self.part.stripe_bytes, dense=False)
         content = None
-        if page < self._part.stripes:
-            content = decode_page(self._store, self._part, page, buffer)
+        if page < self.part.stripes and page not in self._lost:
+            content = decode_page(self._store, self.part, page, buffer)
         if content is None or self._length not in (None, content_length(buffer)):
-            raise NotEnoughDataError(
-                f"{show(self._store.sources[0].path)} is too damaged to give its block checks"
-            )
+            self._lost.add(page)
+            raise NotEnoughDataError(f"a page of {show(self._store.sources[0].path)} is lost")
         self._length = content_length(buffer)
         # Not `bytes`: pages that come and go on the heap would leave it ever larger.
         kept = allocate(len(content), dense=False)
@@ -127,7 +141,7 @@ class PagedContent:
         try:
             if self._spill is None:
                 self._spill = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            write_at(self._spill.fileno(), content, page * self._part.page_room)
+            write_at(self._spill.fileno(), content, page * self.part.page_room)
         except OSError:
             return False
         self._spilled.add(page)

@@ -1,11 +1,11 @@
-"""Opens a repair file of either version, however damaged, from any number of sources."""
+"""Opens a repair file of any version, however damaged, from any number of sources."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
 from contextlib import closing
-from weakref import WeakSet
+from weakref import WeakSet, WeakValueDictionary
 
 from fountain.errors import NotEnoughDataError, StorageError, UsageError
 from fountain.format.packet import REPAIR_FILE_KINDS, find_runs, parse_packet
@@ -20,7 +20,6 @@ from fountain.trees.stored.state import State
 from fountain.trees.stored.versions import (
     Contents,
     StateInfo,
-    Version2,
     open_by_scan,
     open_directly,
 )
@@ -63,6 +62,7 @@ class RepairSet:
         self._store = PacketStore([_as_source(source) for source in sources])
         self.path = self._store.sources[0].path
         self._states: WeakSet[State] = WeakSet()
+        self._states_by_age: WeakValueDictionary[int, State] = WeakValueDictionary()
         try:
             contents = self._open(set_id, scan)
         except BaseException:
@@ -72,7 +72,7 @@ class RepairSet:
         self.file = OpenedFile(self._store, contents)
         self.set_id = self._store.set_id
         self.version = contents.version
-        self.catalog = contents.catalog if isinstance(contents, Version2) else None
+        self.catalog = contents.catalog
         """None in version 1."""
         self.history: list[StateInfo] = contents.history
         """The kept states, newest first."""
@@ -82,7 +82,7 @@ class RepairSet:
         # The anchors are read before any scan, since an update may commit while that runs.
         contents = open_directly(store, set_id)
         if scan and contents is not None:
-            if contents.version == 2 and OpenedFile(store, contents).has_its_size():
+            if contents.version > 1 and OpenedFile(store, contents).has_its_size():
                 store.arrangement = contents.arrangement
                 store.scans()
             else:
@@ -130,6 +130,9 @@ class RepairSet:
         """Take packets from a further source too."""
         self._store.sources.append(_as_source(source))
         self._store.scans()
+        for state in self._states:
+            for data in state.segments.values():
+                data.checks.forget_losses()
 
     def lock(self) -> None:
         """Keep other commands from writing the file until `close`, or raise StorageError."""
@@ -146,11 +149,14 @@ class RepairSet:
         except NotEnoughDataError:
             raise self._unreadable(ago) from None
         self._states.add(state)
+        self._states_by_age[ago] = state
         return state
 
     def summary(self, ago: int = 0) -> tuple[Summary, bytes]:
         """Return a state's summary, and the digest of a single file. Raises as `state` does."""
         self._require_kept(ago)
+        if (state := self._states_by_age.get(ago)) is not None:
+            return state.manifest.summary, state.manifest.digest(0)
         try:
             return self.file.contents.summary(ago)
         except NotEnoughDataError:

@@ -8,9 +8,9 @@ from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
 from fountain.trees.stored.heal_packets import Damage, Healer
 from fountain.trees.stored.opened_file import OpenedFile
+from fountain.trees.stored.solving import RecoveredBlocks
 from fountain.trees.stored.state_data import (
     Assessment,
-    RecoveredBlocks,
     Recovery,
     StateData,
     StripeId,
@@ -50,10 +50,9 @@ class State(StateData):
         open_reader: OpenReader,
         context: Context,
         suspect: Collection[StripeId] = (),
-        in_place: bool = False,
     ) -> bool:
-        """Write the repair file as it first was, and return True if every packet could be had.
+        """Write the repair file's lost packets anew, and return True if every packet could be had.
 
         Raises StorageError if it cannot be written, or is not a repair file and nothing else.
         """
-        return Healer(self._file, self).heal(open_reader, context, suspect, in_place)
+        return Healer(self._file, self).heal(open_reader, context, suspect)

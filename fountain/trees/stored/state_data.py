@@ -2,62 +2,42 @@
 
 from __future__ import annotations
 
-from array import array
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import NamedTuple
 
-from fountain.codes.base import Code
-from fountain.codes.planner import span_of
 from fountain.context import Context
-from fountain.engine.held_blocks import HeldBlocks
 from fountain.format.repair_file.layout import MAX_BLOCK
-from fountain.format.repair_file.manifest import CHECK, Manifest
+from fountain.format.repair_file.manifest import CHECK, Manifest, Margin
 from fountain.format.repair_file.packets import Part
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.segment import Segment, StripeRun
+from fountain.format.repair_file.segment import HOLE, Segment
 from fountain.kernels.checksums.rolling_checksum import block_checks, differing
-from fountain.pipeline import run_ordered
+from fountain.kernels.memory import allocate
 from fountain.trees.stored.packet_store import PacketStore
-from fountain.trees.stored.packet_writer import encode_stripe
-from fountain.trees.stored.stripe_passes import (
-    OpenReader,
-    ReadsBlocks,
-    fill_with_zeros,
-    run_with_readers,
-    threads_for,
+from fountain.trees.stored.solving import (
+    RecoveredBlocks,
+    SegmentSolver,
+    Solved,
+    coded_in,
+    undetermined_slots,
 )
-from fountain.trees.stored.versions import SegmentData
+from fountain.trees.stored.stripe_passes import OpenReader
+from fountain.trees.stored.versions import LOST_CHECK, SegmentData
 
-Result = TypeVar("Result")
-
-RecoveredBlocks = list[tuple[range, memoryview]]
-"""Runs of blocks, each with its bytes, which keep only while the callback runs."""
 StripeId = tuple[int, int]
 """A segment's tag, and the number of one of its stripes."""
 
-_HOPELESS = 8
-"""Short by more packets than this, a stripe gives hardly a block, and slowly."""
-_ZEROS_AT_ONCE = MAX_BLOCK
-
-
-class Stripe(NamedTuple):
-    segment: Segment
-    number: int
-    data: SegmentData
-
-    @property
-    def id(self) -> StripeId:
-        return self.segment.tag, self.number
-
-    @property
-    def part(self) -> Part:
-        return self.data.repair
+_SMALL_CHECKS = 256 << 10
 
 
 class Assessment(NamedTuple):
     margin: int
     """The worst stripe's intact repair blocks, less its lost data blocks."""
     unrecoverable: BlockRuns
+    margin_bytes: int = 0
+    """About how many more bytes of the tree may be lost."""
 
 
 class Recovery(NamedTuple):
@@ -72,14 +52,6 @@ class WrongPackets(NamedTuple):
     suspect: frozenset[StripeId]
 
 
-class Solved(NamedTuple):
-    """The outcome of solving one stripe."""
-
-    failed: BlockRuns
-    """The wanted slots that do not hold their blocks."""
-    is_suspect: bool
-
-
 class StateData:
     """A state's manifest with its checks and repair data. Several threads may use it at once."""
 
@@ -87,35 +59,53 @@ class StateData:
         self, store: PacketStore, manifest: Manifest, segments: Mapping[int, SegmentData]
     ) -> None:
         self.manifest = manifest
+        self.segments = segments
+        """By tag."""
         self._store = store
-        self._segments = segments
 
     def close(self) -> None:
         """Release the checks that were read."""
-        for data in self._segments.values():
+        for data in self.segments.values():
             data.checks.close()
 
-    def stripes(self) -> Iterator[Stripe]:
-        for segment in self.manifest.segments:
+    def stripes(self) -> Iterator[StripeId]:
+        for tag, segment in self.manifest.segments.items():
             for number in range(segment.layout.stripes):
-                yield Stripe(segment, number, self._segments[segment.tag])
+                yield tag, number
 
     def checks_of(self, first: int, count: int) -> bytes:
-        """Return the checks of `count` blocks from `first`, or raise NotEnoughDataError."""
-        zero_check = self.manifest.zero_check
-        checks = []
-        stop = first + count
-        while first < min(stop, self.manifest.blocks):
-            segment = self.manifest.segment_of(first)
-            blocks = range(first, min(stop, segment.blocks.stop))
-            for coded in segment.holes.outside(blocks):
-                checks.append(zero_check * (coded.start - first))
-                number = segment.coded_number(coded.start)
-                checks.append(self._segments[segment.tag].read_checks(number, len(coded)))
-                first = coded.stop
-            checks.append(zero_check * (blocks.stop - first))
-            first = blocks.stop
-        return b"".join(checks)
+        """Return the checks of `count` blocks from `first`, with LOST_CHECK for a lost one."""
+        return b"".join(
+            self.manifest.zero_check * len(extent.blocks)
+            if extent.coded == HOLE
+            else self.segments[extent.tag].read_checks(extent.numbers)
+            for extent in self.manifest.extents.within(range(first, first + count))
+        )
+
+    def known_to_differ(self, first: int, found: bytes) -> bytes:
+        """Return a flag for each block from `first`: 1 if its check is known and is another."""
+        count = len(found) // CHECK
+        checks = self.checks_of(first, count)
+        flags = differing(found, checks)
+        if 1 in flags and LOST_CHECK in checks:
+            return bytes(map(min, flags, differing(checks, LOST_CHECK * count)))
+        return flags
+
+    def blocks_past_healing(self) -> BlockRuns:
+        """Return the blocks of the segments that have lost what cannot be made again.
+
+        Only small segments are read to find that out, unless the file was scanned anyway.
+        """
+        is_scanned = self._store.is_scanned
+        tags = {tag for tag, _ in self.unsolvable_stripes(BlockRuns())} if is_scanned else set()
+        for tag, (_, checks, _) in self.segments.items():
+            if (is_scanned or checks.part.stored_size <= _SMALL_CHECKS) and not checks.is_whole():
+                tags.add(tag)
+        manifest = self.manifest
+        return BlockRuns.merged(
+            manifest.extents.blocks_of(tag, [range(manifest.segments[tag].coded_count)])
+            for tag in tags
+        )
 
     def assess(
         self, lost: BlockRuns, context: Context, *, assume_intact: bool = False
@@ -124,23 +114,43 @@ class StateData:
 
         With `assume_intact`, the repair file is not read, and all its packets count as intact.
         """
-        erased = lost | self.manifest.dead
-        stripes = self.stripes()
-        verdicts: list[tuple[int, BlockRuns]] = []
+        manifest = self.manifest
+        erased = manifest.extents.coded_among(lost | manifest.dead)
+        margins, beyond = {}, []
+        for tag, segment in manifest.segments.items():
+            coded = erased.get(tag, BlockRuns())
+            worst = segment.layout.code.m
+            undetermined: list[range] = []
+            for stripe, (slots, margin) in enumerate(self._verdicts(segment, coded, assume_intact)):
+                worst = min(worst, margin)
+                undetermined += coded_in(segment, stripe, slots)
+            margins[tag] = Margin(worst, coded.total)
+            beyond.append(manifest.extents.blocks_of(tag, BlockRuns(undetermined)))
+        worst, size = manifest.overall_margin(margins)
+        return Assessment(worst, BlockRuns.merged(beyond) & lost, size)
 
-        def judge(stripe: Stripe) -> tuple[int, BlockRuns]:
-            part = stripe.part
-            repairs = (
-                part.numbers if assume_intact else sorted(self._store.numbers(part, stripe.number))
-            )
-            runs = list(stripe.segment.runs_among(stripe.number, erased))
-            undetermined, margin = undetermined_slots(part.code, _slots_of(runs), repairs)
-            return margin, _blocks_in(runs, undetermined) & lost
+    def unsolvable_stripes(self, lost: BlockRuns) -> set[StripeId]:
+        """Return the stripes that cannot be had whole without the `lost` blocks."""
+        erased = self.manifest.extents.coded_among(lost | self.manifest.dead)
+        return {
+            (tag, stripe)
+            for tag, coded in erased.items()
+            for stripe, (slots, _) in enumerate(self._verdicts(self.manifest.segments[tag], coded))
+            if slots
+        }
 
-        threads = min(context.threads, self.manifest.summary.layout.stripes) if lost else 1
-        run_ordered(lambda _: next(stripes, None), judge, [verdicts.append], threads)
-        margin = min(margin for margin, _ in verdicts)
-        return Assessment(margin, BlockRuns.merged(runs for _, runs in verdicts))
+    def _verdicts(
+        self, segment: Segment, erased: BlockRuns, assume_intact: bool = False
+    ) -> Iterator[tuple[BlockRuns, int]]:
+        """Yield for each stripe the slots that cannot be had, and its margin."""
+        layout, part = segment.layout, self.segments[segment.tag].repair
+        slots: dict[int, BlockRuns] = defaultdict(BlockRuns)
+        for run in erased:
+            for stripe, slot, numbers in layout.deal(run):
+                slots[stripe].add(range(slot, slot + len(numbers)))
+        for stripe in range(layout.stripes):
+            repairs = part.numbers if assume_intact else self._store.numbers(part, stripe)
+            yield undetermined_slots(layout.code, slots[stripe], repairs)
 
     def recover(
         self,
@@ -150,42 +160,37 @@ class StateData:
         context: Context,
     ) -> Recovery:
         """Rebuild the wanted blocks, prove each against its check, and hand them to `deliver`."""
-        block = self.manifest.block
         failed: list[BlockRuns] = []
         suspect: set[StripeId] = set()
 
-        def work(stripe: Stripe, reader: ReadsBlocks, buffer: memoryview) -> RecoveredBlocks:
-            runs = list(stripe.segment.runs_among(stripe.number, wanted))
-            solved = self.solve(stripe, reader, buffer, _slots_of(runs))
+        def use(part: Part, solved: Solved) -> None:
+            deliver(solved.blocks)
+            failed.append(solved.failed)
             if solved.is_suspect:
-                suspect.add(stripe.id)
-            failed.append(_blocks_in(runs, solved.failed))
-            return [
-                (run.blocks_at(slots), buffer[slots.start * block : slots.stop * block])
-                for run in runs
-                for slots in solved.failed.outside(run.slots)
-            ]
-
-        def has_wanted(stripe: Stripe) -> bool:
-            return next(stripe.segment.runs_among(stripe.number, wanted), None) is not None
+                suspect.add((part.tag, solved.stripe))
 
         self._deliver_holes(wanted, deliver)
-        stripes = list(filter(has_wanted, self.stripes()))
-        self.each_stripe(stripes, work, deliver, open_reader, context)
+        coded = self.manifest.extents.coded_among(wanted)
+        stripes = [
+            (tag, stripe)
+            for tag, runs in coded.items()
+            for stripe, count in enumerate(self.manifest.segments[tag].layout.counts(runs))
+            if count
+        ]
+        self.solve(stripes, coded, open_reader, use, context)
         return Recovery(BlockRuns.merged(failed), frozenset(suspect))
 
     def _deliver_holes(
         self, wanted: BlockRuns, deliver: Callable[[RecoveredBlocks], object]
     ) -> None:
         block = self.manifest.block
-        step = _ZEROS_AT_ONCE // block
+        step = MAX_BLOCK // block
         zeros = memoryview(bytes(step * block))
-        for segment in self.manifest.segments:
-            for hole in segment.holes:
-                for run in wanted.within(hole):
-                    for start in range(0, len(run), step):
-                        blocks = run[start : start + step]
-                        deliver([(blocks, zeros[: len(blocks) * block])])
+        for run in wanted:
+            for blocks, _, coded in self.manifest.extents.within(run):
+                for start in range(0, len(blocks), step) if coded == HOLE else ():
+                    some = blocks[start : start + step]
+                    deliver([(some, zeros[: len(some) * block])])
 
     def find_wrong_packets(
         self, open_reader: OpenReader, context: Context, start: float = 0.0, stop: float = 1.0
@@ -193,124 +198,45 @@ class StateData:
         """Compute the repair packets anew, for that share of the stripes, and compare them."""
         counts: dict[StripeId, int] = {}
 
-        def compare(stripe: Stripe, reader: ReadsBlocks, buffer: memoryview) -> None:
-            part = stripe.part
-            if not self.encode_anew(stripe, reader, buffer):
+        def compare(part: Part, solved: Solved) -> None:
+            if solved.repair is None:
                 return
-            repair_slots = buffer[part.code.k * part.block : part.stripe_bytes]
-            right = block_checks(repair_slots, part.block)
-            self._store.load(part, stripe.number, part.numbers, buffer)
-            if count := differing(block_checks(repair_slots, part.block), right).count(1):
-                counts[stripe.id] = count
+            buffer = allocate(part.stripe_bytes, dense=False)
+            stored = buffer[part.code.k * part.block :]
+            stored[:] = solved.repair
+            self._store.load(part, solved.stripe, part.numbers, buffer)
+            checks = (block_checks(blocks, part.block) for blocks in (stored, solved.repair))
+            if count := differing(*checks).count(1):
+                counts[part.tag, solved.stripe] = count
 
         stripes = list(self.stripes())
         chosen = stripes[round(start * len(stripes)) : round(stop * len(stripes))]
-        self.each_stripe(chosen, compare, lambda _: None, open_reader, context)
+        self.solve(chosen, None, open_reader, compare, context)
         return WrongPackets(sum(counts.values()), frozenset(counts))
 
-    def each_stripe(
+    def solve(
         self,
-        stripes: Sequence[Stripe],
-        work: Callable[[Stripe, ReadsBlocks, memoryview], Result],
-        use: Callable[[Result], object],
+        stripes: Iterable[StripeId],
+        wanted: Mapping[int, BlockRuns] | None,
         open_reader: OpenReader,
+        use: Callable[[Part, Solved], object],
         context: Context,
     ) -> None:
-        """Work on stripes in several threads, pass on each result in order, and report progress."""
-        if not stripes:
-            return
-        sizes = [stripe.part.stripe_bytes for stripe in stripes]
-        total = sum(sizes)
-        remaining = iter(sizes)
-        done = 0
+        """Make the coded blocks that are `wanted`, by tag, or else the stripes' repair blocks."""
+        by_segment = defaultdict(list)
+        done = total = 0
+        for tag, stripe in stripes:
+            by_segment[tag].append(stripe)
+            total += self.segments[tag].repair.code.k * self.manifest.block
 
-        def advance(_: Result) -> None:
+        def advance(size: int) -> None:
             nonlocal done
-            done += next(remaining)
-            context.progress(done, total)
+            done += size
+            context.progress(min(done, total), total)
 
-        threads = min(len(stripes), threads_for(context, max(sizes), len(self.manifest.tree)))
-        run_with_readers(stripes, work, [use, advance], open_reader, max(sizes), threads)
-
-    def encode_anew(self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview) -> bool:
-        """Fill a stripe's repair slots from its data. Return False if some data cannot be had."""
-        if self.solve(stripe, reader, buffer, None).failed:
-            return False
-        encode_stripe(stripe.part, buffer)
-        return True
-
-    def solve(
-        self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview, slots: BlockRuns | None
-    ) -> Solved:
-        """Read a stripe's data, and rebuild those of `slots`, or of all, that fail their checks."""
-        part = stripe.part
-        code, block = part.code, part.block
-        checks, lost = self._read_data(stripe, reader, buffer)
-        wanted = lost if slots is None else lost & slots
-        if not wanted:
-            return Solved(BlockRuns(), False)
-        repairs = sorted(self._store.load(part, stripe.number, part.numbers, buffer))
-        undetermined, _ = undetermined_slots(code, lost, repairs)
-        possible = wanted - undetermined
-        held = HeldBlocks.in_order(code, block, buffer, _held_keys(code, lost, repairs))
-
-        def is_right() -> bool:
-            return all(
-                block_checks(buffer[run.start * block : run.stop * block], block)
-                == checks[CHECK * run.start : CHECK * run.stop]
-                for run in possible
-            )
-
-        to_make = possible.numbers()
-        held.make(to_make)
-        is_suspect = not is_right()
-        if is_suspect and held.find_wrong(to_make, is_right, held.groups_of(repairs)) is None:
-            return Solved(wanted, False)
-        return Solved(wanted & undetermined, is_suspect)
-
-    def _read_data(
-        self, stripe: Stripe, reader: ReadsBlocks, buffer: memoryview
-    ) -> tuple[bytes, BlockRuns]:
-        """Fill the data slots. Return their checks, and the slots that fail them."""
-        block = stripe.part.block
-        checks_by_run = []
-        filled = 0
-        for slot, coded, blocks in stripe.segment.stripe_runs(stripe.number):
-            filled = slot + len(blocks)
-            reader.read(blocks.start, buffer[slot * block : filled * block])
-            checks_by_run.append(stripe.data.read_checks(coded, len(blocks)))
-        fill_with_zeros(buffer[filled * block : stripe.part.code.k * block])
-        checks = b"".join(checks_by_run)
-        # All runs are checked in one call, since a single run is too short to release the GIL.
-        found = block_checks(buffer[: filled * block], block)
-        return checks, BlockRuns.from_flags(differing(found, checks))
-
-
-def undetermined_slots(
-    code: Code, lost: BlockRuns, repairs: Sequence[int]
-) -> tuple[BlockRuns, int]:
-    """Return the lost data slots that the repair packets cannot give, and the stripe's margin."""
-    margin = len(repairs) - lost.total
-    if not lost or margin < -_HOPELESS:
-        return lost, margin
-    span = span_of(code, _held_keys(code, lost, repairs))
-    if span.complete:
-        return BlockRuns(), margin
-    return lost - BlockRuns.from_numbers(span.determined()), span.rank - code.k
-
-
-def _held_keys(code: Code, lost: BlockRuns, repairs: Sequence[int]) -> array[int]:
-    keys = array("Q")
-    for slots in lost.outside(range(code.k)):
-        keys.extend(slots)
-    keys.extend(repairs)
-    return keys
-
-
-def _slots_of(runs: Iterable[StripeRun]) -> BlockRuns:
-    return BlockRuns(run.slots for run in runs)
-
-
-def _blocks_in(runs: Iterable[StripeRun], slots: BlockRuns) -> BlockRuns:
-    """Return those blocks of the runs that lie in any of `slots`."""
-    return BlockRuns(run.blocks_at(part) for run in runs for part in slots.within(run.slots))
+        for tag, numbers in by_segment.items():
+            segment, data = self.manifest.segments[tag], self.segments[tag]
+            coded = None if wanted is None else wanted[tag]
+            solver = SegmentSolver(self._store, self.manifest, segment, data, coded)
+            solver.solve(numbers, open_reader, partial(use, data.repair), advance, context)
+            data.checks.close()

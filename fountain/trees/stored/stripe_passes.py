@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Iterable, Sequence
 from typing import Protocol, TypeVar
 
+from fountain.codes.accumulator import SKIP
 from fountain.context import Context
+from fountain.format.repair_file.layout import Layout
 from fountain.kernels.memory import allocate
 from fountain.pipeline import run_ordered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MEMORY = 448 << 20
-"""Of 512 MiB, what the interpreter and the planner's caches leave for entries and stripes."""
-_ENTRY_BYTES = 300
+BATCH = 2 << 20
+"""Bytes read at a time: few enough to be checked and digested while still in the CPU's cache."""
+
+_MEMORY = 544 << 20
+"""Of 640 MiB, what the interpreter, its buffers and the caches leave for entries and stripes."""
+_STRIPE_MEMORY = range(128 << 20, 424 << 20)
+_ENTRY_BYTES = 250
 _SOLVING_BYTES = 48 << 20
 """What a thread needs besides its stripe: the solver, the plan and the kernel's scratch."""
 _ZEROS = memoryview(bytes(1 << 16))
@@ -39,9 +46,25 @@ class ReadsBlocks(Protocol):
 OpenReader = Callable[[], ReadsBlocks]
 
 
+def memory_for_stripes(entries: int) -> int:
+    """Return the bytes that stripes may take while so many entries are in memory."""
+    return max(_STRIPE_MEMORY.start, min(_MEMORY - _ENTRY_BYTES * entries, _STRIPE_MEMORY.stop))
+
+
+def dealt_places(layout: Layout, stripes: Sequence[int]) -> array[int]:
+    """Return the place of each coded block in an Accumulator that holds these stripes."""
+    k, size = layout.code.k, layout.code.k + layout.code.m
+    places = array("I", [SKIP]) * layout.blocks
+    for position, stripe in enumerate(stripes):
+        slots = array("I", range(position * size, position * size + k))
+        for slot, run in layout.runs(stripe):
+            places[run.start : run.stop] = slots[slot : slot + len(run)]
+    return places
+
+
 def threads_for(context: Context, stripe_bytes: int, entries: int) -> int:
     """Return how many threads can each hold a stripe beside a tree of so many entries."""
-    room = _MEMORY - _ENTRY_BYTES * entries
+    room = memory_for_stripes(entries)
     return max(1, min(context.threads, room // (stripe_bytes + _SOLVING_BYTES)))
 
 

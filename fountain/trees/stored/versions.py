@@ -1,45 +1,54 @@
-"""Opens either version of a repair file: finds what is committed, and loads its states."""
+"""Opens any version of a repair file: finds what is committed, and loads its states."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple, Protocol
 
 import xxhash
 
 from fountain.errors import LimitError, NotEnoughDataError
 from fountain.format.packet import HEADER_SIZE, Header, Run, find_runs, parse_packet
-from fountain.format.repair_file import version1, version2
+from fountain.format.repair_file import difference, version1, version2, version3
 from fountain.format.repair_file.catalog import (
     ANCHOR_SIZE,
     MAX_KEEP,
-    Anchor,
     Catalog,
-    catalog_copies,
-    is_sound,
+    read_anchor,
+    read_catalog,
 )
+from fountain.format.repair_file.fields import parsing
 from fountain.format.repair_file.layout import stored_code
 from fountain.format.repair_file.manifest import CHECK, DIGEST, IS_TREE, Manifest, Summary
 from fountain.format.repair_file.packets import (
     ANCHOR,
+    ANCHOR_2,
     CATALOG,
+    CATALOG_2,
     CHECKS,
     LIST,
     MANIFEST,
+    MANIFEST_2,
     MAX_MANIFEST,
     SEGMENT_REPAIR,
     SUMMARY,
     Arrangement,
     Part,
     content_length,
+    tag_of,
 )
 from fountain.storage.scanner import scan
 from fountain.storage.sources import reading
 from fountain.trees.stored.packet_store import PacketStore, SourceScan, refusal_of
 from fountain.trees.stored.pages import PagedContent
 
+LOST_CHECK = bytes(CHECK)
+"""Stands for a check whose page is lost."""
+
 _MOST_CANDIDATES = 8
+_MOST_CATALOGS = 4096
+"""Earlier catalogs stay in a file until their space is used again."""
 _FIRST_READ = 2048
 _SMALL_READ = 1 << 14
 _MOST_LOST = 10_000
@@ -63,17 +72,26 @@ class SegmentData(NamedTuple):
     checks: PagedContent
     checks_offset: int
 
-    def read_checks(self, coded: int, count: int) -> bytes:
-        """Return the checks of `count` coded blocks, from number `coded`."""
-        return self.checks.read(self.checks_offset + CHECK * coded, CHECK * count)
+    def read_checks(self, coded: range) -> bytes:
+        """Return the checks of some coded blocks, or LOST_CHECK for each if a page is lost."""
+        try:
+            return self.checks.read(self.checks_offset + CHECK * coded.start, CHECK * len(coded))
+        except NotEnoughDataError:
+            return LOST_CHECK * len(coded)
 
 
 class Contents(Protocol):
-    """What a repair file holds, in either version."""
+    """What a repair file holds, in any version."""
 
     version: int
     arrangement: Arrangement
     history: list[StateInfo]
+    lost_states: int
+    """How many of the newest states have lost their catalog."""
+
+    @property
+    def catalog(self) -> Catalog | None:
+        """None in version 1."""
 
     def load(self, ago: int) -> tuple[Manifest, dict[int, SegmentData]]:
         """Return a state's manifest and its segments by tag, or raise NotEnoughDataError."""
@@ -84,11 +102,18 @@ class Contents(Protocol):
     def fingerprint(self) -> bytes:
         """Return a digest that tells this content from another's."""
 
+    def is_in_newest_state(self, part: Part) -> bool: ...
+
+    def spare_packets(self) -> dict[int, bytes]:
+        """Return packets that no state needs but that a healed file keeps, by offset."""
+
 
 class Version1:
     """The one state of a version 1 file."""
 
     version = 1
+    catalog = None
+    lost_states = 0
 
     def __init__(self, store: PacketStore, head: version1.Head, list_part: Part) -> None:
         self._store = store
@@ -115,21 +140,34 @@ class Version1:
     def fingerprint(self) -> bytes:
         return xxhash.xxh3_128_digest(self._list.read(0, self._part.page_room))
 
+    def is_in_newest_state(self, part: Part) -> bool:
+        return True
 
-class Version2:
-    """The states of a version 2 file, whose newest committed state has the number `newest`."""
+    def spare_packets(self) -> dict[int, bytes]:
+        return {}
 
-    version = 2
 
-    def __init__(self, store: PacketStore, catalog: Catalog, newest: int) -> None:
+class Version3:
+    """The states of a catalog, in a file whose newest committed state has the number `newest`."""
+
+    version = 3
+
+    def __init__(
+        self,
+        store: PacketStore,
+        catalog: Catalog,
+        arrangement: Arrangement,
+        digest: bytes,
+        newest: int,
+    ) -> None:
         self._store = store
+        self._digest = digest
         self.catalog = catalog
+        self.arrangement = arrangement
         self.lost_states = newest - catalog.number
-        """How many of the newest states have lost their catalog."""
         if self.lost_states > MAX_KEEP:
             raise NotEnoughDataError("only catalogs older than the history are left")
-        self.arrangement = catalog.arrange(store.set_id)
-        if self.arrangement.size > _MOST_LOST * sum(source.size for source in store.sources):
+        if arrangement.size > _MOST_LOST * sum(source.size for source in store.sources):
             raise NotEnoughDataError("next to nothing is left of what the catalog describes")
         self.history = [StateInfo(n, None, None, None) for n in range(newest, catalog.number, -1)]
         self.history += [StateInfo(s.number, s.time, s.files, s.size) for s in catalog.states]
@@ -137,38 +175,72 @@ class Version2:
     def load(self, ago: int) -> tuple[Manifest, dict[int, SegmentData]]:
         if ago < self.lost_states:
             raise NotEnoughDataError("the state's catalog is lost")
-        record = self.catalog.states[ago - self.lost_states]
-        parts = self.catalog.parts
-        content = PagedContent(self._store, parts[MANIFEST, record.manifest])
-        data = content.read(0, _checked_length(self._store, content))
-        content.close()
-        manifest = version2.read_manifest(data, self.catalog.repair_parts(record))
+        catalog, store = self.catalog, self._store
+        record = catalog.states[ago - self.lost_states]
+        if record.manifest_kind == MANIFEST_2:
+            data = _content(store, catalog.part(MANIFEST_2, record.manifest_tag))
+            manifest = version2.read_manifest(data, catalog)
+        else:
+            data = difference.unpack(self.chain(record.manifest_tag).values())
+            manifest = version3.read_manifest(data, catalog)
         segments = {
             tag: SegmentData(
-                parts[SEGMENT_REPAIR, tag], PagedContent(self._store, parts[CHECKS, tag]), 0
+                catalog.part(SEGMENT_REPAIR, tag), PagedContent(store, catalog.part(CHECKS, tag)), 0
             )
-            for tag in record.segments
+            for tag in manifest.segments
         }
         return manifest, segments
+
+    def chain(self, tag: int) -> dict[int, bytes]:
+        """Return a stored manifest and all that it is a difference from, by tag, oldest first."""
+        chain: dict[int, bytes] = {}
+        parent: int | None = tag
+        with parsing("manifest"):
+            while parent is not None:
+                if parent in chain or len(chain) == difference.MAX_CHAIN:
+                    raise ValueError("it has too many parents")
+                chain[parent] = _content(self._store, self.catalog.part(MANIFEST, parent))
+                parent = difference.parent_of(chain[parent])
+        return dict(reversed(chain.items()))
 
     def summary(self, ago: int) -> tuple[Summary, bytes]:
         manifest, _ = self.load(ago)
         return manifest.summary, manifest.digest(0)
 
     def fingerprint(self) -> bytes:
-        return self.catalog.payload[:DIGEST]
+        return self._digest
 
-    def earlier_catalogs(self) -> dict[int, bytes]:
-        """Return the copies of the earlier regions' catalogs, by offset, as far as they are known.
+    def is_in_newest_state(self, part: Part) -> bool:
+        listed = self.catalog.parts.get(part.key)
+        return listed is None or listed.last == self.catalog.number
 
-        They let an earlier state be read if the end of the file is lost.
-        """
-        regions = {(r.number, r.catalog_length): r for r in self.catalog.regions[:-1]}
+    def spare_packets(self) -> dict[int, bytes]:
+        return {}
+
+
+class Version2(Version3):
+    """It differs only in how its catalogs are stored."""
+
+    version = 2
+
+    def __init__(self, store: PacketStore, log: version2.Log, newest: int) -> None:
+        arrangement = log.arrange(store.set_id)
+        super().__init__(store, log.catalog, arrangement, log.payload[:DIGEST], newest)
+        self._regions = log.regions
+
+    def spare_packets(self) -> dict[int, bytes]:
+        """Earlier regions' catalogs let an earlier state be read if the file's end is lost."""
+        regions = {(r.number, r.catalog_length): r for r in self._regions[:-1]}
         packets: dict[int, bytes] = {}
-        for header, payload in _uncoded(self._store.scans(), self._store.set_id, CATALOG):
+        for header, payload in _uncoded(self._store.scans(), self._store.set_id, CATALOG_2):
             if region := regions.pop((header.stripe, len(payload)), None):
-                packets |= catalog_copies(region, payload, self._store.set_id)
+                packets |= region.catalog_packets(payload, self._store.set_id)
         return packets
+
+
+def _content(store: PacketStore, part: Part) -> bytes:
+    with closing(PagedContent(store, part)) as content:
+        return content.read(0, _checked_length(store, content))
 
 
 def _checked_length(store: PacketStore, content: PagedContent) -> int:
@@ -189,9 +261,17 @@ def open_directly(store: PacketStore, set_id: int | None) -> Contents | None:
     store.set_id = first.header.set_id
     if first.header.kind == SUMMARY:
         return _open_version1_directly(store, first)
-    if first.header.kind == ANCHOR:
-        return _open_version2_directly(store, first)
-    return None
+    opened: Version3 | None = None
+    if first.header.kind == ANCHOR_2:
+        opened = _open_version2_directly(store, first)
+    elif first.header.kind == ANCHOR:
+        opened = _open_version3_directly(store, first)
+    for offset in opened.catalog.anchors if opened else ():
+        data = store.read(offset, ANCHOR_SIZE)
+        found = find_runs(data)[0] if data else []
+        if not (found and found[0].intact) or found[0].header.stripe > first.header.stripe:
+            return None
+    return opened
 
 
 def _open_version1_directly(store: PacketStore, first: Run) -> Version1 | None:
@@ -217,25 +297,45 @@ def _open_version1_directly(store: PacketStore, first: Run) -> Version1 | None:
 
 
 def _open_version2_directly(store: PacketStore, first: Run) -> Version2 | None:
-    anchor = Anchor.read(first.header, first.payload)
-    if anchor is None or anchor.offset >= store.sources[0].size:
+    if len(first.payload) != version2.ANCHOR.size:
         return None
-    packet = parse_packet(store.read(anchor.offset, HEADER_SIZE + anchor.length))
-    expected = Header(
-        kind=CATALOG,
-        set_id=store.set_id,
-        stripe=anchor.number,
-        tag=anchor.tag,
-        length=anchor.length,
-    )
-    if packet is None or packet.header != expected or not is_sound(expected, packet.payload):
+    offset, length = version2.ANCHOR.unpack(first.payload)
+    if offset >= store.sources[0].size:
         return None
-    catalog = Catalog.read(packet.payload)
-    for offset in catalog.anchor_packets(store.set_id):
-        other = parse_packet(store.read(offset, ANCHOR_SIZE))
-        if other is None or other.header.stripe > catalog.number:
-            return None
-    return Version2(store, catalog, catalog.number)
+    packet = parse_packet(store.read(offset, HEADER_SIZE + length))
+    expected = first.header._replace(kind=CATALOG_2, number=0, length=length)
+    if (
+        packet is None
+        or packet.header != expected
+        or not version2.is_sound(expected, packet.payload)
+    ):
+        return None
+    log = version2.read_log(packet.payload)
+    return Version2(store, log, log.catalog.number)
+
+
+def _open_version3_directly(store: PacketStore, first: Run) -> Version3 | None:
+    placed = read_anchor(first.payload)
+    if placed is None or max(placed.offsets) > store.sources[0].size:
+        return None
+    store.arrangement = Arrangement([placed], {}, 0)
+    try:
+        opened = _open_catalog(store, placed.part, None)
+    except NotEnoughDataError:
+        return None
+    finally:
+        store.arrangement = None
+    return opened if opened.catalog.number == first.header.stripe else None
+
+
+def _open_catalog(store: PacketStore, part: Part, newest: int | None) -> Version3:
+    data = _content(store, part)
+    if tag_of(data) != part.tag:
+        raise NotEnoughDataError("the catalog does not agree with its tag")
+    catalog = read_catalog(data)
+    arrangement = catalog.arrange(store.set_id, part)
+    digest = xxhash.xxh3_128_digest(data)
+    return Version3(store, catalog, arrangement, digest, newest or catalog.number)
 
 
 def open_by_scan(store: PacketStore, set_id: int | None) -> Contents | None:
@@ -260,14 +360,18 @@ def open_by_scan(store: PacketStore, set_id: int | None) -> Contents | None:
 def _open_set(store: PacketStore, scans: list[SourceScan]) -> Contents | None:
     """The first source that says what is committed decides, so that copies are never blended."""
     for source_scan in scans:
-        committed = _committed(source_scan, store.set_id)
-        if committed is not None:
-            return _open_version2(store, [source_scan, *scans], *committed)
-        firsts = [
-            header
-            for header in source_scan.stripes()
-            if (header.set_id, header.kind, header.stripe) == (store.set_id, LIST, 0)
+        anchors = [
+            (header.stripe, header.tag)
+            for kind in (ANCHOR_2, ANCHOR)
+            for header, _ in _uncoded([source_scan], store.set_id, kind)
         ]
+        if anchors:
+            return _open_committed(store, scans, *max(anchors))
+        # With every anchor lost, any catalog may have been committed, so the newest counts.
+        catalogs = (opened for _, opened in _catalogs(store, [source_scan], None))
+        if newest := max(catalogs, key=lambda opened: opened.catalog.number, default=None):
+            return newest
+        firsts = _first_pages([source_scan], store.set_id, LIST)
         firsts.sort(key=lambda header: -len(source_scan.numbers(header)))
         for header in firsts[:_MOST_CANDIDATES]:
             with suppress(NotEnoughDataError):
@@ -277,42 +381,59 @@ def _open_set(store: PacketStore, scans: list[SourceScan]) -> Contents | None:
     return None
 
 
-def _committed(source_scan: SourceScan, set_id: int) -> tuple[int, int] | None:
-    """Return the number and the tag of the newest catalog that a source has committed.
-
-    If every anchor is lost, any catalog may have been committed, so the newest counts.
-    """
-    for kind in (ANCHOR, CATALOG):
-        found = [(header.stripe, header.tag) for header, _ in _uncoded([source_scan], set_id, kind)]
-        if found:
-            return max(found)
-    return None
-
-
-def _open_version2(
+def _open_committed(
     store: PacketStore, scans: list[SourceScan], number: int, tag: int
-) -> Version2 | None:
-    catalogs = [
-        (header, payload)
-        for header, payload in _uncoded(scans, store.set_id, CATALOG)
-        if header.stripe < number or (header.stripe, header.tag) == (number, tag)
-    ]
-    if not catalogs:
-        return None
-    header, payload = max(catalogs, key=lambda found: found[0].stripe)
-    catalog = Catalog.read(payload)
-    return Version2(store, catalog, number) if catalog.number == header.stripe else None
+) -> Version3 | None:
+    """Open the catalog that an anchor names or, if that is lost, the newest one before it."""
+    earlier = None
+    for found_tag, opened in _catalogs(store, scans, number, first_tag=tag):
+        if (found_tag, opened.catalog.number) == (tag, number):
+            return opened
+        if (earlier.catalog.number if earlier else 0) < opened.catalog.number < number:
+            earlier = opened
+    return earlier
+
+
+def _catalogs(
+    store: PacketStore, scans: list[SourceScan], newest: int | None, first_tag: int | None = None
+) -> Iterator[tuple[int, Version3]]:
+    """Yield each catalog that can be read, with its tag, starting with those of `first_tag`."""
+    found = {
+        header._replace(number=0): payload
+        for header, payload in _uncoded(scans, store.set_id, CATALOG_2)
+    }
+    found |= dict.fromkeys(_first_pages(scans, store.set_id, CATALOG), b"")
+    order = sorted(
+        found, key=lambda header: (header.tag != first_tag, -header.kind, -header.stripe)
+    )
+    for header in order[:_MOST_CATALOGS]:
+        with suppress(NotEnoughDataError):
+            if header.kind == CATALOG:
+                yield header.tag, _open_catalog(store, _paged_part(store, header), newest)
+            elif (log := version2.read_log(found[header])).catalog.number == header.stripe:
+                yield header.tag, Version2(store, log, newest or header.stripe)
+
+
+def _first_pages(scans: list[SourceScan], set_id: int, kind: int) -> list[Header]:
+    headers = (header for source_scan in scans for header in source_scan.stripes())
+    return [h for h in headers if (h.set_id, h.kind, h.stripe) == (set_id, kind, 0)]
+
+
+def _paged_part(store: PacketStore, first: Header) -> Part:
+    """Return the part that a page belongs to. The page itself tells how many there are."""
+    if not first.length:
+        raise NotEnoughDataError("the page's packets are empty")
+    code = stored_code(first.code, first.k, first.m, first.seed, first.parameter, first.length)
+    part = Part(first.kind, 1, first.length, code, first.tag)
+    length = _checked_length(store, PagedContent(store, part))
+    store.wrong_pages.discard((part, 0))
+    return part._replace(stripes=max(1, -(-length // part.page_room)))
 
 
 def _open_version1(store: PacketStore, first: Header) -> Version1:
-    if not first.length:
-        raise NotEnoughDataError("the list's packets are empty")
-    code = stored_code(first.code, first.k, first.m, first.seed, first.parameter, first.length)
-    part = Part(LIST, 1, first.length, code)
-    length = _checked_length(store, PagedContent(store, part))
-    store.wrong_pages.clear()
-    part = part._replace(stripes=max(1, -(-length // part.page_room)))
+    part = _paged_part(store, first)
     content = PagedContent(store, part)
+    length = content.length
     summary = version1.read_summary(content.read(0, min(length, version1.LONGEST_SUMMARY)))
     head = version1.Head(summary, bytes(DIGEST))
     if not summary.flags & IS_TREE:

@@ -11,7 +11,7 @@ from fountain.kernels.memory import allocate
 from fountain.storage import system
 from fountain.storage.descriptors import write_at
 from fountain.storage.drafts import FileDraft
-from fountain.trees.stored.state import RecoveredBlocks
+from fountain.trees.stored.solving import RecoveredBlocks
 
 _IN_MEMORY = 16 << 20
 
