@@ -31,7 +31,11 @@ JOBS = {
         "info",
         "rm",
     ),
-    "Archives (verify, repair, decode, ls and info take repair files too)": ("protect", "scrub"),
+    "Archives (verify, repair, decode, ls and info take repair files too)": (
+        "protect",
+        "scrub",
+        "status",
+    ),
     "Links": ("send", "receive"),
     "The laboratory": ("simulate", "optimize"),
 }

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from fountain.jobs.send import send
     from fountain.jobs.shares import join, split
     from fountain.jobs.simulate import simulate
+    from fountain.jobs.status import Status, status
     from fountain.jobs.verify import verify
     from fountain.links.reports import Received, Sent, Stats
     from fountain.reports import Added, Decoded, Encoded, Removed, Report, SetInfo, Verified
@@ -68,6 +69,7 @@ __all__ = [
     "Sent",
     "SetInfo",
     "Stats",
+    "Status",
     "StorageError",
     "UnsupportedFormatError",
     "UsageError",
@@ -89,6 +91,7 @@ __all__ = [
     "send",
     "simulate",
     "split",
+    "status",
     "verify",
 ]
 
@@ -97,6 +100,7 @@ _MODULES = {
     "jobs.codec": ("Codec",),
     "jobs.packets": ("Decoder", "Encoder", "packet_set_id"),
     "jobs.shares": ("join", "split"),
+    "jobs.status": ("Status",),
     "links.reports": ("Received", "Sent", "Stats"),
     "reports": ("Added", "Decoded", "Encoded", "Removed", "Report", "SetInfo", "Verified"),
     "trees.protecting.protect_report": ("Protected",),
