@@ -102,7 +102,8 @@ def _version(ctx: click.Context, _: click.Parameter, wanted: bool) -> None:
     if wanted and not ctx.resilient_parsing:
         from fountain.kernels.xor import kernel_name
 
-        click.echo(f"fountain {__version__} (format version 1, {kernel_name()} kernel)")
+        formats = "writes format version 1 and repair file version 3"
+        click.echo(f"fountain {__version__} ({formats}, {kernel_name()} kernel)")
         ctx.exit()
 
 

@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from fountain.trees.protecting.protect_report import Protected
     from fountain.trees.report import ArchiveReport
 
-__version__ = "1.0.0"
+__version__ = "2.0.0"
 
 # `open` is public too. It is left out so that `from fountain import *` keeps the built-in one.
 __all__ = [

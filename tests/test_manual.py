@@ -29,6 +29,10 @@ def test_the_version_names_the_kernel(kernel):
     assert f"{kernel} kernel" in fountain("--version", env={"FOUNTAIN_KERNEL": kernel}).out
 
 
+def test_the_version_names_the_formats_that_are_written():
+    assert "format version 1 and repair file version 3" in fountain("--version").out
+
+
 def test_the_shell_completes_commands_and_options():
     def complete(words):
         asking = {"COMP_WORDS": words, "COMP_CWORD": str(words.count(" "))}
