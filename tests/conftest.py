@@ -23,11 +23,23 @@ settings.load_profile("fountain")
 _test_numbers = count()
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "needs(*features): see tests/support/systems.py")
+
+
+def pytest_runtest_setup(item):
+    from support.systems import need
+
+    for marker in item.iter_markers("needs"):
+        need(*marker.args)
+
+
 @pytest.fixture(autouse=True)
 def own_state_folder(tmp_path_factory, monkeypatch):
     """Keep what `scrub` remembers out of the user's home, and apart for each test."""
     folder = tmp_path_factory.getbasetemp() / f"state-{next(_test_numbers)}"
     monkeypatch.setenv("XDG_STATE_HOME", str(folder))
+    monkeypatch.setenv("WIN_PD_OVERRIDE_LOCAL_APPDATA", str(folder))
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import itertools
 import os
 import shutil
-import signal
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ from fountain.jobs.rm import rm_each
 from fountain.storage.places import Folder
 from support.command import chunks, flip, make_file, snapshot
 from support.damage import make_set
-from support.faults import at_moment, read_only, run
+from support.faults import at_moment, kill, read_only, run
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -129,8 +128,8 @@ def test_a_second_run_finishes_a_killed_one(others):
     os.chdir("start")
     for moment in itertools.count(0, 3):
         os.chdir(shutil.copytree("../start", f"../{moment}"))
-        kill = at_moment(moment, lambda: signal.raise_signal(signal.SIGKILL))
-        done = run("rm", "a", "b", "--set", "f", "--no-sync", faults=[kill], code=None)
+        killed = at_moment(moment, kill)
+        done = run("rm", "a", "b", "--set", "f", "--no-sync", faults=[killed], code=None)
         if snapshot() != others:
             api.rm(["a", "b"], set="f")
         assert snapshot() == others

@@ -3,8 +3,6 @@
 import io
 import itertools
 import os
-import pty
-import resource
 import shutil
 import signal
 import subprocess
@@ -17,7 +15,8 @@ from fountain.storage import system
 from support import faults
 from support.command import FOUNTAIN, chunks, flip, fountain, make_file, sample, shell, snapshot
 from support.damage import blocks, make_set
-from support.faults import around, at_moment, failing_call, limit, run
+from support.faults import KILLED, around, at_moment, failing_call, kill, limit, run
+from support.systems import need
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -144,14 +143,14 @@ def signal_at(number):
 
 @pytest.mark.parametrize("job", JOBS)
 def test_a_kill_at_any_moment_loses_nothing_and_a_second_run_works(job):
-    every_other = lambda moment: signal_at(signal.SIGKILL)(2 * moment)  # noqa: E731
-    assert list(at_every_moment(job(), every_other, [-signal.SIGKILL]))
+    every_other = lambda moment: at_moment(2 * moment, kill)  # noqa: E731
+    assert list(at_every_moment(job(), every_other, [KILLED]))
 
 
 @pytest.mark.parametrize("job", [Encode, Replace])
 def test_so_it_does_where_drafts_must_have_names(job):
-    every_other = lambda moment: signal_at(signal.SIGKILL)(2 * moment)  # noqa: E731
-    assert list(at_every_moment(job(), every_other, [-signal.SIGKILL], faults.without_links))
+    every_other = lambda moment: at_moment(2 * moment, kill)  # noqa: E731
+    assert list(at_every_moment(job(), every_other, [KILLED], faults.without_links))
 
 
 @pytest.mark.parametrize("job", JOBS)
@@ -171,7 +170,7 @@ def test_a_disk_that_fills_at_any_moment_is_exit_4_and_leaves_no_draft(job):
 def test_a_limit_on_file_size_changes_nothing(job):
     job().prepare()
     before = snapshot()
-    done = run(*job.words.split(), faults=[limit(resource.RLIMIT_FSIZE, 250)], code=4)
+    done = run(*job.words.split(), faults=[limit("FSIZE", 250)], code=4)
     assert "too large" in done.err and snapshot() == before
 
 
@@ -201,8 +200,10 @@ def test_outputs_are_synced_before_they_get_their_names_and_before_anything_goes
     assert not {"file", "folder"} & set(calls)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_from_outside_ends_a_command_that_waits_for_input(number):
+@pytest.mark.needs("signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_signal_from_outside_ends_a_command_that_waits_for_input(name):
+    number = signal.Signals[name]
     make_set()
     before = snapshot()
     process = subprocess.Popen(
@@ -216,6 +217,9 @@ def test_a_signal_from_outside_ends_a_command_that_waits_for_input(number):
         process.send_signal(number)
         assert process.wait(30) == (-number if number == signal.SIGKILL else 128 + number)
         assert process.stderr.read() == b""
+    if number == signal.SIGKILL and not hasattr(os, "O_TMPFILE"):  # the next writer clears up
+        run("encode", "-", "--name", "next", input=b"x")
+        run("rm", "chunks", "--set", "next")
     assert snapshot() == before
 
 
@@ -238,7 +242,7 @@ def test_a_closed_pipe_ends_the_command_quietly(words):
     read, write = os.pipe()
     os.close(read)
     with open(write, "wb") as closed:
-        assert fountain(*words.split(), stdout=closed, code=128 + signal.SIGPIPE).err == ""
+        assert fountain(*words.split(), stdout=closed, code=141).err == ""
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
@@ -257,7 +261,8 @@ def test_a_closed_standard_stream_is_named():
 
 @pytest.fixture
 def terminal():
-    ours, theirs = pty.openpty()
+    need("special files")
+    ours, theirs = os.openpty()
     yield ours, theirs
     os.close(ours)
     os.close(theirs)
@@ -282,7 +287,7 @@ def test_progress_is_shown_on_a_terminal(terminal):
 
 
 def test_more_chunks_than_the_limit_on_open_files():
-    few = [limit(resource.RLIMIT_NOFILE, 64), lambda: os.closerange(3, 64)]
+    few = [limit("NOFILE", 64), lambda: os.closerange(3, 64)]
     data = make_file("f", 60_000)
     run("encode", "f", "-k", 100, "-m", 100, "--packet-size", 256, "--no-sync", faults=few)
     before = snapshot("chunks")

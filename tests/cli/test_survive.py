@@ -4,7 +4,6 @@ import itertools
 import os
 import re
 import shutil
-import signal
 from pathlib import Path
 
 import pytest
@@ -12,7 +11,7 @@ import pytest
 import fountain as api
 from support.command import chunks, flip, snapshot
 from support.damage import make_set
-from support.faults import around, at_moment, run
+from support.faults import around, at_moment, kill, run
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -123,8 +122,7 @@ def test_a_kill_at_any_moment_lowers_no_margin_and_a_second_run_finishes(start, 
     results = set()
     for moment in itertools.count(0, 2):
         os.chdir(shutil.copytree("../start", f"../{moment}"))
-        kill = at_moment(moment, lambda: signal.raise_signal(signal.SIGKILL))
-        done = run(*words, faults=[kill], code=None)
+        done = run(*words, faults=[at_moment(moment, kill)], code=None)
         (left,) = api.verify(list(places))
         assert left.margin >= m and left.spare_places >= survive - 1
         api.repair(list(places), survive=survive, sync=False)

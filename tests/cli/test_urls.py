@@ -9,16 +9,14 @@ from support.command import make_file, shell
 from support.faults import run
 
 
-def without(module):
-    return [lambda: sys.modules.update({module: None})]
-
-
-def test_a_missing_extra_is_named(here):
+def test_a_missing_extra_is_named(here, monkeypatch):
+    for module in ("fsspec", "distributed"):
+        monkeypatch.setitem(sys.modules, module, None)
     make_file("file", 10)
     for arguments in (["encode", "file", "-o"], ["encode"], ["decode"]):
-        done = run(*arguments, "s3://bucket/x", faults=without("fsspec"), code=2)
+        done = run(*arguments, "s3://bucket/x", code=2)
         assert "pip install '.[remote]'" in done.err
-    done = run("verify", ".", "--cluster", "127.0.0.1:1", faults=without("distributed"), code=2)
+    done = run("verify", ".", "--cluster", "127.0.0.1:1", code=2)
     assert "pip install '.[cluster]'" in done.err
 
 

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import resource
 import shutil
 import stat
 import struct
@@ -251,6 +250,7 @@ def test_a_member_that_cannot_be_moved_stops_no_other(stored, photos, monkeypatc
 
 @contextmanager
 def file_size_limit(size):
+    resource = pytest.importorskip("resource", reason="Windows has no such limits")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:

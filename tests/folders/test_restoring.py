@@ -3,7 +3,6 @@
 import errno
 import os
 import random
-import resource
 from contextlib import closing
 from pathlib import Path
 
@@ -32,6 +31,7 @@ def test_a_tree_comes_back_in_pieces_of_any_size(piece):
 
 def test_a_deep_folder_needs_neither_long_paths_nor_many_descriptors():
     deep = b"/".join([b"level"] * 1100)
+    resource = pytest.importorskip("resource", reason="Windows has no such limits")
     limits = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 100, limits[1]))
     try:

@@ -7,7 +7,6 @@ import socket
 import subprocess
 import threading
 import time
-import tty
 from pathlib import Path
 
 import pytest
@@ -280,7 +279,10 @@ def test_ipv6_and_an_interface():
     assert snapshot("out") == {"f": data}
 
 
+@pytest.mark.needs("special files")
 def test_a_serial_line_must_be_in_raw_mode():
+    import tty
+
     data = make_file("f", 2000)
     controller, line = os.openpty()
     assert "stty raw" in fountain("send", "-", "f", stdout=line, code=2).err

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from fountain import OutputExistsError, StorageError, storage
+from fountain import OutputExistsError, StorageError
 from fountain.format.packet import Header
 from fountain.format.record import Label
-from fountain.storage import descriptors
+from fountain.storage import descriptors, system
 from fountain.storage.drafts import FileDraft
 from fountain.storage.places import Folder
 from fountain.storage.scanner import scan
@@ -24,12 +24,11 @@ from support.command import make_file, sample, snapshot
 from support.faults import bad_sectors, failing_close, run, without_nameless_files
 
 pytestmark = pytest.mark.usefixtures("here")
-reads_mount_tables = pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="Linux only")
 
 
 def test_only_the_sectors_that_fail_read_as_zeros(monkeypatch):
     data = make_file("f", 20_000)
-    monkeypatch.setattr(os, "preadv", os.preadv)  # so that it is put back
+    monkeypatch.setattr(system, "read_into", system.read_into)  # so that it is put back
     bad_sectors("f", 8192, 12288)()
     source, parts = FileSource("f"), [memoryview(bytearray(b"?" * n)) for n in (9000, 20_000)]
     assert source.read_into(parts, 100) == 19_900
@@ -40,7 +39,7 @@ def test_only_the_sectors_that_fail_read_as_zeros(monkeypatch):
 
 def test_sectors_are_salvaged_past_a_cache_that_fails_many_together(monkeypatch):
     data = make_file("f", 1 << 16)
-    direct, read_into = set(), storage.system.read_into
+    direct, read_into = set(), system.read_into
 
     def reopen(fd):
         direct.add(new := os.dup(fd))
@@ -51,8 +50,8 @@ def test_sectors_are_salvaged_past_a_cache_that_fails_many_together(monkeypatch)
             raise OSError(errno.EIO, "bad sector")
         return read_into(fd, buffers, offset)
 
-    monkeypatch.setattr(storage.system, "reopen_direct", reopen)
-    monkeypatch.setattr(storage.system, "read_into", read)
+    monkeypatch.setattr(system, "reopen_direct", reopen)
+    monkeypatch.setattr(system, "read_into", read)
     source = FileSource("f")
     assert source.read(5, 1 << 16) == data[5:8192] + bytes(4096) + data[12288:]
     source.close()
@@ -69,19 +68,19 @@ def test_offsets_past_four_gibibytes_are_written_and_read():
 
 
 @pytest.fixture(params=["nameless", "named", "no links", "no descriptors"])
-def system(request, monkeypatch):
+def any_file_system(request, monkeypatch):
     def refuse(*args, **keywords):
         raise OSError(errno.EPERM, "no links here")
 
     if request.param != "nameless":
-        monkeypatch.setattr("fountain.storage.system.open_nameless", lambda folder, mode: None)
+        monkeypatch.setattr(system, "open_nameless", lambda folder, mode: None)
     if request.param == "no links":
         monkeypatch.setattr(os, "link", refuse)
     if request.param == "no descriptors":
         monkeypatch.setattr(descriptors, "reserve", lambda: False)
 
 
-@pytest.mark.usefixtures("system")
+@pytest.mark.usefixtures("any_file_system")
 def test_a_draft_is_out_of_sight_until_it_is_committed():
     with FileDraft("f") as draft:
         draft.write([b"a", b"b"])
@@ -94,7 +93,7 @@ def test_a_draft_is_out_of_sight_until_it_is_committed():
     assert os.listdir() == ["f"] and Path("f").read_bytes() == b"ab\0\0c"
 
 
-@pytest.mark.usefixtures("system")
+@pytest.mark.usefixtures("any_file_system")
 def test_a_name_that_was_taken_meanwhile_is_replaced_only_on_request():
     with FileDraft("f") as draft:
         draft.write([b"new"])
@@ -107,7 +106,9 @@ def test_a_name_that_was_taken_meanwhile_is_replaced_only_on_request():
 
 
 def test_short_writes_lose_nothing(monkeypatch):
-    monkeypatch.setattr(os, "writev", lambda fd, buffers: os.write(fd, b"".join(buffers)[:7]))
+    monkeypatch.setattr(
+        system, "write_some", lambda fd, buffers: os.write(fd, b"".join(buffers)[:7])
+    )
     parts = [sample(size, size) for size in (0, 3, 4, 0, 30, 7, 0)]
     with FileDraft("f") as draft:
         draft.write(parts)
@@ -134,7 +135,7 @@ def committed(path, data, replace=False):
     return draft
 
 
-@pytest.mark.usefixtures("system")
+@pytest.mark.usefixtures("any_file_system")
 def test_a_draft_takes_back_only_the_file_that_it_committed():
     assert committed("mine", b"x").retract()
     first = committed("shared", b"same")
@@ -164,7 +165,7 @@ def test_a_failing_close_fails_the_command_and_keeps_what_was_there(nameless, af
     assert snapshot() == before
 
 
-@pytest.mark.usefixtures("system")
+@pytest.mark.usefixtures("any_file_system")
 def test_a_failing_close_shows_before_the_commit(monkeypatch):
     monkeypatch.setattr(os, "close", os.close)  # so that it is put back
     with FileDraft("f") as draft:
@@ -192,7 +193,7 @@ def test_a_failed_sync_is_not_forgotten_by_a_second_try(monkeypatch):
         if failures:
             raise failures.pop()
 
-    monkeypatch.setattr("fountain.storage.system.full_sync", fail_once)
+    monkeypatch.setattr(system, "full_sync", fail_once)
     with FileDraft("f") as draft:
         for step in (draft.finish, draft.commit):
             with pytest.raises(StorageError, match="lost"):
@@ -225,7 +226,7 @@ def test_holes_change_no_byte(writes, has_holes):
 def test_a_sparse_file_comes_back_sparse():
     with open("f", "wb") as file:
         for offset in (12_345, 9_000_000):
-            os.pwrite(file.fileno(), b"data", offset)
+            system.write_some_at(file.fileno(), b"data", offset)
         file.truncate(16 << 20)
     if os.stat("f").st_blocks > 2048:
         pytest.skip("this file system has no holes")
@@ -252,7 +253,7 @@ def test_two_names_of_a_folder_have_one_identity():
     assert len({Folder(path).identity() for path in ("a", "a/new", "a/other", ".")}) == 4
 
 
-@reads_mount_tables
+@pytest.mark.needs("Linux")
 def test_a_mount_point_without_its_disk_is_noticed(here, monkeypatch):
     for path in ("listed disk/photos", "used/photos", "empty"):
         os.makedirs(path)
@@ -267,7 +268,7 @@ def test_a_mount_point_without_its_disk_is_noticed(here, monkeypatch):
         assert not Folder(path).may_be_unmounted()
 
 
-@reads_mount_tables
+@pytest.mark.needs("Linux")
 def test_subvolumes_and_datasets_of_one_pool_are_one_device(here, monkeypatch):
     mounts = {"a": "/dev/x btrfs", "b": "/dev/x btrfs", "c": "tank/1 zfs", "d": "tank/2 zfs"}
     lines = [entry.replace(" ", f" {here}/{name} ") for name, entry in mounts.items()]

@@ -23,7 +23,6 @@ from fountain.text import show
 from support.command import fountain, make_file, sample, snapshot
 
 pytestmark = pytest.mark.usefixtures("here")
-on_windows = pytest.mark.skipif(sys.platform != "win32", reason="Windows only")
 MIB = 1 << 20
 
 
@@ -81,7 +80,7 @@ def test_a_file_never_replaces_a_folder():
     assert os.path.isdir("folder")
 
 
-@on_windows
+@pytest.mark.needs("Windows")
 def test_a_file_that_was_moved_aside_comes_back_if_the_new_one_cannot_move(fd, monkeypatch):
     def rename(old, new, real=os.rename):
         if old == "new":
@@ -124,7 +123,7 @@ def test_a_link_is_seen_read_and_not_followed(fd):
     assert caught.value.errno == errno.ELOOP
 
 
-@on_windows
+@pytest.mark.needs("Windows")
 def test_a_junction_is_a_link():
     import _winapi
 
@@ -229,14 +228,14 @@ def test_a_command_gives_its_bytes_and_its_failure():
             source.check()
 
 
-@on_windows
+@pytest.mark.needs("Windows")
 def test_a_pipeline_is_refused_since_its_failure_would_not_show():
     assert system.shell_command('a "b | c" ^| d || e')
     with pytest.raises(UsageError, match="pipeline"):
         system.shell_command("a | b")
 
 
-@on_windows
+@pytest.mark.needs("Windows")
 def test_patterns_are_expanded_in_paths_and_not_in_options():
     os.mkdir("in [1]")
     for name in ("a.txt", "b.tmp", "in [1]/c.txt", "in [1]/d.tmp"):

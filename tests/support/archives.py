@@ -15,7 +15,9 @@ import pytest
 from fountain.cli import main
 from fountain.format.packet import find_runs
 from fountain.kernels.checksums.rolling_checksum import block_checks
+from fountain.storage import system
 from support.command import sample as noise
+from support.systems import HAS_LINKS
 
 BLOCK = 4096
 
@@ -45,12 +47,13 @@ def make_tree(top):
         (top / name).parent.mkdir(parents=True, exist_ok=True)
         (top / name).write_bytes(noise(size, seed + 1))
     (top / "hollow").mkdir(mode=0o750)
-    (top / "latest").symlink_to("2024/d.jpg")
-    (top / "dangling").symlink_to("/nowhere/at/all")
+    if HAS_LINKS:
+        (top / "latest").symlink_to("2024/d.jpg")
+        (top / "dangling").symlink_to("/nowhere/at/all")
     (top / "2023/b.jpg").chmod(0o444)
     for number, path in enumerate(sorted(top.rglob("*"))):
         time = 1_600_000_000_123_456_789 + number * 10**10
-        os.utime(path, ns=(time, time), follow_symlinks=False)
+        system.set_time(os.fspath(path), time, follow=False)
     os.utime(top, ns=(10**18, 10**18))
     return top
 
@@ -67,7 +70,7 @@ def snapshot(top, *, kept=False):
             if stat.S_ISREG(status.st_mode):
                 content = path.read_bytes()
             time = None if stat.S_ISDIR(status.st_mode) else status.st_mtime_ns
-            found[str(path.relative_to(top))] = (status.st_mode, time, content)
+            found[path.relative_to(top).as_posix()] = (status.st_mode, time, content)
     return found
 
 
@@ -138,18 +141,18 @@ def collide(block):
 @contextmanager
 def bytes_read():
     """Count in `total` what is read by offset, which is how fountain reads all local data."""
-    counter, preadv = SimpleNamespace(total=0), os.preadv
+    counter, read_into = SimpleNamespace(total=0), system.read_into
 
     def counting(*arguments):
-        count = preadv(*arguments)
+        count = read_into(*arguments)
         counter.total += count
         return count
 
-    os.preadv = counting
+    system.read_into = counting
     try:
         yield counter
     finally:
-        os.preadv = preadv
+        system.read_into = read_into
 
 
 def packets(path):

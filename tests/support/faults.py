@@ -1,23 +1,22 @@
 """Runs the command's entry point in a forked child, whose system calls can be made to fail.
 
 That takes a tenth of the time of starting Python, so a test can try every moment of a run.
+Windows cannot fork, and there it runs in the test's own process.
 """
 
 import errno
-import fcntl
 import os
-import resource
+import signal
 import stat
 import sys
 import tempfile
-import traceback
 import warnings
 from importlib import import_module
 from subprocess import CompletedProcess
 
-from fountain.cli import main
 from fountain.storage import system
-from support.command import Finished
+from support.command import checked, enter_command, in_this_process
+from support.systems import IS_WINDOWS, need
 
 for _verb in ("encode", "decode", "verify", "repair", "extend", "info"):
     import_module(f"fountain.cli.{_verb}")
@@ -25,10 +24,24 @@ for _module in ("sets.repair", "trees.verify", "trees.listing", "trees.repair", 
     import_module(f"fountain.{_module}")  # the verbs load these late, and each child would again
 
 CHANGING_CALLS = ("writev", "fsync", "link", "rename", "replace", "unlink", "mkdir")
+KILLED = -9
+_ON_WINDOWS = {
+    "open": "open",
+    "preadv": "read_into",
+    "pwrite": "write_some_at",
+    "writev": "write_some",
+    "link": "rename_new",
+    "posix_fadvise": "drop_cache",
+}
 
 
 def run(*arguments, code=0, faults=(), input=b""):
     """As `support.command.fountain`. Each of `faults` is called in the child first."""
+    words = list(map(str, arguments))
+    return checked((in_this_process if IS_WINDOWS else _in_a_child)(words, input, faults), code)
+
+
+def _in_a_child(words, input, faults):
     with (
         tempfile.TemporaryFile() as given,
         tempfile.TemporaryFile() as out,
@@ -40,46 +53,47 @@ def run(*arguments, code=0, faults=(), input=b""):
             warnings.simplefilter("ignore", DeprecationWarning)  # the test runner may have threads
             child = os.fork()
         if child == 0:
-            _become_the_command(arguments, faults, (given, out, err))
+            status = 99
+            try:
+                for number, file in enumerate((given, out, err)):
+                    os.dup2(file.fileno(), number)
+                status = enter_command(words, faults)
+            finally:
+                os._exit(status)
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         out.seek(0)
         err.seek(0)
-        done = Finished(CompletedProcess(arguments, status, out.read(), err.read()))
-    assert "Traceback" not in done.err and "internal error" not in done.err, done.err
-    assert code is None or done.code == code, f"exit {done.code}, not {code}: {done.err}"
-    return done
+        return CompletedProcess(words, status, out.read(), err.read())
 
 
-def _become_the_command(arguments, faults, files):
-    status = 99
-    try:
-        for number, file in enumerate(files):
-            os.dup2(file.fileno(), number)
-        for fault in faults:
-            fault()
-        with open(1, "w", 1, closefd=False) as out, open(2, "w", 1, closefd=False) as err:
-            sys.stdout, sys.stderr = out, err
-            sys.argv = ["fountain", *map(str, arguments)]
-            main.main()
-    except SystemExit as done:
-        status = done.code
-    except BaseException:
-        os.write(2, traceback.format_exc().encode())
-    finally:
-        os._exit(status)
+def home_of(call):
+    """Return the object and the attribute by which fountain makes a POSIX call on this system."""
+    return (system, _ON_WINDOWS[call]) if IS_WINDOWS and call in _ON_WINDOWS else (os, call)
 
 
 def around(names, wrapper):
-    """A fault that sends calls of these `os` functions through `wrapper(name, call, *args)`."""
+    """A fault that sends these POSIX calls through `wrapper(name, call, *args)`."""
 
     def wrap(name, real):
         return lambda *args, **keywords: wrapper(name, lambda: real(*args, **keywords), *args)
 
     def install():
         for name in names:
-            setattr(os, name, wrap(name, getattr(os, name)))
+            setattr(*home_of(name), wrap(name, getattr(*home_of(name))))
 
     return install
+
+
+def kill():
+    """End the command with the status `KILLED`. In this process, it can change nothing more."""
+    if not IS_WINDOWS:
+        signal.raise_signal(signal.SIGKILL)
+
+    def end(*_):
+        sys.exit(KILLED)
+
+    around([*CHANGING_CALLS, "pwrite", "ftruncate", "rmdir"], end)()
+    end()
 
 
 def at_moment(moment, action):
@@ -121,9 +135,9 @@ def failing_close(after=0, error=errno.EIO):
 
     def wrapper(name, call, fd):
         status = os.fstat(fd)
-        written = fcntl.fcntl(fd, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY
+        written = stat.S_ISREG(status.st_mode) and _is_writable(fd)
         call()
-        if written and stat.S_ISREG(status.st_mode) and status.st_ino not in reported:
+        if written and status.st_ino not in reported:
             reported.add(status.st_ino)
             left[0] -= 1
             if left[0] < 0:
@@ -132,13 +146,21 @@ def failing_close(after=0, error=errno.EIO):
     return around(["close"], wrapper)
 
 
+def _is_writable(fd):
+    try:
+        os.fsync(fd) if IS_WINDOWS else os.write(fd, b"")
+    except OSError:
+        return False
+    return True
+
+
 def bad_sectors(path, start, end, error=errno.EIO):
     """As on a disk: a read that starts in the region fails, and one that reaches it is short."""
 
     def install():
-        real, status = os.preadv, os.stat(path)
+        real, status = system.read_into, os.stat(path)
 
-        def preadv(fd, buffers, offset):
+        def read_into(fd, buffers, offset):
             count = real(fd, buffers, offset)
             if not os.path.samestat(os.fstat(fd), status) or offset >= end:
                 return count
@@ -146,13 +168,17 @@ def bad_sectors(path, start, end, error=errno.EIO):
                 raise OSError(error, os.strerror(error))
             return min(count, start - offset)
 
-        os.preadv = preadv
+        system.read_into = read_into
 
     return install
 
 
 def limit(kind, value):
-    return lambda: resource.setrlimit(kind, (value, value))
+    """Lowers a limit such as "NOFILE"."""
+    need("fork")
+    import resource
+
+    return lambda: resource.setrlimit(getattr(resource, f"RLIMIT_{kind}"), (value, value))
 
 
 def without_nameless_files():
@@ -163,11 +189,11 @@ def without_nameless_files():
 def without_links():
     """As on FAT."""
 
-    def refuse(*args):
+    def refuse(*args, **keywords):
         raise OSError(errno.EPERM, os.strerror(errno.EPERM))
 
     without_nameless_files()
-    around(["link"], refuse)()
+    os.link = refuse
 
 
 def read_only():

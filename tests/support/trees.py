@@ -10,11 +10,13 @@ from fountain.folders import tar
 from fountain.folders.output import FolderOutput
 from fountain.folders.packing import FolderInput, PackOptions
 from fountain.folders.restoring import FolderTarget
+from fountain.storage import system
 from support.command import sample
+from support.systems import HAS_LINKS, IS_WINDOWS
 
 SET_ID = 0x0123456789ABCDEF
 LONG_NAME = "n" * 200
-ODD_NAME = os.fsdecode(b"caf\xe9 \n\x1b[31m*")
+ODD_NAME = "caf\xe9 \u202e[31m" if IS_WINDOWS else os.fsdecode(b"caf\xe9 \n\x1b[31m*")
 
 
 def make_tree(top="photos"):
@@ -35,11 +37,12 @@ def make_tree(top="photos"):
         (top / name).write_bytes(sample(size, seed))
     os.link(top / "2024/cat.jpg", top / "same cat.jpg")
     os.link(top / "2024/cat.jpg", top / "same cat again.jpg")
-    (top / "latest").symlink_to("2024")
-    (top / "dangling").symlink_to(f"/{LONG_NAME}/nowhere")
+    if HAS_LINKS:
+        (top / "latest").symlink_to("2024")
+        (top / "dangling").symlink_to(f"/{LONG_NAME}/nowhere")
     for number, path in enumerate([*sorted(top.rglob("*")), top]):
         time = 1_500_000_000_123_456_789 + number
-        os.utime(path, ns=(time, time), follow_symlinks=False)
+        system.set_time(os.fspath(path), time, follow=False)
     os.utime(top / "nothing", ns=(0, -1_500_000_000))
     for name, mode in ("2024/dog.jpg", 0o755), ("locked/secret", 0o400), ("locked", 0o2550):
         (top / name).chmod(mode)
@@ -50,7 +53,7 @@ def describe(top):
     """Return each path's kind, mode, time, content, and the first of its hard-linked names."""
     top, found, first_names = Path(top), {}, {}
     for path in [top, *sorted(top.rglob("*"))]:
-        status, name = path.lstat(), str(path.relative_to(top))
+        status, name = path.lstat(), path.relative_to(top).as_posix()
         content = None
         if stat.S_ISLNK(status.st_mode):
             content = os.readlink(path)

@@ -17,8 +17,6 @@ from fountain.trees.stored.stripe_passes import fill_with_zeros
 BUSY = "it changed while it was read"
 DIFFERS = "it does not match its checks"
 
-_OPEN_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-
 
 class FilesFailed(Exception):
     """Some files could not be read, or changed meanwhile. `causes` says why, by entry."""
@@ -69,7 +67,7 @@ class InputReader:
         try:
             if entry != self._entry:
                 self.close()
-                self._fd = system.open(self._path_of(entry), _OPEN_FLAGS)
+                self._fd = system.open(self._path_of(entry), os.O_RDONLY, follow=False)
                 self._entry = entry
             while buffer:
                 count = system.read_into(self._fd, [buffer], offset)

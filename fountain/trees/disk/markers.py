@@ -22,13 +22,9 @@ _COVERED_NS = 60 * 10**9
 
 def create_marker(path: str) -> None:
     """Mark a file as being patched. A failure is ignored: the repair matters more."""
-    flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK
     with suppress(OSError):
-        fd = system.open(_marker_path(path), flags, 0o600)
-        try:
-            os.utime(fd)
-        finally:
-            os.close(fd)
+        os.close(system.open(_marker_path(path), os.O_WRONLY | os.O_CREAT, 0o600, follow=False))
+        os.utime(_marker_path(path))
 
 
 def remove_marker(path: str) -> None:
