@@ -49,6 +49,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--size", type=int, default=1024, metavar="MIB", help="of the sample (%(default)s)")
     add("--rounds", type=int, default=3, help="times are medians of these (%(default)s)")
     add("--warm", type=int, default=0, metavar="MIB", help="memory to touch before each command")
+    add("--cpu", action="store_true", help="give commands' CPU time, for a busy machine")
     add = parser.add_argument_group("output").add_argument
     add("--json", type=_absolute, metavar="FILE", help="save the rows, for --load")
     add("--table", type=_absolute, metavar="FILE", help="save the table without its targets")
@@ -111,6 +112,7 @@ def run_case(name: str, options: argparse.Namespace) -> Iterator[Row]:
                 size=options.size * MIB,
                 rounds=options.rounds,
                 warming=options.warm * MIB,
+                by_cpu=options.cpu,
                 baseline=options.baseline,
                 baseline_source=options.baseline_source,
             )
@@ -150,6 +152,7 @@ def main() -> int:
         machine, source = load(options.load)
     else:
         machine, source = describe_machine(), measure(options, problems)
+        machine += "; commands by CPU time" if options.cpu else ""
     print(f"{machine}\n\n{HEADER}")
     rows = []
     for row in source:

@@ -77,6 +77,8 @@ class Bench:
     rounds: int
     warming: int = 0
     """Bytes of free memory to touch before each command."""
+    by_cpu: bool = False
+    """Whether commands are timed by their CPU time, and not by the clock."""
     baseline: Path | None = None
     """The `fountain` program of another installed release, if one was given."""
     baseline_source: Path | None = None
@@ -203,4 +205,7 @@ class Bench:
                 text = " | ".join(" ".join(line)[:200] for line in lines)
                 raise Failed(f"{text} exited with {codes}: {said}")
             figures = [os.pread(report.fileno(), 100, 0).split() for report in reports]
-        return [Usage(float(seconds), int(peak) / MIB) for seconds, peak in figures]
+        return [
+            Usage(float(cpu if self.by_cpu else wall), int(peak) / MIB)
+            for wall, cpu, peak in figures
+        ]

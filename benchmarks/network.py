@@ -87,7 +87,7 @@ class Background:
         """Return the usage of a command that exits 0 in time, and otherwise None."""
         with suppress(subprocess.TimeoutExpired):
             if self._process.wait(timeout) == 0:
-                seconds, peak = os.pread(self._report.fileno(), 100, 0).split()
+                seconds, _, peak = os.pread(self._report.fileno(), 100, 0).split()
                 return Usage(float(seconds), int(peak) / MIB)
         return None
 
