@@ -26,7 +26,7 @@ def run(bench: Bench) -> Iterator[Row]:
     def beside(
         name: str, peer: Contender, jobs: Mapping[str, tuple[Contender, float]]
     ) -> list[Row]:
-        """Return a row for each job, which comes with the most times the peer's time it may take."""
+        """Return a row for each job, which is given with its target."""
         usage = bench.alternate({name: peer} | {job: ours for job, (ours, _) in jobs.items()})
         return [
             ratio(f"{job}: {setting}", usage[job].seconds, name, usage[name].seconds, at_most=most)
@@ -68,7 +68,7 @@ def run(bench: Bench) -> Iterator[Row]:
 
 
 def _checked_decode(bench: Bench, *sources: str | Path) -> Contender:
-    """Return a contender that restores the tree, and compares its first result with the original."""
+    """Return a contender that restores the tree, and checks its first result."""
     decode = fresh(bench, "restored", "fountain", "decode", *sources, "-o", "restored", "--no-sync")
     is_checked = False
 
