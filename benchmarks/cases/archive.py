@@ -15,7 +15,7 @@ import xxhash
 from ..damage import Sectors, delete_files, files_in, write_distinct
 from ..disk_model import Reading, on_the_disk, traced
 from ..harness import MIB, Argument, Bench, Failed, Unavailable, size_text
-from ..rows import Row, figure, ratio
+from ..rows import Row, figure
 from .protect import PEER, PEER_BLOCKS, turbo
 
 FOLDER_FILES = 100
@@ -73,6 +73,7 @@ def run(bench: Bench) -> Iterator[Row]:
     passes = huge.reading("protect", huge.top, "--no-sync", least_share=1).passes
     yield figure(f"{huge.name}: protect, on a hard disk", passes, "passes", at_most=2.6)
     yield figure(f"{huge.name}: peak memory", huge.peak, "MiB", at_most=MOST_MIB)
+    yield _par2(Archive(bench, photo_sizes(size), photos.name))
 
 
 def _passes(archive: Archive) -> Iterator[Row]:
@@ -83,12 +84,15 @@ def _passes(archive: Archive) -> Iterator[Row]:
     yield figure(f"{name}: verify, on a hard disk", passes, "passes", at_most=1.15)
     passes = archive.reading("scrub", archive.repair_file, "--share", 10, least_share=0.08).passes
     yield figure(f"{name}: scrub of a tenth, on a hard disk", passes, "passes", at_most=0.12)
+
+
+def _par2(archive: Archive) -> Row:
+    bench, top = archive.bench, archive.top
     # par2 needs a block for each file at least.
     blocks = min(32_768, max(PEER_BLOCKS, 3 * len(files_in(top))))
     create = ("create", "-qq", "-r10", f"-b{blocks}", "-R", "photos.par2", top.name)
-    peer = on_the_disk(bench, top, bench.size, turbo(), *create).passes
-    bench.clear(*bench.folder.glob("*.par2"))
-    yield ratio(f"{name}: protect, on a hard disk, beside par2", first, PEER, peer, unit="passes")
+    passes = on_the_disk(bench, top, bench.size, turbo(), *create).passes
+    return figure(f"{archive.name}: {PEER}, on a hard disk", passes, "passes")
 
 
 def _losses(archive: Archive) -> Iterator[Row]:

@@ -30,6 +30,8 @@ _MOST_REPAIRS = 4096
 _WHOLE_LOSS_SPARE = 12
 _ROUND_BYTES = 2 << 20
 """So many consecutive bytes reach every stripe of a group, so that a lost photo falls on all."""
+_FINE_ROUND_BYTES = 512 << 10
+"""This spreads losses more evenly still, and takes longer to deal."""
 _LEAST_ROUNDS = 512
 
 
@@ -198,11 +200,12 @@ def longest_stripe(block: int, redundancy: int) -> int:
     return min(MAX_K // 2, fitting, _MOST_REPAIRS * 100 * PERCENT // redundancy)
 
 
-def choose_layout(blocks: int, block: int, redundancy: int) -> Layout:
+def choose_layout(blocks: int, block: int, redundancy: int, is_fine: bool = False) -> Layout:
     """Return equal stripes for so many blocks, of which there is at least one."""
     stripes = -(-blocks // longest_stripe(block, redundancy))
     k = -(-blocks // stripes)
-    run = max(1, min(_ROUND_BYTES // block // stripes, -(-k // _LEAST_ROUNDS)))
+    round_bytes = _FINE_ROUND_BYTES if is_fine else _ROUND_BYTES
+    run = max(1, min(round_bytes // block // stripes, -(-k // _LEAST_ROUNDS)))
     repairs = max(share(k, redundancy), 2)
     # What is meant to survive the loss of all its blocks gets enough spare ones to be sure of it.
     spare = spare_blocks(repairs) + _WHOLE_LOSS_SPARE * (repairs >= k)

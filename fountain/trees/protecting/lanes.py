@@ -22,8 +22,10 @@ from fountain.format.repair_file.layout import (
 )
 from fountain.format.repair_file.manifest import CHECK
 
-_SLICE_BYTES = 7 << 19
+_SLICE_BYTES = 3 << 20
 """A hard disk reads this in twice the time of a seek. Longer slices would average out less."""
+_MANY_GROUPS = 16
+"""Among more groups, some get well over their share of lost files, and must spread it finely."""
 _LEAST_SLICE = 64
 _LANE_SHARE = 64
 """A file is cut into several lanes if it is more than 1 in so many of all the blocks."""
@@ -150,7 +152,8 @@ class Groups:
         return self._firsts[group][-1]
 
     def layout(self, group: int) -> Layout:
-        return choose_layout(self.size(group), self._block, self._redundancy)
+        is_fine = self.count > _MANY_GROUPS
+        return choose_layout(self.size(group), self._block, self._redundancy, is_fine)
 
     def locate(self, blocks: range) -> Iterator[tuple[int, range]]:
         """Yield some blocks in order, in runs: each as a group and coded numbers there."""
