@@ -174,7 +174,7 @@ no_sync = click.option(
     help="Do not wait for outputs to reach the disk.",
 )
 cluster = click.option(
-    "--cluster", metavar="ADDRESS", help="Run one task for each set on this Dask scheduler."
+    "--cluster", metavar="ADDRESS", help="Give the work to the workers of this Dask scheduler."
 )
 base = click.option(
     "--base", type=PATH, metavar="DIR", help="Repair files: where the protected files are now."

@@ -95,6 +95,7 @@ from .values import PercentOrSize
     help="Put a Python script beside the repair file that can restore without fountain.",
 )
 @options.no_sync
+@options.cluster
 @options.common
 def command(
     paths: tuple[str, ...],
@@ -104,6 +105,7 @@ def command(
     exclude_from: tuple[str, ...],
     files_from: str | None,
     sync: bool,
+    cluster: str | None,
     threads: int | None,
     as_json: bool,
     quiet: bool,
@@ -131,7 +133,7 @@ def command(
         **rest,
     )
     with Console(threads, as_json, quiet, verbose) as console:
-        outcomes = protect_each(chosen, output, settings, console.context(sync))
+        outcomes = protect_each(chosen, output, settings, console.context(sync, cluster))
         return console.report(outcomes, partial(lines, verbose=verbose))
 
 

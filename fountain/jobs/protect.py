@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
 from fountain.arguments import PathArg, Paths, optional, path_list, path_of
 from fountain.context import Context, Progress, Warn
 from fountain.errors import FountainError
 from fountain.format.repair_file.packets import SUFFIX
+from fountain.jobs.verb import execute
+from fountain.sets.executor import Executor, Task
+from fountain.trees.protecting.encoding import Workers
 from fountain.trees.protecting.protect import entered_repair_file, protect_path, tree_of
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
@@ -44,6 +49,7 @@ def protect(
     keep_going: bool = False,
     dry_run: bool = False,
     with_reader: bool = False,
+    cluster: str | None = None,
 ) -> Protected:
     """Write a repair file for the file or tree at `path` to `output`, by default PATH.repair.
 
@@ -79,24 +85,41 @@ def protect(
         with_reader=with_reader,
     )
     destination = optional(path_of, output, "output")
-    return _protect_one(
-        path_of(path, "path"), destination, options, Context(threads, sync, progress, warn)
-    )
+    context = Context(threads, sync, progress, warn, cluster)
+    (outcome,) = protect_each([path_of(path, "path")], destination, options, context)
+    if isinstance(outcome, FountainError):
+        raise outcome
+    return outcome
 
 
 def protect_each(
     paths: Iterable[str], output: str | None, options: ProtectOptions, context: Context
 ) -> Iterator[Protected | FountainError]:
     """Yield the report or the error for each path in turn, so that one failure stops no other."""
-    for path in paths:
-        try:
-            yield _protect_one(path, output, options, context)
-        except FountainError as error:
-            yield error
+
+    def job(executor: Executor) -> Iterator[Protected | FountainError]:
+        workers = None
+        if context.cluster is not None:
+            workers = Workers(executor.parallelism(), partial(_run_tasks, executor))
+        for path in paths:
+            try:
+                yield _protect_one(path, output, options, context, workers)
+            except FountainError as error:
+                yield error
+
+    return execute(job, context)
+
+
+def _run_tasks(executor: Executor, calls: list[Callable[[Context], Any]]) -> Iterator[Any]:
+    return executor.map(Task("a part of an archive", call) for call in calls)
 
 
 def _protect_one(
-    path: str, output: str | None, options: ProtectOptions, context: Context
+    path: str,
+    output: str | None,
+    options: ProtectOptions,
+    context: Context,
+    workers: Workers | None,
 ) -> Protected:
     if options.update and output is None and path.endswith(SUFFIX) and is_repair_file(path):
         path, output = tree_of(path), path
@@ -107,7 +130,7 @@ def _protect_one(
         repair_file = output_for(path, top_of(path), output, make_folder=True)
         output_exists(repair_file, top_of(path), options.update or options.force)
         _put_reader(repair_file, context)
-    return protect_path(path, output, options, context)
+    return protect_path(path, output, options, context, workers)
 
 
 def _put_reader(output: str, context: Context) -> None:

@@ -34,6 +34,7 @@ from fountain.trees.disk.disk_tree import match_tree
 from fountain.trees.disk.input_files import BUSY, ByteCount, FilesFailed, cause_of
 from fountain.trees.disk.walk import Walk
 from fountain.trees.protecting.commit import Destination, readers_of
+from fountain.trees.protecting.encoding import Workers
 from fountain.trees.protecting.last_file import LastFile, open_last
 from fountain.trees.protecting.losses import beyond_restoring, warn_of_losses
 from fountain.trees.protecting.new_state import Settings
@@ -74,7 +75,11 @@ def entered_repair_file(path: str) -> str | None:
 
 
 def protect_path(
-    path: str, output: str | None, options: ProtectOptions, context: Context
+    path: str,
+    output: str | None,
+    options: ProtectOptions,
+    context: Context,
+    workers: Workers | None = None,
 ) -> Protected:
     """See `fountain.protect`."""
     top = top_of(path)
@@ -113,7 +118,7 @@ def protect_path(
             sync=context.sync,
         )
         journal = Journal(None if options.dry_run else work_folder, output)
-        run = Run(path, destination, last, settings, options, journal, started, context)
+        run = Run(path, destination, last, settings, options, journal, started, context, workers)
         failures = {} if last else {entry_at(walk.tree, at): why for at, why in unlisted.items()}
         failures.pop(ABSENT, None)
         try:
