@@ -77,7 +77,7 @@ def run(bench: Bench) -> Iterator[Row]:
 
 
 def _passes(archive: Archive) -> Iterator[Row]:
-    bench, top, name = archive.bench, archive.top, archive.name
+    top, name = archive.top, archive.name
     first = archive.reading("protect", top, "--no-sync", least_share=1).passes
     yield figure(f"{name}: protect, on a hard disk", first, "passes", at_most=1.6)
     passes = archive.reading("verify", archive.repair_file, least_share=1).passes
