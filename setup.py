@@ -2,6 +2,9 @@
 
 import gc
 import os
+import subprocess
+import sys
+import sysconfig
 from glob import glob
 from multiprocessing import get_start_method
 
@@ -20,6 +23,11 @@ DIRECTIVES = {
 RUNTIME = "fountain.kernels.cython_runtime"
 """Cython's support code, such as typed memoryviews: compiled once, not into every module."""
 JOBS = min(os.cpu_count() or 1, 8)
+PLATFORM = sysconfig.get_platform().replace("-", "_")
+"""The system to build for. A cross build names it in _PYTHON_HOST_PLATFORM."""
+LINUX_ONLY = {"fountain.kernels.datagrams.udp"}
+ZIG_TARGETS = {"win_amd64": "x86_64-windows-gnu"}
+"""Where zig compiles, since the kernels are in GNU C, which Visual Studio does not take."""
 
 
 def flags(level: str) -> list[str]:
@@ -31,14 +39,16 @@ def extensions() -> list[Extension]:
     """Return an extension for each .pyx, and the one that they share."""
     kernels = [
         Extension(
-            path.removesuffix(".pyx").replace("/", "."),
+            path.removesuffix(".pyx").replace(os.sep, "."),
             [path],
             include_dirs=["fountain/kernels/checksums", "fountain/kernels/xor"],
-            depends=sorted(glob("fountain/kernels/*/*.h")),
+            depends=sorted(glob("fountain/kernels/**/*.h", recursive=True)),
             extra_compile_args=flags("-O3"),
         )
         for path in sorted(glob("fountain/**/*.pyx", recursive=True))
     ]
+    if not PLATFORM.startswith("linux"):
+        kernels = [kernel for kernel in kernels if kernel.name not in LINUX_ONLY]
     return [Extension(RUNTIME, [], extra_compile_args=flags("-O1")), *kernels]
 
 
@@ -67,6 +77,23 @@ class BuildKernels(build_ext):
         # Those with C sources take longest to compile, so they start first.
         self.extensions.sort(key=lambda extension: -len(extension.sources))
         super().run()
+
+    def build_extension(self, extension: Extension) -> None:
+        if PLATFORM not in ZIG_TARGETS:
+            super().build_extension(extension)
+            return
+        module = self.get_ext_fullpath(extension.name)
+        # The linker also writes an import library, which must stay out of the wheel.
+        unused = os.path.join(self.build_temp, f"{extension.name}.lib")
+        for path in (module, unused):
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+        command = [sys.executable, "-m", "ziglang", "cc", "-target", ZIG_TARGETS[PLATFORM]]
+        command += ["-shared", "-s", "-DNDEBUG", "-DMS_WIN64=", "-fno-strict-overflow"]
+        command += [f"-I{folder}" for folder in extension.include_dirs + self.include_dirs]
+        command += [f"-L{folder}" for folder in self.library_dirs if os.path.isdir(folder)]
+        command += [*extension.extra_compile_args, *extension.sources]
+        command += [f"-lpython3{sys.version_info.minor}", f"-Wl,--out-implib,{unused}"]
+        subprocess.run([*command, "-o", module], check=True)
 
 
 setup(

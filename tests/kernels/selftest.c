@@ -115,7 +115,7 @@ static void check_run(int kernel, const struct recipe *recipe, enum form form, s
             CHECK(*byte_of(blocks, size, w, s[0], i) == total);
         }
     }
-    free(scratch);
+    xor_scratch_free(scratch);
     free(memory);
     xor_release(&plan);
 }

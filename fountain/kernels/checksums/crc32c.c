@@ -8,6 +8,8 @@
 
 #include <string.h>
 
+#include "../cpu.h"
+
 #define POLYNOMIAL 0x82F63B78u
 #define STREAM_WORDS 256 /* the most that each of three streams takes before they are joined */
 #define INLINE static inline __attribute__((always_inline))
@@ -119,7 +121,12 @@ void crc32c_prepare(void) {
 #if defined(__x86_64__) /* ---- x86-64 ---- */
 #include <immintrin.h>
 
-#define SSE42 __attribute__((target("sse4.2,pclmul")))
+#ifdef __clang__ /* It counts the CRC instruction apart, by a name that GCC before 11 refuses. */
+#define CRC_FEATURES "sse4.2,crc32,pclmul"
+#else
+#define CRC_FEATURES "sse4.2,pclmul"
+#endif
+#define SSE42 __attribute__((target(CRC_FEATURES)))
 
 #ifdef FOUNTAIN_EMULATE_AVX512 /* to test the folding on a CPU without the instructions */
 #include <simde/x86/avx512.h>
@@ -130,8 +137,8 @@ void crc32c_prepare(void) {
 typedef simde__m512i wide;
 #else
 #define WIDE(name) _mm512_##name
-#define AVX512 __attribute__((target("sse4.2,pclmul,avx512f,vpclmulqdq")))
-#define HAS_AVX512 (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("vpclmulqdq"))
+#define AVX512 __attribute__((target(CRC_FEATURES ",avx512f,vpclmulqdq")))
+#define HAS_AVX512 cpu_has(CPU_AVX512F | CPU_VPCLMUL)
 typedef __m512i wide;
 #endif
 
@@ -186,7 +193,7 @@ static AVX512 uint32_t update_avx512(uint32_t crc, const uint8_t *data, size_t s
 }
 
 static int usable_methods(void) {
-    if (!__builtin_cpu_supports("sse4.2") || !__builtin_cpu_supports("pclmul"))
+    if (!cpu_has(CPU_SSE42 | CPU_PCLMUL))
         return 1;
     return HAS_AVX512 ? 3 : 2;
 }

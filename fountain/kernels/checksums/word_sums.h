@@ -10,6 +10,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "../cpu.h"
+
 typedef struct {
     uint64_t plain, weighted;
 } word_sums;
@@ -61,7 +63,7 @@ static __attribute__((target("avx2"))) word_sums sum_lanes_avx2(const uint8_t *d
 static inline word_sums sum_words(const uint8_t *data, size_t size)
 {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2"))
+    if (cpu_has(CPU_AVX2))
         return sum_lanes_avx2(data, size);
 #endif
     return sum_lanes(data, size);

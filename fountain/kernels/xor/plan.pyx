@@ -4,7 +4,7 @@
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.stdint cimport uint8_t, uint32_t
-from libc.stdlib cimport free, getenv
+from libc.stdlib cimport getenv
 from libc.string cimport strcasecmp
 
 from array import array
@@ -34,6 +34,7 @@ cdef extern from "xor_plan.h" nogil:
     void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t **targets,
                      uint8_t **later, size_t count)
     uint8_t *xor_scratch_allocate(size_t size)
+    void xor_scratch_free(uint8_t *scratch)
 
 
 def kernel_names():
@@ -144,11 +145,11 @@ cdef class Scratch:
     cdef size_t size
 
     def __dealloc__(self):
-        free(self.memory)
+        xor_scratch_free(self.memory)
 
     cdef int reserve(self, size_t size) except -1:
         if size > self.size:
-            free(self.memory)
+            xor_scratch_free(self.memory)
             self.size = 0
             self.memory = xor_scratch_allocate(size)
             if not self.memory:

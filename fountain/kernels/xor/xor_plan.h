@@ -103,7 +103,8 @@ void xor_run(const struct xor_plan *plan, int kernel, size_t size, struct xor_bl
 void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t *const *targets,
                  uint8_t *const *later, size_t count);
 
-/* Memory fit to be scratch, in huge pages where that helps. Release it with free. */
+/* Memory fit to be scratch, in huge pages where that helps. */
 uint8_t *xor_scratch_allocate(size_t size);
+void xor_scratch_free(uint8_t *scratch);
 
 #endif

@@ -1,8 +1,13 @@
 /* Runs compiled plans: chooses tiles, lays out the scratch memory and calls a kernel's loops. */
 #include <stdlib.h>
 #include <string.h>
+#ifdef _WIN32
+#include <malloc.h>
+#else
 #include <sys/mman.h>
+#endif
 
+#include "../cpu.h"
 #include "xor_plan.h"
 #include "xor_products.h"
 #include "xor_tuning.h"
@@ -79,14 +84,14 @@ static inline __attribute__((always_inline)) const uint8_t *next_column(struct c
 #define TARGET
 #define KEEP(a, b, c, d)
 #else
-#define HAS_AVX512 __builtin_cpu_supports("avx512f")
+#define HAS_AVX512 cpu_has(CPU_AVX512F)
 #define TARGET __attribute__((target("avx512f")))
 #define KEEP(a, b, c, d) __asm__("" : "+v"(a), "+v"(b), "+v"(c), "+v"(d))
 #endif
 #include "xor_loops.h"
 
 #include "xor_gfni.h"
-#define HAS_GFNI (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("gfni"))
+#define HAS_GFNI cpu_has(CPU_AVX512BW | CPU_GFNI)
 
 #elif defined(__aarch64__)
 #define KERNEL(name) name##_neon
@@ -123,7 +128,7 @@ static const struct kernel kernels[] = {
 
 static int usable_kernels(void) {
 #if defined(__x86_64__)
-    if (!__builtin_cpu_supports("avx2"))
+    if (!cpu_has(CPU_AVX2))
         return 1;
     if (!HAS_AVX512)
         return 2;
@@ -318,6 +323,12 @@ void xor_scatter(int kernel, size_t size, const uint8_t *source, uint8_t *const 
     kernels[kernel].scatter(size, source, targets, later, count);
 }
 
+#ifdef _WIN32
+uint8_t *xor_scratch_allocate(size_t size) { return _aligned_malloc(size, CACHE_LINE); }
+
+void xor_scratch_free(uint8_t *scratch) { _aligned_free(scratch); }
+
+#else
 uint8_t *xor_scratch_allocate(size_t size) {
     void *memory;
     size_t alignment = size < HUGE_PAGE / 2 ? CACHE_LINE : HUGE_PAGE;
@@ -330,3 +341,6 @@ uint8_t *xor_scratch_allocate(size_t size) {
 #endif
     return memory;
 }
+
+void xor_scratch_free(uint8_t *scratch) { free(scratch); }
+#endif
