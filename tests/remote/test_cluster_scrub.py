@@ -1,8 +1,9 @@
-"""scrub, and verify of one archive, on a real Dask scheduler."""
+"""scrub, and protect and verify of one archive, on a real Dask scheduler."""
 
 from pathlib import Path
 
-from support.archives import make_tree, rot, snapshot
+from fountain import protect
+from support.archives import make_tree, noise, rot, snapshot
 from support.command import fountain, make_file
 
 
@@ -25,3 +26,15 @@ def test_workers_scrub_while_the_client_keeps_the_round(cluster, here):
     said = [fountain(*scrub, env=env).err for _ in range(2)]
     assert chunk.name in said[0] and "d.jpg" not in said[0] and "d.jpg.damaged" in said[1]
     assert (snapshot("photos"), chunk.read_bytes()) == (photos, good)
+
+
+def test_workers_encode_the_groups_of_an_archive(cluster, here, monkeypatch):
+    monkeypatch.setattr("fountain.trees.stored.stripe_passes._STRIPE_MEMORY", range(0))
+    Path("lib").mkdir()
+    for number in range(100):
+        Path(f"lib/{number}").write_bytes(noise(1_000_000, number))
+    protect("lib", "alone.repair", set_id=1)
+    monkeypatch.delattr("fountain.trees.protecting.group_encoder.GroupEncoder.encode")
+    assert protect("lib", set_id=1, cluster=cluster.address).output == "lib.repair"
+    assert Path("lib.repair").read_bytes() == Path("alone.repair").read_bytes()
+    fountain("protect", "lib", "--update", "--cluster", cluster.address)

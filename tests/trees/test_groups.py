@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 import random
 import shutil
 import threading
@@ -14,14 +15,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fountain as library
+from fountain.codes.accumulator import SKIP
+from fountain.context import Context
 from fountain.errors import InputChangedError, StorageError
-from fountain.format.repair_file.layout import PERCENT
+from fountain.format.repair_file.layout import PERCENT, Layout, choose_code
 from fountain.format.repair_file.packets import CHECKS, MANIFEST
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.trees.disk.input_files import InputReader
+from fountain.trees.protecting.encoding import Workers
+from fountain.trees.protecting.group_encoder import GroupEncoder
 from fountain.trees.protecting.lanes import Groups
+from fountain.trees.protecting.protect import protect_path
+from fountain.trees.protecting.protect_options import ProtectOptions
 from fountain.trees.stored.repair_set import RepairSet
-from fountain.trees.stored.stripe_passes import memory_for_stripes
+from fountain.trees.stored.stripe_passes import dealt_places, memory_for_stripes
 from support.archives import BLOCK, fountain, noise, packets, report, rot, rotting, snapshot
 
 SIZE = 61_000
@@ -429,3 +436,67 @@ def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, fa
         assert found.status != "lost"
         update()
         fountain("verify", "lib.repair", "--strict")
+
+
+@pytest.mark.parametrize(("stripes", "k", "run"), [(1, 300, 300), (5, 303, 7), (64, 300, 2)])
+def test_blocks_get_the_places_that_the_layout_deals_them(stripes, k, run):
+    layout = Layout(BLOCK, stripes, run, choose_code(k, 30, "column", 0))
+    chosen = list(range(stripes))[::-2]
+    expected = [SKIP] * layout.blocks
+    for stripe, slot, numbers in layout.deal(range(layout.blocks)):
+        if stripe in chosen:
+            first = chosen.index(stripe) * (k + 30) + slot
+            expected[numbers.start : numbers.stop] = range(first, first + len(numbers))
+    assert list(dealt_places(layout, chosen)) == expected
+
+
+def on_workers(run, **options):
+    """Protect with two workers. `run` is given their tasks, as they arrive on another machine."""
+
+    def send(tasks):
+        return run([pickle.loads(pickle.dumps(task)) for task in tasks])
+
+    settings = ProtectOptions(**options)
+    return protect_path("lib", None, settings, Context(sync=False), Workers(2, send))
+
+
+def test_workers_write_the_file_that_one_machine_would(small_groups):
+    fill()
+    protect(output="alone.repair", set_id=7)
+    done = []
+    on_workers(lambda tasks: [done.append(t) or t(Context()) for t in tasks], set_id=7)
+    assert len(done) == 2 and Path("lib.repair").read_bytes() == Path("alone.repair").read_bytes()
+    assert sorted(os.listdir()) == ["alone.repair", "lib", "lib.repair"]
+
+
+def test_a_worker_that_outlives_its_run_writes_nothing_more(small_groups, monkeypatch):
+    put("first", 9000)
+    protect()
+    fill()
+    left, leases = [], {}
+
+    def interrupted(tasks):
+        left.extend(tasks)
+        leases.update({path: path.read_bytes() for path in Path().glob(".*lease*")})
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        on_workers(interrupted, update=True)
+    assert not any(path.exists() for path in leases)
+    for path, token in leases.items():  # as a kill would leave it
+        path.write_bytes(token)
+    real, committed = GroupEncoder.encode, []
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(GroupEncoder, "encode", real)
+        put("000", 200_000, 5)
+        update(progress=lambda *_: leases.update(seen=any(Path().glob(".*lease*"))))
+        committed.append(Path("lib.repair").read_bytes())
+        return real(*arguments)
+
+    monkeypatch.setattr(GroupEncoder, "encode", overtaken)
+    with pytest.raises(StorageError, match="changed by another command"):
+        left[0](Context())
+    assert [Path("lib.repair").read_bytes()] == committed and not leases["seen"]
+    with pytest.raises(StorageError, match="same storage"):
+        left[1](Context())

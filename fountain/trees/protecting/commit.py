@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import stat
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple
 
 from fountain.errors import OutputExistsError, StorageError
@@ -31,7 +31,15 @@ from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.text import amount, show
 from fountain.trees.protecting.space import Space, first_size, lay_out
-from fountain.trees.protecting.work_files import DRAFT, Journal, WorkFile
+from fountain.trees.protecting.work_files import (
+    DRAFT,
+    LEASE,
+    Journal,
+    Lease,
+    WorkFile,
+    leased,
+    remove_work_files,
+)
 from fountain.trees.stored.opened_file import OpenedFile, inherit_access
 from fountain.trees.stored.packet_writer import PacketWriter, changed_meanwhile
 
@@ -130,6 +138,7 @@ class Transaction:
     """A repair file that is being given a new state. Nothing counts until `commit` returns."""
 
     def __init__(self, to: Destination, storing: Storing, fd: int, path: str) -> None:
+        remove_work_files(to.work_folder, to.path, [LEASE])  # a killed run's workers may go on
         self.writer = PacketWriter(to.set_id, fd, to.path)
         self.path = path
         """The file that is written, which may be a draft."""
@@ -143,6 +152,10 @@ class Transaction:
     def _planned(self) -> list[Placed]:
         storing = self._storing
         return [*(item.placed for item in storing.kept), *storing.new, *storing.reserved]
+
+    def lease(self) -> AbstractContextManager[Lease]:
+        """Let workers write into the file."""
+        return leased(self._to.work_folder, self._to.path)
 
     def write_manifest(self, tag: int, stored: Buffer, redundancy: int) -> Placed:
         placed = self._room_for(MANIFEST, len(stored), redundancy).tagged(tag)

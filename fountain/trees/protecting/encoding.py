@@ -16,6 +16,7 @@ from fountain.format.repair_file.packets import Placed
 from fountain.format.repair_file.segment import Segment
 from fountain.storage import system
 from fountain.storage.drafts import writing
+from fountain.text import show
 from fountain.trees.disk.input_files import BUSY, DIFFERS, ByteCount, FilesFailed
 from fountain.trees.protecting.commit import Transaction
 from fountain.trees.protecting.group_encoder import Encoded, Group, GroupEncoder
@@ -24,8 +25,11 @@ from fountain.trees.protecting.segment_plan import Encoding
 from fountain.trees.protecting.snapshot import Snapshot
 from fountain.trees.protecting.state_plan import StatePlan
 from fountain.trees.protecting.survey import survey_file
-from fountain.trees.protecting.work_files import Journal
+from fountain.trees.protecting.work_files import Journal, Lease
 from fountain.trees.stored.packet_writer import PacketWriter
+
+_MOST_IN_A_TASK = 64
+"""Consecutive groups. A task's work is kept once it ends, and files at its ends are read twice."""
 
 
 class Workers(NamedTuple):
@@ -139,23 +143,23 @@ class PlanEncoder:
             for group in groups:
                 yield encoder.encode(group, writer, plan.progress.advance, self._context)
             return
-        # Each worker gets consecutive groups, so that few files are cut between two workers.
-        step = -(-len(groups) // self._workers.number)
+        step = min(-(-len(groups) // self._workers.number), _MOST_IN_A_TASK)
         shares = [groups[at : at + step] for at in range(0, len(groups), step)]
         snapshot = replace(plan.snapshot, bytes_read=None, origins=(), bases={})  # type: ignore[arg-type]
         path = os.path.abspath(self._transaction.path)
-        task = partial(_encode_elsewhere, snapshot, encoding, self._used, writer.set_id, path)
-        outcomes = self._workers.run([partial(task, share) for share in shares])
-        for share, outcome in zip(shares, outcomes, strict=True):
-            if isinstance(outcome, FountainError):
-                raise outcome
-            size = sum(encoding.groups.size(group.number) for group in share) * encoding.queue.block
-            plan.snapshot.bytes_read.add(size)
-            plan.progress.advance(size)
-            for group, result in zip(share, outcome, strict=True):
-                if not writer.has_part(group.tagged(result.tag)[0]):
-                    raise StorageError("a worker wrote elsewhere; workers need the same storage")
-                yield result
+        with self._transaction.lease() as lease:
+            task = partial(
+                _encode_elsewhere, snapshot, encoding, self._used, writer.set_id, path, lease
+            )
+            outcomes = self._workers.run([partial(task, share) for share in shares])
+            for share, outcome in zip(shares, outcomes, strict=True):
+                if isinstance(outcome, FountainError):
+                    raise outcome
+                for group, result in zip(share, outcome, strict=True):
+                    size = encoding.groups.size(group.number) * encoding.queue.block
+                    plan.snapshot.bytes_read.add(size)
+                    plan.progress.advance(size)
+                    yield result
 
     def _take(self, result: Encoded) -> None:
         self._failures.update(result.failures)
@@ -193,12 +197,26 @@ def _encode_elsewhere(
     used: Collection[int],
     set_id: int,
     path: str,
+    lease: Lease,
     groups: Sequence[Group],
     context: Context,
 ) -> list[Encoded]:
+    if not lease.holds():
+        raise StorageError(f"a worker cannot reach {show(path)}; workers need the same storage")
     encoder = GroupEncoder(replace(snapshot, bytes_read=ByteCount()), encoding, used, None)
-    with writing(path), open(path, "r+b", buffering=0) as file:
-        writer = PacketWriter(set_id, file.fileno(), path)
+    with writing(path), open(system.open(path, os.O_RDWR, follow=False), "r+b", 0) as file:
+        writer = _LeasedWriter(set_id, file.fileno(), path, lease)
         results = [encoder.encode(group, writer, lambda _: None, context) for group in groups]
         system.full_sync(file.fileno())
     return results
+
+
+class _LeasedWriter(PacketWriter):
+    """Writes no stripe once the run has ended, since a later run may use the same space."""
+
+    def __init__(self, set_id: int, fd: int, path: str, lease: Lease) -> None:
+        super().__init__(set_id, fd, path)
+        self._lease = lease
+
+    def is_overtaken(self) -> bool:
+        return not self._lease.holds()

@@ -5,7 +5,9 @@ from __future__ import annotations
 import os
 import stat
 import struct
-from contextlib import ExitStack, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
 
 import xxhash
 
@@ -16,7 +18,7 @@ from fountain.storage.drafts import DRAFT_SUFFIX, writing
 from fountain.text import show
 from fountain.trees.stored.opened_file import write_lock
 
-DRAFT, JOURNAL = "draft", "journal"
+DRAFT, JOURNAL, LEASE = "draft", "journal", "lease"
 
 _RECORD_HEAD = struct.Struct("<16sQQ")
 """A record's key, the length of its value, and the XXH3-64 of the key and the value."""
@@ -101,11 +103,37 @@ def work_path(folder: str, output: str, purpose: str) -> str:
     return os.path.join(folder, f".{mark}.{purpose}{DRAFT_SUFFIX}")
 
 
-def remove_work_files(folder: str, output: str) -> None:
+def remove_work_files(
+    folder: str, output: str, purposes: Iterable[str] = (DRAFT, JOURNAL, LEASE)
+) -> None:
     """Delete what killed runs left for a repair file. The caller holds that file's lock."""
-    for purpose in (DRAFT, JOURNAL):
+    for purpose in purposes:
         with suppress(OSError):
             os.unlink(work_path(folder, output, purpose))
+
+
+class Lease(NamedTuple):
+    """Lets other machines write into a repair file for as long as a hidden file has this token."""
+
+    path: str
+    token: bytes
+
+    def holds(self) -> bool:
+        with suppress(OSError), open(self.path, "rb") as file:
+            return file.read(len(self.token)) == self.token
+        return False
+
+
+@contextmanager
+def leased(folder: str, output: str) -> Iterator[Lease]:
+    """Grant a lease until the context ends. After a kill, the next run must remove its file."""
+    lease = Lease(os.path.abspath(work_path(folder, output, LEASE)), os.urandom(16))
+    try:
+        with writing(output), open(lease.path, "xb") as file:
+            file.write(lease.token)
+        yield lease
+    finally:
+        remove_work_files(folder, output, [LEASE])
 
 
 class Journal:

@@ -53,12 +53,21 @@ def memory_for_stripes(entries: int) -> int:
 
 def dealt_places(layout: Layout, stripes: Sequence[int]) -> array[int]:
     """Return the place of each coded block in an Accumulator that holds these stripes."""
-    k, size = layout.code.k, layout.code.k + layout.code.m
+    k, size, run = layout.code.k, layout.code.k + layout.code.m, layout.run
     places = array("I", [SKIP]) * layout.blocks
+    full, in_a_round = k - k % run, run * layout.stripes
+    # Runs are too many to take one by one. Deal as if no round were shifted, and then shift each.
     for position, stripe in enumerate(stripes):
         slots = array("I", range(position * size, position * size + k))
-        for slot, run in layout.runs(stripe):
-            places[run.start : run.stop] = slots[slot : slot + len(run)]
+        for at in range(min(run, full)):
+            places[stripe * run + at : full * layout.stripes : in_a_round] = slots[at:full:run]
+        rest = full * layout.stripes + stripe * (k - full)
+        places[rest : rest + k - full] = slots[full:]
+    for slot, first in layout.runs(0):
+        start = slot * layout.stripes
+        stop = start + len(first) * layout.stripes
+        cut = stop - (first.start - start)
+        places[start:stop] = places[cut:stop] + places[start:cut]
     return places
 
 
