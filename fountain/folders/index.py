@@ -9,6 +9,7 @@ import xxhash
 from fountain.folders import tar
 from fountain.folders.tar import BLOCK, MARK_SIZE, Member
 from fountain.format.packet import Buffer
+from fountain.kernels.files.tar_headers import index_entries
 from fountain.storage.spool import Spool
 
 _ENTRY = struct.Struct("<QQQqIHcHH")
@@ -45,16 +46,14 @@ class IndexWriter:
         self._hasher = xxhash.xxh3_128()
         self._count = 0
 
-    def add(self, member: tar.MemberFields) -> None:
-        path, kind, mode, mtime_ns, size, target, start, offset, _ = member
-        if not self._entries:
-            self._first_paths.append(path)
-        time = divmod(mtime_ns, 10**9)
-        entry = _ENTRY.pack(start, offset, size, *time, mode, kind, len(path), len(target))
-        self._entries += entry + path + target
-        self._count += 1
-        if len(self._entries) >= _FULL_PAGE:
-            self._close_page()
+    def add(self, *members: tar.MemberFields) -> None:
+        for member, entry in zip(members, index_entries(members), strict=True):
+            if not self._entries:
+                self._first_paths.append(member[0])
+            self._entries += entry
+            if len(self._entries) >= _FULL_PAGE:
+                self._close_page()
+        self._count += len(members)
 
     def _close_page(self) -> None:
         self._spool.append(self._entries)

@@ -21,6 +21,7 @@ from fountain.folders.tar import BatchedFile, Member
 from fountain.format.packet import Buffer
 from fountain.format.record import Label
 from fountain.kernels.files.batches import read_files
+from fountain.kernels.files.tar_headers import pack_files
 from fountain.messages import Message, Option
 from fountain.storage import system
 from fountain.storage.access import plain_mode
@@ -306,35 +307,30 @@ class _Packer:
             batch = names[done : done + _BATCH]
             files: Sequence[BatchedFile | None] = [None] * len(batch)
             if is_batched:
-                paths = [prefix + name for name in batch] if prefix else batch
-                files = read_files(fd, paths, self._batch_buffer, tar.BATCHED_FILE, False, inodes)
+                buffer = self._batch_buffer
+                files = read_files(fd, prefix, batch, buffer, tar.BATCHED_FILE, False, inodes)
             done += len(files)
-            pieces: list[Buffer] = []
-            for name, file in zip(batch, files, strict=False):
-                if file is not None:
-                    pieces += self._batched(folder + name, file)
-                    continue
-                yield b"".join(pieces)
-                pieces.clear()
+            first = 0
+            for _ in range(files.count(None)):
+                unread = files.index(None, first)
+                yield self._batched(folder, files[first:unread])
+                name, first = batch[unread], unread + 1
                 try:
                     yield from self._file(cursor.entry(name), folder + name)
                 except FileNotFoundError:
                     self._warn(f"{self._shown(folder + name)}: {_VANISHED}; left out")
                 except OSError as error:
                     self._skip(folder + name, error)
-            yield b"".join(pieces)
+            yield self._batched(folder, files[first:])
 
-    def _batched(self, path: bytes, file: BatchedFile) -> tuple[Buffer, Buffer]:
-        """Return the header and the padded content of a file that a batch has read."""
-        _, at, size, mtime_ns, mode, owner = file
-        start, room = self.position, size + -size % tar.BLOCK
-        header = tar.pack_header(
-            (path, tar.FILE, mode, mtime_ns, size, b"", start, 0, owner), self._set_id, tar.MEMBER
-        )
-        offset = start + len(header)
-        self._index.add((path, tar.FILE, mode, mtime_ns, size, b"", start, offset, owner))
-        self.position, self.has_only_folders = offset + room, False
-        return header, self._batch_buffer[at : at + room]
+    def _batched(self, folder: bytes, files: Sequence[BatchedFile | None]) -> bytes:
+        """Return the headers and the padded content of files that a batch has read."""
+        read, stem = list(filter(None, files)), tar.mark_stem(self._set_id)
+        packed, members = pack_files(read, folder, self._batch_buffer, self.position, stem)
+        self._index.add(*members)
+        self.position += len(packed)
+        self.has_only_folders &= not members
+        return packed
 
     def _file(self, entry: Entry, path: bytes) -> Iterator[Buffer]:
         with open(entry.open(), "rb", buffering=0) as file:

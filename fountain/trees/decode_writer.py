@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator, Sequence
-from itertools import groupby
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 
-import xxhash
+from xxhash import xxh3_128, xxh3_128_digest
 
 from fountain.context import Context
 from fountain.folders import tar
@@ -19,6 +20,7 @@ from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, LINK, NO_OWNE
 from fountain.kernels.files.batches import read_files
 from fountain.kernels.memory import allocate
 from fountain.pipeline import run_ordered
+from fountain.storage import system
 from fountain.storage.access import Owner, plain_mode, without_group_rights
 from fountain.storage.names import fit_name
 from fountain.text import as_text
@@ -27,8 +29,8 @@ from fountain.trees.report import CREATED, LINKED, REBUILT
 from fountain.trees.restoring.rebuild import FileContents
 
 _KINDS = {FILE: tar.FILE, FOLDER: tar.FOLDER, LINK: tar.LINK}
-_COPIED_FILE = 1 << 20
-"""A file up to this size is checked and copied in one reading."""
+_SMALL_FILE = 1 << 20
+"""A file up to this size is copied in a batch, and a larger one in pieces of this size."""
 _BATCH_BYTES = 2 << 20
 _BATCH_FILES = 256
 
@@ -59,6 +61,7 @@ class EntryWriter:
         self._written_names: dict[int, bytes] = {}
         """For each hard-linked file, a name under which it was written."""
         self._partial_names: dict[bytes, int] = {}
+        self._buffers: dict[int, memoryview] = {}
 
     def _folder(self, folder: int) -> bytes:
         """Return a folder's path, having added it and those above it."""
@@ -105,31 +108,35 @@ class EntryWriter:
         }
 
     def copy_sound(self, files: Sequence[int], context: Context) -> set[int]:
-        """Copy the small files that are whole at their homes, and return them."""
+        """Copy the files that are whole at their homes, in one reading, and return them."""
         copied: set[int] = set()
-        tree, done = self._tree, 0
-        small = [e for e in files if tree.sizes[e] <= _COPIED_FILE and e not in tree.hard_links]
-        total = sum(tree.sizes[entry] for entry in small)
-        batches = self._batches([entry for entry in small if self._homes.nodes[entry] != ABSENT])
-        buffers: dict[int, memoryview] = {}
+        tree, nodes, sizes, done = self._tree, self._homes.nodes, self._tree.sizes, 0
+        files = [e for e in files if nodes[e] != ABSENT and e not in tree.hard_links]
+        total = sum(map(sizes.__getitem__, files))
+        small = [entry for entry in files if sizes[entry] <= _SMALL_FILE]
+        batches = self._batches(small)
 
         def take(worker: int) -> tuple[list[int], memoryview] | None:
-            if worker not in buffers:
-                buffers[worker] = allocate(_BATCH_BYTES + 2 * _COPIED_FILE + 2 * tar.BLOCK)
             entries = next(batches, None)
             for folder in dict.fromkeys(map(tree.parents.__getitem__, entries or ())):
                 self._folder(folder)
-            return None if entries is None else (entries, buffers[worker])
+            return None if entries is None else (entries, self._buffer(worker))
+
+        def advance(size: int) -> None:
+            nonlocal done
+            done += size
+            context.progress(done, total)
 
         def note(entries: list[int]) -> None:
-            nonlocal done
             copied.update(entries)
-            done += sum(map(tree.sizes.__getitem__, entries))
-            context.progress(done, total)
+            advance(sum(map(sizes.__getitem__, entries)))
 
         is_shared = self._writer.tells_case and len(small) > _BATCH_FILES
         threads = context.threads_for(2 * _BATCH_BYTES) if is_shared else 1
         run_ordered(take, lambda job: self._copy_batch(*job), [note], threads)
+        for entry in files:
+            if sizes[entry] > _SMALL_FILE and self._copy_large(entry, advance, context):
+                copied.add(entry)
         self._written_names.update((first, self._path(first)) for first in self._linked & copied)
         return copied
 
@@ -147,25 +154,65 @@ class EntryWriter:
 
     def _copy_batch(self, entries: list[int], buffer: memoryview) -> list[int]:
         """Copy those of the files that have their digests, and return them."""
-        tree, disk, nodes = self._tree, self._homes.disk, self._homes.nodes
-        paths = [os.fsencode(disk.path(nodes[entry])) for entry in entries]
-        found = read_files(-1, paths, buffer, _COPIED_FILE, True)
+        tree, homes, digest = self._tree, self._homes, self._manifest.digest
+        on_disk, sizes, times, modes = homes.disk.tree, tree.sizes, tree.times, tree.modes
+        nodes = [homes.nodes[entry] for entry in entries]
+        folders = {
+            folder: os.fsencode(os.path.join(homes.disk.path(folder), ""))
+            for folder in set(map(on_disk.parents.__getitem__, nodes))
+        }
+        paths = [folders[on_disk.parents[node]] + on_disk.names[node] for node in nodes]
+        found = read_files(-1, b"", paths, buffer, _SMALL_FILE, True)
+        sound: dict[int, dict[int, BatchedFile]] = defaultdict(dict)
+        for entry, file in zip(entries, found, strict=False):
+            if file is None or file[2] != sizes[entry]:
+                continue
+            _, at, size, _, _, owner = file
+            if xxh3_128_digest(buffer[at : at + size]) == digest(entry):
+                facts = times[entry], modes[entry] & 0o7777, self._owner(entry, owner)
+                sound[tree.parents[entry]][entry] = tree.names[entry], at, size, *facts
         copied = []
-        for folder, pairs in groupby(zip(entries, found, strict=False), self._parent_of):
-            sound: dict[int, BatchedFile] = {}
-            for entry, file in pairs:
-                if file is None or file[2] != tree.sizes[entry]:
-                    continue
-                _, at, size, _, _, owner = file
-                if xxhash.xxh3_128_digest(buffer[at : at + size]) == self._manifest.digest(entry):
-                    facts = tree.times[entry], tree.modes[entry] & 0o7777, self._owner(entry, owner)
-                    sound[entry] = tree.names[entry], at, size, *facts
-            done = self._writer.try_files(self._folders[folder], list(sound.values()), buffer)
-            copied += list(sound)[:done]
+        for folder, files in sound.items():
+            done = self._writer.try_files(self._folders[folder], list(files.values()), buffer)
+            copied += list(files)[:done]
         return copied
 
-    def _parent_of(self, pair: tuple[int, object]) -> int:
-        return self._tree.parents[pair[0]]
+    def _copy_large(self, entry: int, advance: Callable[[int], None], context: Context) -> bool:
+        """Copy a file if it has its digest. If not, leave no trace of it, and return False."""
+        member, writer, hasher = self._member(entry), self._writer, xxh3_128()
+        path = self._homes.disk.path(self._homes.nodes[entry])
+        if self._homes.growth(entry):
+            return False
+        try:
+            fd = system.open(path, os.O_RDONLY, follow=False)
+        except OSError:
+            return False
+        offsets = iter(range(0, member.size, _SMALL_FILE))
+
+        def read(worker: int) -> memoryview | None:
+            buffer = self._buffer(worker)[:_SMALL_FILE]
+            with suppress(OSError, StopIteration):
+                return buffer[: system.read_into(fd, [buffer], next(offsets))]
+            return None
+
+        def write(data: memoryview) -> None:
+            writer.write(data)
+            advance(len(data))
+
+        try:
+            writer.add(member)
+            threads = min(2, context.threads) if member.size > 2 * _BATCH_BYTES else 1
+            run_ordered(read, lambda data: data, [hasher.update, write], threads)
+        finally:
+            os.close(fd)
+        is_sound = hasher.digest() == self._manifest.digest(entry)
+        (writer.end_file if is_sound else writer.drop_file)()
+        return writer.refused.pop(member.path, None) is None and is_sound
+
+    def _buffer(self, worker: int) -> memoryview:
+        if worker not in self._buffers:
+            self._buffers[worker] = allocate(_BATCH_BYTES + 2 * _SMALL_FILE + 2 * tar.BLOCK)
+        return self._buffers[worker]
 
     def write(self, entry: int, contents: FileContents) -> str | None:
         """Write an entry, and return what was done; or None if its bytes could not be had."""

@@ -262,7 +262,7 @@ def test_batches_pack_and_unpack_as_single_files_do(monkeypatch):
 def test_a_batch_takes_no_file_that_is_not_as_long_as_it_says():
     if not os.path.exists("/proc/version"):
         pytest.skip("there is no /proc")
-    assert read_files(-1, [b"/proc/version"], memoryview(bytearray(9999)), 999, True) == [None]
+    assert read_files(-1, b"/proc/", [b"version"], memoryview(bytearray(9999)), 999, True) == [None]
 
 
 @pytest.mark.parametrize("step", ["enter", "names"])

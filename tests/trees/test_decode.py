@@ -1,7 +1,10 @@
 import os
+import random
 import shutil
 from pathlib import Path
 
+import fountain as library
+from fountain.storage import system
 from support.archives import fountain, make_tree, noise, rot, snapshot
 
 
@@ -90,3 +93,20 @@ def test_a_small_file_that_has_rotted_is_not_copied_as_it_is(photos):
     rot("photos/notes/09.txt", 0, length=1)
     fountain("decode", "photos.repair", "-o", "out", "--no-sync")
     assert snapshot("out") == photos
+
+
+def test_a_large_file_is_read_once_and_copied_only_if_it_is_sound(monkeypatch):
+    Path("films").mkdir()
+    for name in "rotten", "sound":
+        Path("films", name).write_bytes(random.Random(name).randbytes(5_000_000))
+    before = snapshot("films")
+    library.protect("films", sync=False)
+    rot("films/rotten", 4_500_000, length=1)
+    opened, real = [], system.open
+    monkeypatch.setattr(system, "open", lambda *a, **k: opened.append(a[0]) or real(*a, **k))
+    library.decode("films.repair", "out", sync=False)
+    assert snapshot("out") == before
+    Path("films/rotten").write_bytes(Path("out/rotten").read_bytes())
+    opened.clear()
+    library.decode("films.repair", "again", sync=False)
+    assert sum(os.fsdecode(path).endswith("films/sound") for path in opened) == 1

@@ -6,6 +6,7 @@ _File: TypeAlias = tuple[bytes, int, int, int, int, _Owner]
 
 def read_files(
     folder: int,
+    prefix: bytes,
     names: list[bytes],
     buffer: memoryview,
     limit: int,

@@ -37,14 +37,18 @@ cdef inline int64_t padded(int64_t size) noexcept nogil:
     return (size + BLOCK - 1) // BLOCK * BLOCK
 
 
-def read_files(int folder, list names, uint8_t[::1] buffer, int64_t limit, bint linked, inodes=()):
+def read_files(
+    int folder, bytes prefix, list names, uint8_t[::1] buffer, int64_t limit, bint linked, inodes=()
+):
     """Read files of up to `limit` bytes, each padded with zeros to 512, until the buffer is full.
 
-    `folder` is a descriptor, or -1 if the names are paths. Returns a file or None for each name
-    that was tried. Files with one of `inodes` give None, as do hard-linked ones unless `linked`.
+    `prefix` goes before each name. `folder` is a descriptor, or -1 if that makes whole paths.
+    Returns a file or None for each name that was tried. Files with one of `inodes` give None, as
+    do hard-linked ones unless `linked`.
     """
     cdef bytes name
     cdef tuple held = tuple(names)
+    cdef list paths = [prefix + name for name in held]
     cdef Py_ssize_t number, count = len(held), tried = 0
     cdef int64_t used = 0
     cdef small_file *files = new_files(count)
@@ -52,7 +56,7 @@ def read_files(int folder, list names, uint8_t[::1] buffer, int64_t limit, bint 
     found = []
     try:
         for number in range(count):
-            name = held[number]
+            name = paths[number]
             files[number].name = name
         with nogil:
             while tried < count and used + padded(limit + 1) <= buffer.shape[0]:

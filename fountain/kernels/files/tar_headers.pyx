@@ -24,6 +24,7 @@ cdef enum:
     COMMENT = 11
     STEM = 28
     MAX_RECORDS = 2 * 16383 + 2 * BLOCK
+    ENTRY = 43  # the fixed fields of an entry of the index
 
 cdef int64_t MAX_OCTAL_SIZE = 0o77777777777, MAX_OCTAL_ID = 0o7777777
 
@@ -32,7 +33,7 @@ cdef inline int64_t padded(int64_t size) noexcept:
     return (size + BLOCK - 1) // BLOCK * BLOCK
 
 
-cdef void put_digits(char *field, int count, uint64_t value, int base) noexcept:
+cdef inline void put_digits(char *field, int count, uint64_t value, int base) noexcept:
     cdef const char *digits = "0123456789abcdef"
     while count:
         count -= 1
@@ -112,6 +113,58 @@ def pack_header(member, bytes stem not None, bytes role not None):
     memcpy(out + BLOCK, <char *>records, len(records))
     put_ustar(out + len(header) - BLOCK, path, kind[0], target, mode, uid, gid, size, seconds)
     return header
+
+
+def pack_files(list files, bytes folder, const uint8_t[::1] buffer, int64_t position, bytes stem):
+    """Return the tar's bytes from `position` on for files that `batches` read, and their members.
+
+    `folder` goes before each name.
+    """
+    cdef bytes name, header
+    cdef int64_t at, size, filled = 0, start = position
+    cdef list headers = [], members = []
+    for name, at, size, time, mode, owner in files:
+        if not 0 <= at <= at + padded(size) <= buffer.shape[0]:
+            raise ValueError("a file lies outside the buffer")
+        facts = folder + name, b"0", mode, time, size, b"", position
+        header = pack_header(facts + (0, owner), stem, b"m")
+        headers.append(header)
+        members.append(facts + (position + len(header), owner))
+        position += len(header) + padded(size)
+    tar = PyBytes_FromStringAndSize(NULL, position - start)
+    cdef char *out = PyBytes_AsString(tar)
+    for header, (_, at, size, _, _, _) in zip(headers, files):
+        memcpy(out + filled, <char *>header, len(header))
+        filled += len(header)
+        if size:
+            memcpy(out + filled, &buffer[at], padded(size))
+        filled += padded(size)
+    return tar, members
+
+
+cdef inline void put_little_endian(char *field, int count, uint64_t value) noexcept:
+    cdef int at
+    for at in range(count):
+        field[at] = <char>(value >> 8 * at)
+
+
+def index_entries(members):
+    """Return each member's entry in the index."""
+    cdef char[ENTRY] fixed
+    cdef bytes path, kind, target
+    entries = []
+    for path, kind, mode, time, size, target, start, offset, _ in members:
+        put_little_endian(fixed, 8, start)
+        put_little_endian(fixed + 8, 8, offset)
+        put_little_endian(fixed + 16, 8, size)
+        put_little_endian(fixed + 24, 8, <int64_t>(time // 1_000_000_000))
+        put_little_endian(fixed + 32, 4, time % 1_000_000_000)
+        put_little_endian(fixed + 36, 2, mode)
+        fixed[38] = kind[0]
+        put_little_endian(fixed + 39, 2, len(path))
+        put_little_endian(fixed + 41, 2, len(target))
+        entries.append(fixed[:ENTRY] + path + target)
+    return entries
 
 
 cdef int64_t number(const char *digits, int64_t count, int base) except -1:
