@@ -7,7 +7,9 @@ a whole stripe in memory, and so does the search for a packet that is wrong unde
 from __future__ import annotations
 
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 from fountain.codes.accumulator import SKIP, Accumulator, Loss
@@ -109,10 +111,18 @@ class SegmentSolver:
         places = dealt_places(self._layout, stripes)
         lost = {stripe: array("I") for stripe in stripes}
 
-        def add(runs: list[range], reader: ReadsBlocks, buffer: memoryview) -> _Added:
+        batches = self._batches(stripes)
+        buffers: dict[int, memoryview] = defaultdict(lambda: allocate(BATCH))
+
+        def read(worker: int) -> tuple[list[range], memoryview] | None:
+            """One thread at a time reads, and in order, or a hard disk would seek."""
+            runs = next(batches, None)
+            return None if runs is None else (runs, self._read(runs, reader, buffers[worker]))
+
+        def add(batch: tuple[list[range], memoryview]) -> _Added:
+            runs, data = batch
             chosen, failing, good = array("I"), [], []
-            data = buffer[: sum(map(len, runs)) * self._block]
-            _, flags = self._read(runs, reader, data)
+            _, flags = self._compare(runs, data)
             for run in runs:
                 at = len(chosen)
                 chosen += places[run.start : run.stop]
@@ -138,7 +148,8 @@ class SegmentSolver:
             advance(added.size)
 
         threads = context.threads if len(stripes) * self._code.k * self._block > 4 * BATCH else 1
-        run_with_readers(self._batches(stripes), add, [note], open_reader, BATCH, threads)
+        with closing(open_reader()) as reader:
+            run_ordered(read, add, [note], threads)
 
         wrong: list[int] = []
         pending = enumerate(stripes)
@@ -214,9 +225,9 @@ class SegmentSolver:
     def _solve_whole(self, stripe: int, reader: ReadsBlocks, buffer: memoryview) -> Solved:
         code, block, part = self._code, self._block, self._part
         runs = list(self._coded_in(stripe, BlockRuns([range(code.k)])))
-        filled = sum(map(len, runs)) * block
-        checks, flags = self._read(runs, reader, buffer[:filled])
-        fill_with_zeros(buffer[filled : code.k * block])
+        data = self._read(runs, reader, buffer)
+        checks, flags = self._compare(runs, data)
+        fill_with_zeros(buffer[len(data) : code.k * block])
         lost, wanted = BlockRuns.from_flags(flags), self._wanted_slots(stripe)
         failed, is_suspect = lost & wanted, False
         if failed:
@@ -251,16 +262,18 @@ class SegmentSolver:
                 blocks += self._wanted_in(numbers, buffer[slots.start * self._block :])
         return Solved(stripe, blocks, self._blocks_in(stripe, failed))
 
-    def _read(
-        self, runs: list[range], reader: ReadsBlocks, data: memoryview
-    ) -> tuple[bytes, bytes]:
-        """Read coded blocks end to end. Return their checks, and a flag for each that fails."""
-        rest = data
+    def _read(self, runs: list[range], reader: ReadsBlocks, buffer: memoryview) -> memoryview:
+        """Read coded blocks end to end into the start of a buffer, and return that part of it."""
+        rest = buffer
         for run in runs:
             for extent in self._manifest.extents.of_segment(self._segment.tag, run):
                 size = len(extent.blocks) * self._block
                 reader.read(extent.blocks.start, rest[:size])
                 rest = rest[size:]
+        return buffer[: len(buffer) - len(rest)]
+
+    def _compare(self, runs: list[range], data: memoryview) -> tuple[bytes, bytes]:
+        """Return the checks of some coded blocks, and a flag for each that `data` fails."""
         checks = b"".join(map(self._data.read_checks, runs))
         # All runs are checked in one call, since a single run is too short to release the GIL.
         return checks, differing(block_checks(data, self._block), checks)
