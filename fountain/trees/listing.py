@@ -62,7 +62,7 @@ def _list_archive(archive: Archive, options: TreeOptions) -> ListedArchive:
     listed.sort(key=lambda entry: entry["path"].split("/"))
     tree = manifest.tree
     held = [Held(manifest.label(e), why) for e, why in tree.held.items() if tree.kind(e) != FOLDER]
-    report = describe(ListedArchive, archive.repair_set, options.ago)
+    report = describe(ListedArchive, archive.repair_set, options.ago, manifest)
     return replace(report, entries=listed, held=held)
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from fountain.errors import FountainError, StorageError
 from fountain.format.repair_file.layout import PERCENT
-from fountain.format.repair_file.manifest import IS_TREE
+from fountain.format.repair_file.manifest import IS_TREE, Manifest
 from fountain.reports import EXIT_CODES
 from fountain.text import as_text, counted, reason, show
 from fountain.trees.checking.compare import Comparison
@@ -33,9 +33,13 @@ Subject = TypeVar("Subject")
 Report = TypeVar("Report", bound=ArchiveReport)
 
 
-def describe(kind: type[Report], repair_set: RepairSet, ago: int) -> Report:
-    """Return a report with what the repair file says of itself."""
-    summary, digest = repair_set.summary(ago)
+def describe(
+    kind: type[Report], repair_set: RepairSet, ago: int, manifest: Manifest | None = None
+) -> Report:
+    """Return a report with what the repair file says of itself. `manifest` spares a reading."""
+    summary, digest = (
+        (manifest.summary, manifest.digest(0)) if manifest else repair_set.summary(ago)
+    )
     layout, is_tree = summary.layout, bool(summary.flags & IS_TREE)
     return kind(
         id=f"{repair_set.set_id:016x}",
@@ -64,7 +68,7 @@ def describe_check(
 ) -> Report:
     """Return a report that also says what was checked, but not yet with what result."""
     return replace(
-        describe(kind, archive.repair_set, options.ago),
+        describe(kind, archive.repair_set, options.ago, archive.state.manifest),
         path=archive.top,
         found=disk.found,
         base=options.base,
