@@ -1,5 +1,6 @@
 """Sample archives, ways to harm them, and ways to compare them."""
 
+import errno
 import io
 import json
 import mmap
@@ -7,6 +8,7 @@ import os
 import stat
 import struct
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from itertools import compress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +17,7 @@ import pytest
 from fountain.cli import main
 from fountain.format.packet import find_runs
 from fountain.kernels.checksums.rolling_checksum import block_checks
+from fountain.kernels.files import tree_files
 from fountain.storage import system
 from support.command import sample as noise
 from support.systems import HAS_LINKS
@@ -148,11 +151,36 @@ def bytes_read():
         counter.total += count
         return count
 
-    system.read_into = counting
+    def counting_pieces(pieces, *arguments):
+        found = read_pieces(pieces, *arguments)
+        counter.total += sum(piece[3] for piece in compress(pieces, found))
+        return found
+
+    read_pieces = tree_files.read_pieces
+    system.read_into, tree_files.read_pieces = counting, counting_pieces
     try:
         yield counter
     finally:
-        system.read_into = read_into
+        system.read_into, tree_files.read_pieces = read_into, read_pieces
+
+
+def without_batches(monkeypatch):
+    """Leave every entry to `system`, whose calls a test can replace."""
+    monkeypatch.setattr(tree_files, "add_entries", lambda *arguments: arguments[4])
+    monkeypatch.setattr(tree_files, "read_pieces", lambda pieces, *_: [None] * len(pieces))
+
+
+def break_sector(path, offset, monkeypatch):
+    """Make every read of one byte of a file fail, as on a bad sector."""
+    read_into, inode = system.read_into, os.stat(path).st_ino
+
+    def failing(fd, buffers, start):
+        if os.fstat(fd).st_ino == inode and 0 <= offset - start < sum(map(len, buffers)):
+            raise OSError(errno.EIO, "Input/output error")
+        return read_into(fd, buffers, start)
+
+    without_batches(monkeypatch)
+    monkeypatch.setattr(system, "read_into", failing)
 
 
 def packets(path):

@@ -11,7 +11,17 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from support.archives import BLOCK, decay, fountain, noise, report, rot, snapshot, statuses
+from support.archives import (
+    BLOCK,
+    decay,
+    fountain,
+    noise,
+    report,
+    rot,
+    snapshot,
+    statuses,
+    without_batches,
+)
 from support.version1 import write_version1
 
 HOUR = 3600 * 10**9
@@ -148,6 +158,7 @@ def refuse(monkeypatch, call, name, number=errno.EACCES):
             raise OSError(number, os.strerror(number))
         return real(*arguments, **options)
 
+    without_batches(monkeypatch)
     monkeypatch.setattr(os, call, refusing)
 
 

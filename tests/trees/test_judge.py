@@ -13,7 +13,17 @@ import pytest
 import fountain as library
 from fountain.storage import system
 from fountain.trees.standing import standing_of
-from support.archives import decay, fountain, noise, report, rot, rotting, snapshot, statuses
+from support.archives import (
+    decay,
+    fountain,
+    noise,
+    report,
+    rot,
+    rotting,
+    snapshot,
+    statuses,
+    without_batches,
+)
 
 NIGHT = ("scrub", "-q", "lib", "--share", "100", "--repair", "--update", "--no-sync")
 TIME = 1_600_000_000_123_456_789
@@ -84,6 +94,7 @@ def mount(monkeypatch, folder):
         return os.stat_result((*real[:2], real.st_dev + 1, *real[3:]), times)
 
     monkeypatch.setattr(os, "lstat", status)
+    without_batches(monkeypatch)
 
 
 def test_a_quiet_night_protects_the_days_work_and_says_nothing(lib):
@@ -143,7 +154,7 @@ def test_an_edit_during_a_revert_does_not_get_the_old_time(lib, monkeypatch, cha
 
 def test_a_file_that_appears_during_a_repair_is_not_displaced(lib, monkeypatch):
     os.unlink("lib/a/00")
-    monkeypatch.setattr(os, "fchmod", lambda *_: Path("lib/a/00").write_text("mine"))
+    monkeypatch.setattr(system, "set_mode", lambda *_: Path("lib/a/00").write_text("mine"))
     fountain("repair", "lib", code=4)
     assert Path("lib/a/00").read_text() == "mine"
 
@@ -164,8 +175,8 @@ def test_an_edit_that_kept_its_size_and_time_waits_for_its_owner(lib, way):
 
 def test_an_edit_with_its_time_kept_during_the_mending_is_left_alone(lib, monkeypatch):
     decay("lib/a/00", 5)
-    fchmod = os.fchmod
-    monkeypatch.setattr(os, "fchmod", lambda *call: (rot("lib/a/00", 9), fchmod(*call)))
+    set_mode = system.set_mode
+    monkeypatch.setattr(system, "set_mode", lambda *call: (rot("lib/a/00", 9), set_mode(*call)))
     assert "left alone" in fountain("scrub", "lib", "--repair", code=4).err
     assert not os.path.exists("lib/a/00.damaged")
 

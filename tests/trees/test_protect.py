@@ -1,4 +1,3 @@
-import errno
 import json
 import os
 import shutil
@@ -9,7 +8,16 @@ import pytest
 
 import fountain as library
 from fountain.errors import InputChangedError
-from support.archives import fountain, make_tree, noise, report, rot, snapshot, statuses
+from support.archives import (
+    break_sector,
+    fountain,
+    make_tree,
+    noise,
+    report,
+    rot,
+    snapshot,
+    statuses,
+)
 
 
 def test_it_writes_one_file_beside_the_tree_and_changes_nothing_else():
@@ -103,11 +111,7 @@ def test_it_fails_if_a_file_changes_before_it_is_read(victim, change):
 
 def test_a_bad_sector_is_not_protected_as_zeros(monkeypatch):
     Path("data").write_bytes(noise(50_000))
-
-    def failing(fd, buffers, offset):
-        raise OSError(errno.EIO, "Input/output error")
-
-    monkeypatch.setattr(os, "preadv", failing)
+    break_sector("data", 0, monkeypatch)
     assert "unreadable" in fountain("protect", "data", code=4).err
 
 

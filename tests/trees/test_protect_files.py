@@ -11,7 +11,17 @@ import fountain as library
 from fountain.errors import StorageError
 from fountain.format.packet import Header
 from fountain.trees.stored.repair_set import RepairSet
-from support.archives import fountain, make_tree, noise, packets, report, rot, snapshot, statuses
+from support.archives import (
+    fountain,
+    make_tree,
+    noise,
+    packets,
+    report,
+    rot,
+    snapshot,
+    statuses,
+    without_batches,
+)
 
 
 def listed(path="photos.repair"):
@@ -116,6 +126,7 @@ def forbid(monkeypatch, call, suffix):
             raise PermissionError(errno.EACCES, "Permission denied")
         return real(path, *arguments, **options)
 
+    without_batches(monkeypatch)
     monkeypatch.setattr(os, call, guarded)
 
 

@@ -1,6 +1,5 @@
 """A scrub cries for rot and for nothing else, and mends nothing else."""
 
-import errno
 import itertools
 import os
 import random
@@ -10,9 +9,11 @@ from pathlib import Path
 import pytest
 
 import fountain as library
+from fountain.storage import system
 from fountain.trees.checking import scrub_round
 from support.archives import (
     BLOCK,
+    break_sector,
     bytes_read,
     decay,
     fountain,
@@ -147,7 +148,7 @@ def test_a_read_error_does_not_roll_an_edit_back(true_rot, photos, monkeypatch):
     decay("photos/big.bin", 0)
     Path("photos/2023/a.jpg").write_bytes(edit := noise(60_000, 99))
     with monkeypatch.context() as patches:
-        break_first_sector("photos/2023/a.jpg", patches)
+        break_sector("photos/2023/a.jpg", 0, patches)
         assert "cannot read photos/2023/a.jpg" in fountain("scrub", "photos.repair", "--repair").err
     assert Path("photos/2023/a.jpg").read_bytes() == edit
 
@@ -178,13 +179,13 @@ def test_a_rotten_file_that_is_edited_during_its_repair_is_left_alone(
     true_rot, photos, monkeypatch
 ):
     decay("photos/2023/a.jpg", 0)
-    fchmod = os.fchmod
+    set_mode = system.set_mode
 
     def edit_while_the_draft_is_finished(*arguments):
         Path("photos/2023/a.jpg").write_text("edited")
-        fchmod(*arguments)
+        set_mode(*arguments)
 
-    monkeypatch.setattr(os, "fchmod", edit_while_the_draft_is_finished)
+    monkeypatch.setattr(system, "set_mode", edit_while_the_draft_is_finished)
     assert "left alone" in fountain("scrub", "photos.repair", "--repair", code=4).err
     assert Path("photos/2023/a.jpg").read_text() == "edited"
 
@@ -198,19 +199,8 @@ def test_all_names_of_a_rotten_file_stay_one_file(true_rot, photos):
     assert snapshot("photos")["favourite.jpg"] == photos["2024/d.jpg"]
 
 
-def break_first_sector(path, monkeypatch):
-    preadv, inode = os.preadv, os.stat(path).st_ino
-
-    def failing(fd, buffers, offset):
-        if os.fstat(fd).st_ino == inode and offset < BLOCK:
-            raise OSError(errno.EIO, "Input/output error")
-        return preadv(fd, buffers, offset)
-
-    monkeypatch.setattr(os, "preadv", failing)
-
-
 def test_a_read_error_is_rot_even_in_an_unchanged_file(photos, monkeypatch):
-    break_first_sector("photos/big.bin", monkeypatch)
+    break_sector("photos/big.bin", 0, monkeypatch)
     assert statuses(report("scrub", "photos.repair", code=1)) == {"big.bin": "damaged"}
     fountain("scrub", "photos.repair", "--repair")
     assert snapshot("photos") == photos

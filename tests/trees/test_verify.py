@@ -1,14 +1,30 @@
 import errno
 import os
 import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
 import xxhash
 
 import fountain as library
+from fountain.kernels.files.tree_files import add_entries
 from fountain.text import amount
-from support.archives import BLOCK, fountain, noise, report, rot, rotting, snapshot, statuses
+from fountain.trees.disk import walk
+from support.archives import (
+    BLOCK,
+    break_sector,
+    bytes_read,
+    fountain,
+    make_tree,
+    noise,
+    report,
+    rot,
+    rotting,
+    snapshot,
+    statuses,
+    without_batches,
+)
 
 
 def test_it_names_each_kind_of_change_and_writes_nothing(photos):
@@ -90,14 +106,7 @@ def test_shifted_data_is_found(photos, cut):
 
 
 def test_a_read_error_costs_one_block(photos, monkeypatch):
-    preadv, inode = os.preadv, os.stat("photos/big.bin").st_ino
-
-    def failing(fd, buffers, offset):
-        if os.fstat(fd).st_ino == inode and 0 <= 9 * BLOCK - offset < sum(map(len, buffers)):
-            raise OSError(errno.EIO, "Input/output error")
-        return preadv(fd, buffers, offset)
-
-    monkeypatch.setattr(os, "preadv", failing)
+    break_sector("photos/big.bin", 9 * BLOCK, monkeypatch)
     assert report("verify", "photos.repair", code=1)["findings"]["big.bin"]["bad_blocks"] == 1
     assert "cannot read photos/big.bin" in fountain("repair", "photos.repair").err
     assert snapshot("photos") == photos
@@ -139,6 +148,7 @@ def forbid(monkeypatch, call, name):
             raise PermissionError(errno.EACCES, "Permission denied")
         return real(path, *rest, **options)
 
+    without_batches(monkeypatch)
     monkeypatch.setattr(os, call, refusing)
 
 
@@ -218,15 +228,69 @@ def test_it_says_how_much_more_may_be_lost():
 
 
 @pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="pages cannot be dropped here")
-def test_it_reads_the_medium_and_not_the_page_cache(photos, monkeypatch):
-    dropped = set()
+def test_it_reads_the_medium_and_not_the_page_cache(monkeypatch):
+    resource = pytest.importorskip("resource")
 
-    def note(fd, offset, size, advice):
-        if advice == os.POSIX_FADV_DONTNEED:
-            dropped.add(os.fstat(fd).st_ino)
+    def bytes_from_disk():
+        return 512 * resource.getrusage(resource.RUSAGE_SELF).ru_inblock
 
-    monkeypatch.setattr(os, "posix_fadvise", note)
-    fountain("verify", "photos.repair")
-    files = [path for path in Path().rglob("*") if path.is_file() and path.stat().st_size]
-    assert Path("photos.repair") in files
-    assert [path for path in files if path.stat().st_ino not in dropped] == []
+    with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
+        top = Path(folder, "t")
+        top.mkdir()
+        for name, size in ("small", 1 << 20), ("large", 3 << 20):
+            (top / name).write_bytes(noise(size))
+        library.protect(top, redundancy=30)
+        library.verify(top)
+        before = bytes_from_disk()
+        library.verify(top)
+        read = bytes_from_disk() - before
+        if not read:
+            pytest.skip("this system does not count what it reads from the disk")
+        assert read >= (4 << 20) + os.path.getsize(f"{top}.repair")
+
+
+def test_one_batch_of_small_files_may_have_every_kind_of_harm():
+    os.mkdir("t")
+    for number in range(300):
+        Path(f"t/{number}").write_bytes(noise(1 + 37 * number, number))
+    fountain("protect", "t", "-r", "20", "--no-sync")
+    rot("t/7", 0), rot("t/299", 9000), os.truncate("t/200", 10), os.unlink("t/100")
+    wanted = {"7": "damaged", "299": "damaged", "200": "modified", "100": "missing"}
+    assert statuses(report("verify", "t.repair", code=1)) == wanted
+
+
+def test_the_listing_in_batches_equals_that_of_single_entries(monkeypatch):
+    make_tree("photos")
+    os.link("photos/big.bin", "photos/second")
+    os.chmod("photos/exact.bin", 0o4751)
+    os.chmod("photos/2023", 0o3755)
+    os.utime("photos/empty", (0, -5))
+    quick = walk.Walk("photos/", "photos.repair", None)
+    without_batches(monkeypatch)
+    single = walk.Walk("photos/", "photos.repair", None)
+    assert vars(quick.tree) == vars(single.tree)
+    assert quick.tree.targets and len(quick.tree.hard_links) == 1
+    assert list(quick.change_times) == pytest.approx(list(single.change_times), abs=1e-6)
+
+
+def test_a_folder_on_another_device_is_a_mount_point():
+    os.makedirs("top/folder")
+    listing, device = walk.Walk("top", "top.repair", None), os.stat("top").st_dev
+    assert list(add_entries(listing, 0, b"top", device + 1, [b"folder"], ())) == [b"folder"]
+
+
+def test_the_holes_of_a_sparse_file_are_not_read_and_data_in_them_is_rot():
+    with open("image", "wb") as file:
+        file.write(noise(100_000))
+        file.truncate(64 << 20)
+    if os.stat("image").st_blocks > 10_000:
+        pytest.skip("this file system has no holes")
+    fountain("protect", "image", "--no-sync")
+    with bytes_read() as counter:
+        fountain("verify", "image.repair")
+    assert counter.total < 4 << 20
+    before = os.stat("image")
+    with open("image", "r+b") as file:
+        os.pwrite(file.fileno(), b"rot", 40 << 20)
+    os.utime("image", ns=(0, before.st_mtime_ns))
+    assert statuses(report("verify", "image.repair", code=1)) == {"image": "damaged"}

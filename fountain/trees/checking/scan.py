@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import errno
+import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise, repeat
 from typing import NamedTuple
 
 import xxhash
 
 from fountain.context import Context
+from fountain.format.repair_file.manifest import DIGEST
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.tree import FILE
 from fountain.kernels.checksums.rolling_checksum import block_checks, differing
+from fountain.kernels.files import tree_files
 from fountain.kernels.memory import allocate
 from fountain.pipeline import run_ordered
+from fountain.storage import system
 from fountain.storage.sources import FileSource
 from fountain.trees.checking.homes import Homes
-from fountain.trees.disk.file_reader import BATCH, open_file
+from fountain.trees.disk.file_reader import BATCH, data_ranges, open_file
 from fountain.trees.stored.state import State
 from fountain.trees.stored.stripe_passes import fill_with_zeros
 
-_FILES_A_BATCH = 32
+_FILES_A_BATCH = 512
 _THREADS_FROM = 4 * BATCH
 """Less than this is read faster than threads start."""
 
@@ -60,10 +66,8 @@ class ScanResult:
 
 def whole_files(state: State, homes: Homes, entries: Iterable[int]) -> Iterator[Slice]:
     """Yield a slice for all of each file among `entries` that has bytes to read."""
-    tree = state.manifest.tree
-    for entry in entries:
-        if tree.sizes[entry] and tree.kind(entry) == FILE and entry not in homes.aliases:
-            yield Slice(entry, homes.path(entry), 0, tree.sizes[entry])
+    sizes, aliases, path = state.manifest.tree.sizes, homes.aliases, homes.path
+    return (Slice(e, path(e), 0, sizes[e]) for e in entries if sizes[e] and e not in aliases)
 
 
 def scan_files(
@@ -72,7 +76,7 @@ def scan_files(
     """Read the slices in order. `total` is their size, for the progress callback.
 
     A slice that is a whole file is also compared with the file's digest. With `from_medium`, what
-    the page cache has of each file is dropped first.
+    the page cache has of each file is dropped first; `Homes.settle` must have written it out.
     """
     return _Scan(state, total, context, from_medium).run(slices)
 
@@ -86,6 +90,8 @@ class _OpenSlice:
         self.error: OSError | None = None
         self.digest: xxhash.xxh3_128 | None = None
         """Only for a whole file in several parts."""
+        self.data: BlockRuns | None = None
+        """The bytes that are not in holes, if the slice is long enough to ask."""
 
 
 class _Part(NamedTuple):
@@ -117,43 +123,86 @@ class _Scan:
         self._errors: dict[int, OSError] = {}
 
     def run(self, slices: Iterable[Slice]) -> ScanResult:
-        batches = self._batches(slices)
-        buffers: dict[int, memoryview] = {}
+        jobs = self._jobs(slices)
+        buffers: dict[int, memoryview] = defaultdict(lambda: allocate(self._batch_size))
 
-        def take(worker: int) -> tuple[list[_Part], memoryview] | None:
-            if worker not in buffers:
-                buffers[worker] = allocate(self._batch_size)
-            parts = next(batches, None)
-            return None if parts is None else (parts, buffers[worker])
+        def take(worker: int) -> tuple[_Part | list[Slice], memoryview] | None:
+            job = next(jobs, None)
+            return None if job is None else (job, buffers[worker])
+
+        def check(taken: tuple[_Part | list[Slice], memoryview]) -> tuple[int, list[_CheckedPart]]:
+            job, buffer = taken
+            if isinstance(job, list):
+                return self._check_files(job, buffer)
+            return job.stop - job.start, [self._check_part(job, buffer)]
 
         threads = self._context.threads if self._total > _THREADS_FROM else 1
         try:
-            run_ordered(take, lambda job: self._check_batch(*job), [self._record], threads)
+            run_ordered(take, check, [lambda checked: self._record(*checked)], threads)
         finally:
             for source in list(self._open_sources):
                 source.close()
         bad_blocks = BlockRuns.merged(self._bad_blocks)
         return ScanResult(frozenset(self._bad_files), bad_blocks, self._errors)
 
-    def _batches(self, slices: Iterable[Slice]) -> Iterator[list[_Part]]:
-        """Cut large slices and gather small ones, so that each batch fits one buffer."""
-        batch: list[_Part] = []
+    def _jobs(self, slices: Iterable[Slice]) -> Iterator[_Part | list[Slice]]:
+        """Gather whole files and cut other slices, so that each job fits one buffer."""
+        sizes, room = self._manifest.tree.sizes, self._batch_size
+        files: list[Slice] = []
         used = 0
         for slice_ in slices:
+            entry, path, start, stop = slice_
+            is_small = path is not None and not start and stop == sizes[entry] <= room
+            if files and (not is_small or used + stop > room or len(files) == _FILES_A_BATCH):
+                yield files
+                files, used = [], 0
+            if is_small:
+                files.append(slice_)
+                used += stop
+                continue
             opened = self._open(slice_)
-            for start in range(slice_.start, slice_.stop, self._batch_size):
-                stop = min(start + self._batch_size, slice_.stop)
-                room = self._padded(stop - start)
-                if used + room > self._batch_size or len(batch) == _FILES_A_BATCH:
-                    yield batch
-                    batch, used = [], 0
-                batch.append(_Part(opened, start, stop))
-                used += room
-        if batch:
-            yield batch
+            for at in range(start, stop, room):
+                yield _Part(opened, at, min(at + room, stop))
+        if files:
+            yield files
 
-    def _padded(self, size: int) -> int:
-        return size + -size % self._block
+    def _check_files(
+        self, files: list[Slice], buffer: memoryview
+    ) -> tuple[int, list[_CheckedPart]]:
+        """Read whole files in one call. Any that is not plainly sound is read again by itself."""
+        entries, paths, _, sizes = zip(*files, strict=True)
+        starts = list(accumulate(sizes, initial=0))
+        device = self._device_without_other_cache(paths[0])
+        found: list[tuple[int, int, int] | None] = [None] * len(files)
+        if device is not None:
+            names = os.fsencode("\0".join(paths)).split(b"\0")
+            pieces = list(zip(names, repeat(0), starts, sizes))
+            found = tree_files.read_pieces(pieces, buffer, self._from_medium)
+        digest_of, digests = xxhash.xxh3_128_digest, self._manifest.digests
+        doubtful = [
+            file
+            for file, entry, (start, stop), facts in zip(
+                files, entries, pairwise(starts), found, strict=True
+            )
+            if facts is None
+            or facts[2] != device
+            or digest_of(buffer[start:stop]) != digests[DIGEST * entry : DIGEST * (entry + 1)]
+        ]
+        checked = []
+        for file in doubtful:
+            opened = self._open(file)
+            checked.append(self._check_part(_Part(opened, 0, file.stop), buffer))
+            if opened.source is not None:
+                opened.source.close()
+        return starts[-1], checked
+
+    def _device_without_other_cache(self, path: str) -> int | None:
+        """Return a file's device, unless only direct reads will do there."""
+        with suppress(OSError):
+            device = system.status(path).st_dev
+            if not (self._from_medium and system.needs_direct_reads(path, device)):
+                return device
+        return None
 
     def _open(self, slice_: Slice) -> _OpenSlice:
         opened = _OpenSlice(slice_)
@@ -167,22 +216,17 @@ class _Scan:
                 opened.error = error
             else:
                 self._open_sources.add(opened.source)
+                if slice_.stop - slice_.start > self._batch_size:
+                    opened.data = data_ranges(slice_.path, size)
                 if self._from_medium:
                     opened.source.drop_cache()
         return opened
 
-    def _check_batch(self, parts: list[_Part], buffer: memoryview) -> list[_CheckedPart]:
-        checked = []
-        for part in parts:
-            room = self._padded(part.stop - part.start)
-            checked.append(self._check_part(part, buffer[:room]))
-            buffer = buffer[room:]
-        return checked
-
-    def _check_part(self, part: _Part, blocks: memoryview) -> _CheckedPart:
+    def _check_part(self, part: _Part, buffer: memoryview) -> _CheckedPart:
         manifest, entry = self._manifest, part.of.slice.entry
         size = manifest.tree.sizes[entry]
-        data = blocks[: part.stop - part.start]
+        data = buffer[: part.stop - part.start]
+        blocks = buffer[: len(data) + -len(data) % self._block]
         count = self._read(part, data)
         fill_with_zeros(blocks[count:])
         is_whole_file = len(data) == size
@@ -203,6 +247,8 @@ class _Scan:
         opened = part.of
         if opened.source is None or opened.error is not None:
             return 0
+        if opened.data is not None and not opened.data.count(range(part.start, part.stop)):
+            return 0
         try:
             return opened.source.read_into([data], part.start)
         except OSError as error:
@@ -212,7 +258,7 @@ class _Scan:
     def _first_block(self, part: _Part) -> int:
         return self._manifest.placement.span(part.of.slice.entry).start + part.start // self._block
 
-    def _record(self, checked: list[_CheckedPart]) -> None:
+    def _record(self, size: int, checked: list[_CheckedPart]) -> None:
         for part, data, is_wrong, wrong_blocks in checked:
             entry = part.of.slice.entry
             if is_wrong:
@@ -223,7 +269,7 @@ class _Scan:
                 part.of.digest.update(data)
             if part.stop == part.of.slice.stop:
                 self._finish(part.of)
-            self._done += len(data)
+        self._done += size
         self._context.progress(min(self._done, self._total), self._total)
 
     def _add_bad_blocks(self, first: int, flags: bytes) -> None:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import stat
+from contextlib import suppress
 from typing import NamedTuple
 
 import xxhash
 
+from fountain.format.repair_file.runs import BlockRuns
 from fountain.storage import system
 from fountain.storage.sources import FileSource
 from fountain.trees.stored.stripe_passes import fill_with_zeros
@@ -71,6 +74,17 @@ def open_file(path: str) -> FileSource:
     if not source.replaceable and not is_seekable(system.status(path).st_mode):
         raise FileNotFoundError(path)
     return source
+
+
+def data_ranges(path: str, size: int) -> BlockRuns | None:
+    """Return which of a file's first `size` bytes are not in holes, or None after an error."""
+    with suppress(OSError):
+        fd = system.open(path, os.O_RDONLY, follow=False)
+        try:
+            return BlockRuns(range(*extent) for extent in system.data_extents(fd, size))
+        finally:
+            os.close(fd)
+    return None
 
 
 def is_seekable(mode: int) -> bool:

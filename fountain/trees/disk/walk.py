@@ -6,9 +6,11 @@ import os
 import re
 import stat
 from array import array
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
 
 from fountain.errors import LimitError
+from fountain.format.limits import MAX_NAME
 from fountain.format.repair_file.manifest import Rules
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import (
@@ -21,6 +23,7 @@ from fountain.format.repair_file.tree import (
     MAX_PATH,
     Tree,
 )
+from fountain.kernels.files import tree_files
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.exclusions import Selection
@@ -58,61 +61,78 @@ class Walk:
         """Devices, pipes and sockets, which hold no data and are left out."""
         self.change_times = array("d")
         """When each entry's inode last changed, in seconds. A rename changes it, too."""
+        self.folders: deque[tuple[int, bytes, int]] = deque()
+        """The entry, the path and the device of each folder that is still to be listed."""
         self._top = top
         self._trouble = trouble
         self.selection = Selection(rules)
+        self._has_rules = bool(self.selection)
         self._listed = listed or Tree()
         self._listed_folders = {0: 0}
         """For each folder, the listed one at its path, or ABSENT."""
-        self._devices: dict[int, int] = {}
         self._own_folder, self._own_name = os.path.split(os.fsencode(os.path.realpath(repair_file)))
         self._first_names: dict[tuple[int, int], int] = {}
-        self._add(0, os.fsencode(os.path.basename(top) or "root"), system.status(top))
-        entry = 0
-        while entry < len(self.tree):
-            if self.tree.kind(entry) == FOLDER:
-                self._list(entry)
-            entry += 1
+        self._marks = (self._own_name, SUFFIX.encode(), *_WORK_FILES)
+        """A name that contains none of these is not one of fountain's."""
+        top_path = os.fsencode(top).rstrip(b"/")
+        self._top_length = len(top_path) + 1
+        status = system.status(top)
+        self._add(0, os.fsencode(os.path.basename(top) or "root"), status)
+        if stat.S_ISDIR(status.st_mode):
+            self.folders.append((0, top_path, status.st_dev))
+        while self.folders:
+            self._list(*self.folders.popleft())
         self._first_names.clear()
 
-    def _list(self, folder: int) -> None:
-        path = os.fsencode(self.tree.path(self._top, folder))
-        prefix = os.fsencode(self.tree.relative(folder)) + b"/" if folder else b""
+    def _list(self, folder: int, path: bytes, device: int) -> None:
         try:
-            names = sorted(os.listdir(path))
+            names = sorted(os.listdir(path if folder else os.fsencode(self._top)))
         except OSError as error:
-            self._trouble(as_text(path), error)
+            self._trouble(self.tree.path(self._top, folder), error)
             return
         if len(self.tree) + len(names) > MAX_ENTRIES:
             raise LimitError(
                 f"{show(self._top)} has more than {MAX_ENTRIES:,} files; take its folders singly"
             )
-        for name in names:
-            if len(prefix) + len(name) > MAX_PATH:
-                raise LimitError(f"{show(self._top)} has a path of more than {MAX_PATH:,} bytes")
+        left: Iterable[bytes] = names
+        if not self._has_rules and len(path) + MAX_NAME < MAX_PATH:
+            left = tree_files.add_entries(self, folder, path, device, names, self._marks)
+        for name in left:
             try:
-                self._visit(folder, path, name, prefix + name)
+                self._visit(folder, path, device, name)
             except FileNotFoundError:
                 continue
             except OSError as error:
-                if self._takes(folder, name, prefix + name, is_folder=False):
-                    self._trouble(as_text(os.path.join(path, name)), error)
+                if self._takes(folder, name, path + b"/" + name, is_folder=False):
+                    self._trouble(as_text(path + b"/" + name), error)
 
-    def _visit(self, folder: int, folder_path: bytes, name: bytes, relative: bytes) -> None:
+    def _visit(self, folder: int, folder_path: bytes, device: int, name: bytes) -> None:
         path = folder_path + b"/" + name
+        if len(path) - self._top_length > MAX_PATH:
+            raise LimitError(f"{show(self._top)} has a path of more than {MAX_PATH:,} bytes")
         status = system.status(path, follow=False)
         kind = stat.S_IFMT(status.st_mode)
-        if self.selection and not self._takes(folder, name, relative, kind == FOLDER):
+        if not self._takes(folder, name, path, kind == FOLDER):
             return
         if kind not in KIND_NAMES:
             self.special.append(as_text(path))
         elif kind == LINK:
             self._add(folder, name, status, system.read_link(path))
-        elif kind == FOLDER or not self._is_ours(folder_path, name):
+        elif kind == FOLDER:
+            entry = len(self.tree)
+            self._add(folder, name, status)
+            self.folders.append((entry, path, status.st_dev))
+            if status.st_dev != device:
+                self.tree.mounts.add(entry)
+            if self._has_rules:
+                self._listed_folders[entry] = self._find(folder, name)
+        elif not self._is_ours(folder_path, name):
             self._add(folder, name, status)
 
-    def _takes(self, folder: int, name: bytes, relative: bytes, is_folder: bool) -> bool:
-        return self.selection.takes(relative, is_folder) or self._find(folder, name) != ABSENT
+    def _takes(self, folder: int, name: bytes, path: bytes, is_folder: bool) -> bool:
+        if not self._has_rules or self.selection.takes(path[self._top_length :], is_folder):
+            return True
+        return self._find(folder, name) != ABSENT
 
     def _find(self, folder: int, name: bytes) -> int:
         """Return the listed entry at a name in one of the tree's folders, or ABSENT."""
@@ -125,12 +145,6 @@ class Walk:
         tree, entry = self.tree, len(self.tree)
         tree.add(folder, name, status, target)
         self.change_times.append(status.st_ctime)
-        if stat.S_ISDIR(status.st_mode):
-            self._devices[entry] = status.st_dev
-            if status.st_dev != self._devices[folder]:
-                tree.mounts.add(entry)
-            if entry:
-                self._listed_folders[entry] = self._find(folder, name)
         if status.st_nlink > 1 and tree.kind(entry) == FILE and status.st_size and status.st_ino:
             first = self._first_names.setdefault((status.st_dev, status.st_ino), entry)
             is_same = (tree.sizes[first], tree.times[first]) == (status.st_size, tree.times[entry])
