@@ -20,6 +20,12 @@ use_memory_for_scratch() {
     fi
 }
 
+# From here on, every Python of .venv records its coverage there, for .ci/coverage.
+measure_coverage() {
+    export COVERAGE_PROCESS_START=$top/pyproject.toml COVERAGE_FILE=$top/.venv/coverage/data
+    mkdir -p "$top/.venv/coverage"
+}
+
 from_conda_forge() { # FOLDER PACKAGE...
     local installer
     installer=$(command -v micromamba || command -v mamba || command -v conda) ||
