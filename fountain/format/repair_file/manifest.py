@@ -103,7 +103,7 @@ class Manifest:
         self.placement = Placement(tree.sizes, self.block, tree.stored_files(), blocks.starts)
         for entry, first in tree.hard_links.items():
             blocks.starts[entry] = blocks.starts[first]
-        files = sum(1 for _ in tree.of_kind(FILE))
+        files = tree.count(FILE)
         layout = overall_layout([s.layout for s in blocks.segments], self.block, redundancy)
         name = tree.names[0]
         self.summary = Summary(layout, flags, redundancy, len(tree), files, sum(tree.sizes), name)

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import os
 import stat
+import sys
 from array import array
 from bisect import bisect_left
 from collections.abc import Collection, Iterator
+from itertools import compress, filterfalse
 
 from fountain.format.limits import MAX_NAME
+from fountain.kernels.framing import tree_entries
 
 FILE, FOLDER, LINK = stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK
 KIND_NAMES = {FILE: "file", FOLDER: "folder", LINK: "link"}
@@ -104,12 +107,20 @@ class Tree:
         return self.modes[entry] & _KIND_BITS
 
     def of_kind(self, kind: int) -> Iterator[int]:
-        return (entry for entry, mode in enumerate(self.modes) if mode & _KIND_BITS == kind)
+        return compress(range(len(self.modes)), self._are(kind))
+
+    def count(self, kind: int) -> int:
+        return self._are(kind).count(1)
+
+    def _are(self, kind: int) -> bytes:
+        """Return a flag for each entry."""
+        high_bytes = self.modes.tobytes()[sys.byteorder == "little" :: 2]
+        return high_bytes.translate(bytes(high << 8 & _KIND_BITS == kind for high in range(256)))
 
     def stored_files(self) -> Iterator[int]:
         """Yield the entries that take blocks: the first name of each file that is not empty."""
-        links = self.hard_links
-        return (entry for entry, size in enumerate(self.sizes) if size and entry not in links)
+        files = compress(range(len(self.sizes)), self.sizes)
+        return filterfalse(self.hard_links.__contains__, files) if self.hard_links else files
 
     def relative(self, entry: int) -> str:
         """Return the path from the top, which itself has the empty path."""
@@ -157,28 +168,7 @@ class Tree:
 
     def validate(self) -> None:
         """Raise ValueError unless the columns keep every rule of the format."""
-        lengths = array("H", [0])
-        previous = (0, b"")
-        for entry, (parent, name) in enumerate(zip(self.parents, self.names, strict=True)):
-            kind = self.kind(entry)
-            if kind not in KIND_NAMES or (kind != FILE and self.sizes[entry]):
-                raise ValueError("an entry is not a file, a folder or a link")
-            if self.modes[entry] & ~(_KIND_BITS | PERMISSIONS):
-                raise ValueError("a mode has set-id bits")
-            if not is_plain_name(name):
-                raise ValueError("a name could lead out of its folder")
-            if entry == 0:
-                if kind == LINK or parent:
-                    raise ValueError("the top is not a file or a folder")
-                continue
-            if parent >= entry or self.kind(parent) != FOLDER:
-                raise ValueError("an entry is not inside a folder")
-            if (parent, name) <= previous:
-                raise ValueError("the entries are repeated or out of order")
-            previous = (parent, name)
-            lengths.append(lengths[parent] + 1 + len(name))
-            if lengths[entry] > MAX_PATH + 1:
-                raise ValueError(f"a path is longer than {MAX_PATH} bytes")
+        tree_entries.check_entries(self, MAX_NAME, MAX_PATH)
         if not all(0 < len(target) <= MAX_PATH for target in self.targets.values()):
             raise ValueError("a link's target is empty or too long")
         for entry, first in self.hard_links.items():
@@ -190,9 +180,7 @@ class Tree:
 
 def is_plain_name(name: bytes) -> bool:
     """Return True if the name can only mean one entry of a folder."""
-    if name in (b".", b"..") or b"/" in name or b"\0" in name:
-        return False
-    return 0 < len(name) <= MAX_NAME
+    return tree_entries.is_plain_name(name, MAX_NAME)
 
 
 def stored_time(status: os.stat_result) -> int:

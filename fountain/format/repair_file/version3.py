@@ -7,22 +7,21 @@ from __future__ import annotations
 
 import os
 import struct
-from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from fountain.errors import LimitError
-from fountain.format.packet import Buffer
 from fountain.format.repair_file.catalog import Catalog
 from fountain.format.repair_file.fields import FieldReader, parsing, require_known_flags
 from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BLOCK, Layout
 from fountain.format.repair_file.manifest import DIGEST, Blocks, Manifest, Rules
 from fountain.format.repair_file.packets import CHECKS, SEGMENT_REPAIR
 from fountain.format.repair_file.runs import BlockRuns
-from fountain.format.repair_file.segment import HOLE, Extents, Segment
-from fountain.format.repair_file.tree import FOLDER, HELD_CAUSES, LINK, MAX_ENTRIES, Tree
+from fountain.format.repair_file.segment import Extents, Segment
+from fountain.format.repair_file.tree import HELD_CAUSES, MAX_ENTRIES, Tree
 from fountain.format.repair_file.version2 import MAX_BYTES
+from fountain.kernels.framing.tree_entries import Entries
 
 EXTENT = struct.Struct("<IQQ")
 """A segment's tag, a coded number, and a count of blocks or a small file's offset in its block."""
@@ -124,13 +123,21 @@ def read_manifest(data: bytes | bytearray, catalog: Catalog) -> Manifest:
         home, *strings = text.strings(1 + exclude_count + only_count)
         excludes = tuple(map(os.fsdecode, strings[:exclude_count]))
         segments = [_read_segment(reader, catalog, block) for _ in range(segment_count)]
-        space = _BlockSpace(block, segments, entries)
+        counts = {segment.tag: segment.coded_count for segment in segments}
+        if len(counts) < len(segments):
+            raise ValueError("a segment is repeated")
         start = length + _SEGMENT.size * segment_count
-        tree, digests = _read_entries(memoryview(data)[start:], entries, space)
+        tree, records = Tree(), memoryview(data)[start:]
+        try:
+            read = Entries(tree, records, entries, block, counts, HELD_CAUSES, MAX_BYTES)
+            blocks = _blocks(read, block, segments)
+        except OverflowError:
+            raise LimitError("the repair file claims more blocks than the limit") from None
+        tree.validate()
         manifest = Manifest(
             tree,
-            digests,
-            space.finish(),
+            read.digests,
+            blocks,
             flags=flags,
             redundancy=redundancy,
             rules=Rules(excludes, tuple(strings[exclude_count:])),
@@ -152,121 +159,28 @@ def _read_segment(reader: FieldReader, catalog: Catalog, block: int) -> Segment:
     return Segment(tag, layout, coded_count, generation)
 
 
-def _read_entries(data: memoryview, count: int, space: _BlockSpace) -> tuple[Tree, bytearray]:
-    tree, digests = Tree(), bytearray()
-    tree.parents.append(0)
-    at = 0
-    for entry in range(count):
-        length, mode, named, flags, held, size, time, stamp, owner, group, digest = (
-            _ENTRY.unpack_from(data, at)
-        )
-        name_end = at + _ENTRY.size + named
-        tree.names.append(bytes(data[at + _ENTRY.size : name_end]))
-        at += length
-        if at < name_end or flags > 7 or held > len(HELD_CAUSES):
-            raise ValueError("an entry is impossible")
-        tail = data[name_end:at]
-        tree.modes.append(mode)
-        kind = tree.kind(entry)
-        if kind == FOLDER:
-            if len(tree.parents) + size > count:
-                raise ValueError("its counts do not add up")
-            tree.parents.extend(array("I", [entry]) * size)
-            size = 0
-        elif kind == LINK:
-            tree.targets[entry] = bytes(tail)
-        elif flags & _FURTHER_NAME:
-            tree.hard_links[entry] = max(0, entry - _DISTANCE.unpack(tail)[0])
-        elif size:
-            space.add(entry, size, tail, bool(flags & _IN_DEAD_BLOCK))
-        if flags & _MOUNT:
-            tree.mounts.add(entry)
-        if held:
-            tree.held[entry] = HELD_CAUSES[held - 1]
-        tree.sizes.append(size)
-        tree.times.append(time)
-        tree.stamps.append(stamp)
-        tree.owners.append(owner)
-        tree.groups.append(group)
-        digests += digest
-    if at != len(data) or len(tree.parents) != count:
-        raise ValueError("its counts do not add up")
-    tree.validate()
-    return tree, digests
+def _blocks(entries: Entries, block: int, segments: Sequence[Segment]) -> Blocks:
+    """Number a state's blocks: those of the large files in order, and then all the others."""
+    extents = Extents()
+    for extent in entries.extents:
+        extents.add(*extent)
+    others = {segment.tag: list(_outside(extents, segment)) for segment in segments}
+    first_other = extents.end
+    live = []
+    for tag, runs in others.items():
+        live += entries.place_small_files(tag, runs, extents.end)
+        for run in runs:
+            extents.add(len(run), tag, run.start)
+    dead = BlockRuns(BlockRuns(live).outside(range(first_other, extents.end)))
+    return Blocks(block, entries.starts, segments, extents, dead)
 
 
-class _BlockSpace:
-    """Numbers a state's blocks: those of the large files in order, and then all the others."""
-
-    def __init__(self, block: int, segments: Sequence[Segment], entries: int) -> None:
-        self._block = block
-        self._segments = {segment.tag: segment for segment in segments}
-        if len(self._segments) < len(segments):
-            raise ValueError("a segment is repeated")
-        self._starts = array("Q", [0]) * entries
-        self._extents = Extents()
-        self._small = {tag: array("I") for tag in self._segments}
-        self._shared = {tag: array("Q") for tag in self._segments}
-        """The coded blocks that hold only listed small files."""
-
-    def add(self, entry: int, size: int, tail: Buffer, is_in_dead_block: bool) -> None:
-        """Place a file by its stored extents."""
-        block, extents = self._block, self._extents
-        if size < block:
-            tag, coded, offset = EXTENT.unpack(tail)
-            self._require_coded(tag, coded + 1)
-            if offset + size > block:
-                raise ValueError("a small file leaves its block")
-            self._starts[entry] = coded * block + offset
-            self._small[tag].append(entry)
-            if not is_in_dead_block:
-                self._shared[tag].append(coded)
-            return
-        first = extents.end
-        if first * block + size > MAX_BYTES:
-            raise LimitError("the repair file claims more blocks than the limit")
-        self._starts[entry] = first * block
-        for tag, coded, count in EXTENT.iter_unpack(tail):
-            if coded != HOLE:
-                self._require_coded(tag, coded + count)
-            extents.add(count, tag, coded)
-        if extents.end - first != -(-size // block):
-            raise ValueError("a file's extents do not fit its size")
-
-    def finish(self) -> Blocks:
-        block, extents, starts = self._block, self._extents, self._starts
-        others = {tag: list(self._outside_large_files(tag)) for tag in self._segments}
-        first_other = extents.end
-        for tag, runs in others.items():
-            for run in runs:
-                extents.add(len(run), tag, run.start)
-        shared = []
-        for tag, entries in self._small.items():
-            whole = set(self._shared[tag])
-            number, address = -1, 0
-            for entry in entries:
-                coded, offset = divmod(starts[entry], block)
-                if coded != number:
-                    number = coded
-                    blocks = next(extents.of_segment(tag, range(coded, coded + 1))).blocks
-                    if blocks.start < first_other:
-                        raise ValueError("its files overlap")
-                    address = blocks.start * block
-                    if coded in whole:
-                        shared.append(blocks)
-                starts[entry] = address + offset
-        dead = BlockRuns(BlockRuns(shared).outside(range(first_other, extents.end)))
-        return Blocks(block, starts, list(self._segments.values()), extents, dead)
-
-    def _outside_large_files(self, tag: int) -> Iterator[range]:
-        end, count = 0, self._segments[tag].coded_count
-        for extent in self._extents.of_segment(tag, range(count)):
-            if extent.coded < end:
-                raise ValueError("its files overlap")
-            yield range(end, extent.coded)
-            end = extent.numbers.stop
-        yield range(end, count)
-
-    def _require_coded(self, tag: int, stop: int) -> None:
-        if tag not in self._segments or stop > self._segments[tag].coded_count:
-            raise ValueError("an extent leaves its segment")
+def _outside(extents: Extents, segment: Segment) -> Iterator[range]:
+    """Yield the coded numbers of a segment that are in none of the extents."""
+    end = 0
+    for extent in extents.of_segment(segment.tag, range(segment.coded_count)):
+        if extent.coded < end:
+            raise ValueError("its files overlap")
+        yield range(end, extent.coded)
+        end = extent.numbers.stop
+    yield range(end, segment.coded_count)

@@ -287,7 +287,7 @@ class Run:
         for key in [*needed, *((MANIFEST, tag) for tag in parents)]:
             parts[key] = parts[key]._replace(last=number)
         parts |= {new.part.key: Listed(new, number, number) for new in [manifest, *written.parts]}
-        files = sum(1 for _ in tree.of_kind(FILE))
+        files = tree.count(FILE)
         record = StateRecord(
             number, self.started_ns, files, sum(tree.sizes), dropped, MANIFEST, tag
         )
@@ -319,7 +319,7 @@ class Run:
             id=f"{self.destination.set_id:016x}",
             name=os.fsdecode(tree.names[0]),
             size=sum(tree.sizes),
-            files=sum(1 for _ in tree.of_kind(FILE)),
+            files=tree.count(FILE),
             repair_size=0,
             redundancy=settings.redundancy / PERCENT,
             code=code.name,
