@@ -7,7 +7,9 @@ import pytest
 
 import fountain as library
 from fountain.format.repair_file.manifest import CHECK
+from fountain.format.repair_file.packets import CHECKS
 from fountain.kernels.checksums.rolling_checksum import block_checks
+from fountain.kernels.memory import allocate
 from fountain.trees.stored import pages
 from fountain.trees.stored.repair_set import RepairSet
 from support.archives import BLOCK, fountain, make_tree, noise, packets, rot, rotting, snapshot
@@ -80,21 +82,33 @@ def test_two_damaged_copies_complete_each_other(whole):
     assert (snapshot("photos"), Path("photos.repair").read_bytes()) == (before, whole)
 
 
-@pytest.mark.parametrize("has_room", [True, False])
-def test_checks_are_right_in_any_order_though_few_pages_stay_in_memory(monkeypatch, has_room):
-    monkeypatch.setattr("fountain.format.repair_file.packets._PAGE_K", 1)
+@pytest.mark.parametrize("is_damaged", [False, True])
+def test_checks_are_right_in_any_order_though_few_pages_stay_in_memory(monkeypatch, is_damaged):
+    monkeypatch.setattr("fountain.format.repair_file.packets._PAGE_K", 4)
     monkeypatch.setattr(pages, "_CACHE_BYTES", 0)
-    if not has_room:
-        monkeypatch.setattr("tempfile.tempdir", "absent")
-    data = noise(1 << 20)
+    data = noise(2 << 20)
     Path("data").write_bytes(data)
     library.protect("data", block_size=512, sync=False)
-    checks = block_checks(data, 512)
+    with rotting("data.repair") as stored:
+        for packet in packets("data.repair") if is_damaged else ():
+            if (packet.header.kind, packet.header.number) == (CHECKS, 1):
+                stored[packet.offset] ^= 1
+    checks, reads = block_checks(data, 512), []
     with RepairSet(["data.repair"], scan=False) as repair_set:
         state = repair_set.state()
-        for turn in range(3):
+        for start in (0, 7, 100):
             before = repair_set.bytes_read
-            for first in range(0, 2000, 100):
+            for first in range(start, 4000, 900):
                 assert state.checks_of(first, 48) == checks[CHECK * first : CHECK * (first + 48)]
-            is_read_again = repair_set.bytes_read > before
-            assert is_read_again == (turn < 2 or not has_room)
+            reads.append(repair_set.bytes_read - before)
+    assert reads[2] and (is_damaged or reads[2] < reads[0] / 2)
+
+
+def test_a_scan_keeps_no_offsets_of_packets_that_are_in_their_places(short_stripes):
+    Path("data").write_bytes(noise(3 << 20))
+    library.protect("data", block_size=512, sync=False)
+    with RepairSet(["data.repair"]) as repair_set:
+        (part,) = (data.repair for data in repair_set.state().segments.values())
+        store, headers = repair_set.file.store, [part.header(repair_set.set_id, n) for n in (0, 1)]
+        assert not any(store._index.extents(header) for header in headers)
+        assert store.load(part, 1, part.numbers, allocate(part.stripe_bytes)) == set(part.numbers)

@@ -187,6 +187,19 @@ class Placed(NamedTuple):
         for start, numbers in self.rounds():
             yield PacketRun(part, stripe, numbers, start + stripe * len(numbers) * part.packet_size)
 
+    def has_at(self, stripe: int, numbers: range, offset: int) -> bool:
+        """Return True if some packets of a stripe belong at this offset, all in one round."""
+        part, in_a_piece = self.part, ROUNDS // len(self.offsets)
+        stored = part.numbers
+        if numbers.start not in stored:
+            return False
+        turn = ((numbers.start - stored.start + 1) * ROUNDS - 1) // len(stored)
+        share = part.share_of(turn)
+        before = (share.start - part.share_of(turn - turn % in_a_piece).start) * part.stripes
+        before += stripe * len(share) + numbers.start - share.start
+        expected = self.offsets[turn // in_a_piece] + before * part.packet_size
+        return numbers.stop <= share.stop and offset == expected
+
     def rounds(self) -> Iterator[tuple[int, range]]:
         """Yield the offset and the indices of each round that has any."""
         part, in_a_piece = self.part, ROUNDS // len(self.offsets)

@@ -29,6 +29,7 @@ from fountain.format.repair_file.packets import (
     Arrangement,
     PacketRun,
     Part,
+    Placed,
 )
 from fountain.storage.scanner import scan
 from fountain.storage.sources import Source, reading
@@ -41,9 +42,15 @@ _ALL_NUMBERS = range(1 << 32)
 
 
 class SourceScan:
-    """What a scan of one source found. Coded packets are entered in a shared index."""
+    """What a scan of one source found.
 
-    def __init__(self, source: Source, index: PacketIndex[Header, Source]) -> None:
+    Coded packets are entered in a shared index, unless they lie where they were `expected`. So a
+    sound file takes memory for each stripe, and not for each round of it.
+    """
+
+    def __init__(
+        self, source: Source, index: PacketIndex[Header, Source], expected: Iterable[Placed]
+    ) -> None:
         self.source = source
         self.sets: Counter[int] = Counter()
         """The bytes of each set's packets."""
@@ -55,6 +62,9 @@ class SourceScan:
         """The bytes that hold optional packets."""
         self._numbers: dict[Header, array[int]] = {}  # each stripe's indices, as (first, count)
         self._index = index
+        self._expected = {placed.part.key: placed for placed in expected}
+        self.in_position: dict[Header, Placed] = {}
+        """The stripes with packets that are not in the index, each with where those lie."""
         most_stripes = _SPARE_STRIPES + source.size // _BYTES_A_STRIPE
         with reading(source.path):
             source.drop_cache()
@@ -95,9 +105,24 @@ class SourceScan:
                     self.uncoded[packet.header] = bytes(packet.payload)
 
     def _note_coded(self, run: Run) -> None:
-        stripe = run.header._replace(number=0)
-        self._index.add(stripe, self.source, run)
-        self._numbers.setdefault(stripe, array("I")).extend((run.header.number, run.packets))
+        stripe, first = run.header._replace(number=0), run.header.number
+        placed = self._expected.get((stripe.kind, stripe.tag))
+        if (
+            placed is not None
+            and placed.has_at(stripe.stripe, range(first, first + run.packets), run.offset)
+            and (
+                stripe in self.in_position
+                or stripe == placed.part.header(stripe.set_id, stripe.stripe)
+            )
+        ):
+            self.in_position[stripe] = placed
+        else:
+            self._index.add(stripe, self.source, run)
+        pairs = self._numbers.setdefault(stripe, array("I"))
+        if pairs and pairs[-2] + pairs[-1] == first:
+            pairs[-1] += run.packets
+        else:
+            pairs.extend((first, run.packets))
 
 
 def refusal_of(header: Header) -> FountainError | None:
@@ -139,7 +164,9 @@ class PacketStore:
         """Return what each source holds, scanning those that were not scanned yet."""
         with self._lock:
             for source in self.sources[len(self._scans) :]:
-                self._scans.append(SourceScan(source, self._index))
+                known = None if self._scans else self.arrangement
+                expected = () if known is None else known.placed.values()
+                self._scans.append(SourceScan(source, self._index, expected))
                 self.bytes_read += source.size
         if self.arrangement is not None and self.set_id in self._scans[0].refusals:
             raise self._scans[0].refusals[self.set_id]
@@ -155,21 +182,29 @@ class PacketStore:
 
     def load(self, part: Part, stripe: int, numbers: range, buffer: memoryview) -> set[int]:
         """Read packets into the slots of their indices, and return the indices that were had."""
-        if self.arrangement is not None and not self.is_scanned:
-            loaded = set()
-            for run in self.arrangement.runs(part, stripe):
-                if run.numbers.start < numbers.stop and numbers.start < run.numbers.stop:
-                    loaded |= self._load_extent(self.sources[0], run, numbers, buffer)
+        if self.arrangement is not None and (not self.is_scanned or numbers != part.numbers):
+            loaded = self._load_runs(self.arrangement.runs(part, stripe), numbers, buffer)
             if len(loaded) == len(numbers):
                 return loaded
             self.met_damage = True
-        self.scans()
-        loaded = set()
+        header, loaded = part.header(self.set_id, stripe), set()
+        placed = self.scans()[0].in_position.get(header)
         # The first source is read last, so that its packets are the ones that stay in the buffer.
-        for source, offset, size in reversed(self._index.extents(part.header(self.set_id, stripe))):
+        for source, offset, size in reversed(self._index.extents(header)):
             extent = PacketRun(part, stripe, range(size // part.packet_size), offset)
             loaded |= self._load_extent(source, extent, numbers, buffer)
+        if placed is not None:
+            loaded |= self._load_runs(placed.runs(stripe), numbers, buffer)
         self.met_damage |= len(loaded) < len(numbers)
+        return loaded
+
+    def _load_runs(self, runs: Iterable[PacketRun], numbers: range, buffer: memoryview) -> set[int]:
+        loaded = set()
+        for run in runs:
+            if run.numbers.start >= numbers.stop:
+                break
+            if run.numbers.stop > numbers.start:
+                loaded |= self._load_extent(self.sources[0], run, numbers, buffer)
         return loaded
 
     def in_position(self, run: PacketRun) -> set[int]:

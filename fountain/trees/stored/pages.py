@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import threading
 from array import array
-from collections import OrderedDict
-from typing import IO
 
 from fountain.engine.held_blocks import HeldBlocks
 from fountain.errors import NotEnoughDataError
 from fountain.format.packet import Buffer
 from fountain.format.repair_file.packets import Part, content_length, page_content
 from fountain.kernels.memory import allocate
-from fountain.storage import system
-from fountain.storage.descriptors import write_at
 from fountain.text import show
 from fountain.trees.stored.packet_store import PacketStore
 
-_CACHE_BYTES = 4 << 20
+_CACHE_BYTES = 16 << 20
 
 
 def decode_page(store: PacketStore, part: Part, page: int, buffer: memoryview) -> memoryview | None:
@@ -45,23 +41,33 @@ def decode_page(store: PacketStore, part: Part, page: int, buffer: memoryview) -
     return page_content(blocks)
 
 
+class PageCache:
+    """The pages that were decoded last, of all the contents that share it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pages: dict[tuple[PagedContent, int], memoryview] = {}
+
+    def add(self, content: PagedContent, page: int, data: memoryview) -> None:
+        while len(self.pages) >= max(2, _CACHE_BYTES // len(data)):
+            del self.pages[next(iter(self.pages))]
+        self.pages[content, page] = data
+
+
 class PagedContent:
     """The content of a paged part, read as it is asked for. Several threads may read at once.
 
-    A few pages are kept in memory, which serves a reader that goes front to back. A page that is
-    needed again after that goes to a nameless temporary file, so that none is decoded many times.
+    A page is decoded whole once, which proves it against its digest. If it is needed after it has
+    left the cache, only the packets with the wanted bytes are read.
     """
 
-    def __init__(self, store: PacketStore, part: Part) -> None:
+    def __init__(self, store: PacketStore, part: Part, cache: PageCache | None = None) -> None:
         self._store = store
         self.part = part
+        self._cache = cache or PageCache()
         self._length: int | None = None
-        self._cached: OrderedDict[int, memoryview] = OrderedDict()
-        self._seen: set[int] = set()
+        self._proven: set[int] = set()
         self._lost: set[int] = set()
-        self._spilled: set[int] = set()
-        self._spill: IO[bytes] | None = None
-        self._lock = threading.Lock()
 
     @property
     def length(self) -> int:
@@ -75,7 +81,7 @@ class PagedContent:
         """Return bytes of the content. Raises NotEnoughDataError if a page cannot be decoded."""
         room = self.part.page_room
         pieces = []
-        with self._lock:
+        with self._cache.lock:
             while size > 0:
                 page, start = divmod(offset, room)
                 count = min(size, room - start)
@@ -98,27 +104,31 @@ class PagedContent:
         self._lost.clear()
 
     def close(self) -> None:
-        with self._lock:
-            self._cached.clear()
-            self._seen.clear()
-            self._spilled.clear()
-            if self._spill is not None:
-                self._spill.close()
-                self._spill = None
+        """Release the pages. The content can still be read, and its pages are then cached again."""
+        with self._cache.lock:
+            for page in self._proven:
+                self._cache.pages.pop((self, page), None)
+            self._proven.clear()
 
     def _read_within(self, page: int, start: int, count: int) -> Buffer:
-        room = self.part.page_room
-        if page in self._cached:
-            return self._cached[page][start : start + count]
-        if self._spill is not None and page in self._spilled:
-            return system.read_at(self._spill.fileno(), count, page * room + start)
-        content = self._decode(page)
-        if page not in self._seen or not self._try_to_spill(page, content):
-            self._cached[page] = content
-            while len(self._cached) > max(2, _CACHE_BYTES // room):
-                self._cached.popitem(last=False)
-        self._seen.add(page)
+        content = self._cache.pages.get((self, page))
+        if content is None and (wanted := self._read_proven(page, start, count)) is not None:
+            return wanted
+        if content is None:
+            content = self._decode(page)
+            self._cache.add(self, page, content)
+            self._proven.add(page)
         return content[start : start + count]
+
+    def _read_proven(self, page: int, start: int, count: int) -> bytes | None:
+        part = self.part
+        if page not in self._proven or (part, page) in self._store.wrong_pages:
+            return None
+        start += part.code.k * part.block - part.page_room
+        numbers = range(start // part.block, -(-(start + count) // part.block))
+        buffer = allocate(part.stripe_bytes, dense=False)
+        is_loaded = len(self._store.load(part, page, numbers, buffer)) == len(numbers)
+        return bytes(buffer[start : start + count]) if is_loaded else None
 
     def _decode(self, page: int) -> memoryview:
         buffer = allocate(self.part.stripe_bytes, dense=False)
@@ -133,16 +143,3 @@ class PagedContent:
         kept = allocate(len(content), dense=False)
         kept[:] = content
         return kept
-
-    def _try_to_spill(self, page: int, content: memoryview) -> bool:
-        """Return False if there is no room for a temporary file, which only costs time."""
-        import tempfile  # for start-up time
-
-        try:
-            if self._spill is None:
-                self._spill = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
-            write_at(self._spill.fileno(), content, page * self.part.page_room)
-        except OSError:
-            return False
-        self._spilled.add(page)
-        return True

@@ -238,5 +238,5 @@ class StateData:
             segment, data = self.manifest.segments[tag], self.segments[tag]
             coded = None if wanted is None else wanted[tag]
             solver = SegmentSolver(self._store, self.manifest, segment, data, coded)
+            data.checks.close()  # its pages are about to be read again and again
             solver.solve(numbers, open_reader, partial(use, data.repair), advance, context)
-            data.checks.close()

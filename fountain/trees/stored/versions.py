@@ -41,7 +41,7 @@ from fountain.format.repair_file.packets import (
 from fountain.storage.scanner import scan
 from fountain.storage.sources import reading
 from fountain.trees.stored.packet_store import PacketStore, SourceScan, refusal_of
-from fountain.trees.stored.pages import PagedContent
+from fountain.trees.stored.pages import PageCache, PagedContent
 
 LOST_CHECK = bytes(CHECK)
 """Stands for a check whose page is lost."""
@@ -183,9 +183,12 @@ class Version3:
         else:
             data = difference.unpack(self.chain(record.manifest_tag).values())
             manifest = version3.read_manifest(data, catalog)
+        cache = PageCache()
         segments = {
             tag: SegmentData(
-                catalog.part(SEGMENT_REPAIR, tag), PagedContent(store, catalog.part(CHECKS, tag)), 0
+                catalog.part(SEGMENT_REPAIR, tag),
+                PagedContent(store, catalog.part(CHECKS, tag), cache),
+                0,
             )
             for tag in manifest.segments
         }
