@@ -15,7 +15,8 @@ from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.stored_sets import ChunkSet
 from fountain.sets.selection import Selection, Selector, describe_sets, find_sets, load_all_metadata
-from fountain.sets.writing.removal import late_chunks, outdated, refuse_absent_disks, remove_set
+from fountain.sets.writing.removal import late_chunks, refuse_absent_disks, remove_set
+from fountain.sets.writing.retention import outdated
 from fountain.storage.pipes import Pipe
 from fountain.storage.register import forget_sets
 from fountain.storage.scrub_log import ScrubLog
@@ -39,7 +40,8 @@ def rm_each(
 
     Several sets are removed only with `force`, or with `keep_last`, which leaves the newest so
     many whole ones and all that are newer. A file that holds anything else is kept. Raises
-    StorageError, and removes nothing, while one of the sources cannot be read.
+    StorageError, and removes nothing, while one of the sources cannot be read; or, without
+    `force`, if the sets to keep all have under a tenth of the size of one that would go.
     """
     keep_last = optional(whole_number, keep_last, "keep_last", 1)
     context = Context(threads, sync, progress, warn)
@@ -54,7 +56,7 @@ def rm_each(
     if any(isinstance(path, Pipe) for path in paths):
         raise UsageError("nothing can be removed from a pipe; name the places")
     executor = Executor(context)
-    selection = find_sets(paths, selector, "rm", executor)
+    selection = find_sets(paths, selector, "rm", executor, from_medium=bool(keep_last))
     _require_all_read(selection)
     sets = selection.packet_sets
     if not sets:
@@ -71,7 +73,7 @@ def rm_each(
     places = selection.places
     refuse_absent_disks(sets, places)
     if keep_last:
-        sets = outdated(load_all_metadata(sets, executor), keep_last, places, context)
+        sets = outdated(load_all_metadata(sets, executor), keep_last, force, places, context)
     removed = executor.map_sets(partial(remove_set, dry_run=dry_run), sets, places)
     chunk_sets = [stored for stored in sets if isinstance(stored, ChunkSet)]
     return chain(_forgotten(removed, context), late_chunks(chunk_sets, places))

@@ -194,3 +194,31 @@ def test_of_sets_with_one_time_the_last_written_is_kept():
             os.utime(path, (day * 86_400,) * 2)
     api.rm("a", match="*", keep_last=1)
     assert left("a") == "x"
+
+
+def test_keep_last_gives_up_nothing_for_a_set_that_has_rotted_between_its_ends():
+    store_nights("zyx", dest="a", k=2, m=1)
+    for path in Path("a").glob("x.*"):
+        flip(path, 800)
+    run("rm", "a", "--match", "*", "--keep-last", 1)
+    assert left("a") == "xy"
+
+
+def test_keep_last_keeps_the_last_written_set_though_its_input_has_an_old_time():
+    store_nights("zy", dest="a")
+    for path in chunks("a"):
+        os.utime(path, (86_400,) * 2)
+    store_nights("x", dest="a")
+    run("rm", "a", "--match", "*", "--keep-last", 1)
+    assert left("a") == "xy"
+
+
+def test_keep_last_gives_up_the_last_real_set_for_tiny_ones_only_with_force():
+    store_nights("z", dest="a")
+    for name in "yx":
+        make_file(name, 299)
+        api.encode(name, "a", sync=False)
+    assert "--force" in run("rm", "a", "--match", "*", "--keep-last", 2, code=4).err
+    assert left("a") == "xyz"
+    run("rm", "a", "--match", "*", "--keep-last", 2, "--force")
+    assert left("a") == "xy"

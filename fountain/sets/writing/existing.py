@@ -26,7 +26,7 @@ from fountain.storage.places import Place
 from fountain.storage.sources import Source
 from fountain.text import amount, show
 
-_LEAST_SHARE = 10
+LEAST_SHARE = 10
 """A pipe or a folder must have at least one part in so many of the set that it replaces."""
 
 
@@ -54,7 +54,7 @@ def require_plausible(
     old_size = metadata.size or 0
     if source.may_be_cut_short and size < old_size and (source.is_empty or not size):
         problem = "the input is empty"
-    elif source.may_be_cut_short and size * _LEAST_SHARE < old_size:
+    elif source.may_be_cut_short and size * LEAST_SHARE < old_size:
         problem = f"the input has only {amount(size)}"
     elif path := _first_held(old, source.unread, context):
         problem = f"{show(path)} cannot be read now, and would be lost"

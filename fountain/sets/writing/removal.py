@@ -1,6 +1,6 @@
 """Removes a set from its places. Only files that hold nothing else are removed."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import chain, islice, zip_longest
 
@@ -8,14 +8,12 @@ from fountain.context import Context
 from fountain.errors import InputChangedError, StorageError
 from fountain.format.packet import OPTIONAL_KINDS, STREAM
 from fountain.reports import Removed
-from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.replaceable import single_chunk_files
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.naming import chunk_name
-from fountain.sets.reading.file_reader import examine, load_metadata
-from fountain.sets.reading.health import ChunkStatus, looks_whole
-from fountain.sets.reading.set_reader import SetReader
+from fountain.sets.reading.file_reader import load_metadata
+from fountain.sets.reading.health import ChunkStatus
 from fountain.sets.writing.commit_lock import commit_lock, has_file, require_unchanged
 from fountain.sets.writing.free_names import blank_file
 from fountain.sets.writing.markers import commit_marker, move_marker, remove_marker
@@ -65,29 +63,6 @@ def remove_set(
         missing=missing,
         dry_run=dry_run,
     )
-
-
-def outdated(
-    sets: Mapping[PacketSet, SetMetadata], keep: int, places: SourcePlaces, context: Context
-) -> list[PacketSet]:
-    """Return the sets that are older than the newest `keep` whole ones, oldest first."""
-
-    def age(stored: PacketSet) -> tuple[int, int, bytes]:
-        label = sets[stored].label
-        first_written = min(source.mtime_ns or 0 for source in stored.sources)
-        return (label and label.mtime_ns) or 0, first_written, sets[stored].name
-
-    older = sorted(sets, key=age)
-    while older and keep:
-        keep -= _is_whole(older.pop(), places, context)
-    return older
-
-
-def _is_whole(stored: PacketSet, places: SourcePlaces, context: Context) -> bool:
-    if isinstance(stored, ChunkSet):
-        return looks_whole(stored, places)
-    result = examine(SetReader(stored, context, read_all=True))
-    return not (result.file.lost or result.stream_shortfall or stored.damaged_sources)
 
 
 def late_chunks(sets: Sequence[ChunkSet], places: SourcePlaces) -> Iterator[InputChangedError]:

@@ -1,0 +1,84 @@
+"""Chooses the sets that `rm --keep-last` gives up."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+from fountain.context import Context
+from fountain.errors import StorageError
+from fountain.messages import Option
+from fountain.sets.finding.metadata import SetMetadata
+from fountain.sets.finding.source_places import SourcePlaces
+from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
+from fountain.sets.reading.file_reader import examine, load_metadata
+from fountain.sets.reading.health import build_report, looks_whole
+from fountain.sets.reading.set_reader import SetReader
+from fountain.sets.writing.existing import LEAST_SHARE
+from fountain.text import amount
+
+
+def outdated(
+    sets: Mapping[PacketSet, SetMetadata],
+    keep: int,
+    force: bool,
+    places: SourcePlaces,
+    context: Context,
+) -> list[PacketSet]:
+    """Return the sets that are older than the newest `keep` whole ones, oldest first.
+
+    A set must be older both by its stored time and by when it was written. The first goes back
+    when an input is restored, and the second changes when a store is copied. The newest set that
+    counts is read in full, so that one at least is known to restore.
+    """
+    if len(sets) <= keep:
+        return []
+
+    def times(stored: PacketSet) -> tuple[int, int]:
+        label = sets[stored].label
+        return (label and label.mtime_ns) or 0, min(s.mtime_ns or 0 for s in stored.sources)
+
+    @cache
+    def is_whole(stored: PacketSet, read: bool) -> bool:
+        if isinstance(stored, ChunkSet) and not read:
+            return looks_whole(stored, places)
+        reader = SetReader(stored, context, read_all=True, place_of=places.place_of)
+        return build_report(stored, examine(reader), places).status == "intact"
+
+    by_name = sorted(sets, key=lambda stored: sets[stored].name)
+    older, kept = _split(sorted(by_name, key=times), keep, is_whole)
+    earlier, also_kept = _split(sorted(by_name, key=lambda s: times(s)[::-1]), keep, is_whole)
+    chosen = list(filter(set(earlier).__contains__, older))
+    if chosen and not force:
+        _require_plausible(chosen, [*kept, *also_kept], context)
+    return chosen
+
+
+def _split(
+    older: list[PacketSet], keep: int, is_whole: Callable[[PacketSet, bool], bool]
+) -> tuple[list[PacketSet], list[PacketSet]]:
+    """Return the sets before the last `keep` whole ones of a list, and those whole ones."""
+    kept: list[PacketSet] = []
+    while older and len(kept) < keep:
+        stored = older.pop()
+        if is_whole(stored, not kept):
+            kept.append(stored)
+    return older, kept
+
+
+def _require_plausible(
+    going: Sequence[PacketSet], kept: Sequence[PacketSet], context: Context
+) -> None:
+    """Raise a StorageError if all the kept sets are tiny, as those of an unmounted disk are."""
+
+    def size(stored: PacketSet) -> int:
+        return load_metadata(stored, context, with_size=True).size or 0
+
+    largest, room = max(going, key=size), max(map(size, kept))
+    if room * LEAST_SHARE < size(largest):
+        raise StorageError(
+            "nothing was removed: {name} has {size}, and the sets to keep have at most {room}; "
+            "if that is meant, add {force}",
+            name=load_metadata(largest, context).display_name,
+            size=amount(size(largest)),
+            room=amount(room),
+            force=Option("force", True),
+        )
