@@ -9,7 +9,7 @@ import click
 from fountain.jobs.ls import ls_each
 from fountain.reports import ListedEntry, ListedSet
 from fountain.text import moment, show
-from fountain.trees.listing import ListedArchive
+from fountain.trees.report import ListedArchive
 
 from . import options, set_options
 from .console import Console

@@ -5,15 +5,28 @@ Every report is a `Report`. Those on chunk sets and streams are here, those on r
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TypedDict
+from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, TypedDict
+
+if TYPE_CHECKING:
+    from typing_extensions import dataclass_transform
+else:  # Python 3.10 lacks it, and only type checkers heed it.
+
+    def dataclass_transform(**_: object) -> Any:
+        return lambda cls: cls
+
 
 EXIT_CODES = {"intact": 0, "degraded": 1, "lost": 3, "unknown": 4}
+_collect_fields = dataclass(init=False, repr=False, eq=False, kw_only=True)
+"""Report has the methods, since generating them for each class would slow the start-up."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field,))
 class Report:
-    """The outcome of a verb for one set or archive."""
+    """The outcome of a verb for one set or archive. Each subclass is a frozen dataclass."""
+
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
 
     @property
     def exit_code(self) -> int:
@@ -24,7 +37,24 @@ class Report:
         """Return the report as `--json` prints it."""
         return {found.name: getattr(self, found.name) for found in fields(self)}
 
-    # Written once, since generating them for each report would cost start-up time.
+    def __init_subclass__(cls) -> None:
+        _collect_fields(cls)
+
+    def __init__(self, **values: object) -> None:
+        for name, found in self.__dataclass_fields__.items():
+            value = values.pop(name, found.default)
+            if value is MISSING:
+                if found.default_factory is MISSING:
+                    raise TypeError(f"{type(self).__name__} needs {name}")
+                value = found.default_factory()
+            self.__dict__[name] = value
+        if values:
+            raise TypeError(f"{type(self).__name__} has no field {min(values)}")
+
+    def __setattr__(self, name: str, value: object = None) -> None:
+        raise FrozenInstanceError(f"cannot change field {name!r}")
+
+    __delattr__ = __setattr__
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value!r}" for name, value in self.as_json().items())
@@ -39,7 +69,9 @@ class Report:
         return hash(self.as_json().get("id"))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+_collect_fields(Report)
+
+
 class SetInfo(Report):
     """A set, as far as it is known: any field but `id` may be None."""
 
@@ -61,7 +93,6 @@ class SetInfo(Report):
     """Independent packets in the worst stripe; k are needed."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Encoded(SetInfo):
     """What `encode` wrote, or with `dry_run` would write."""
 
@@ -86,7 +117,6 @@ class Encoded(SetInfo):
         return 1 if self.failed_places or self.skipped or falls_short else 0
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Decoded(SetInfo):
     """What `decode` restored."""
 
@@ -110,7 +140,6 @@ class PlaceState(TypedDict):
     """The intact chunks of the set that it holds."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Verified(SetInfo):
     """Where a set stands. After `repair`, `written` has the new chunks."""
 
@@ -140,14 +169,12 @@ class Verified(SetInfo):
         return EXIT_CODES[self.status]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Added(SetInfo):
     """The chunks that `extend` or `recode` made."""
 
     written: Sequence[str] = ()
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Removed(SetInfo):
     """What `rm` removed, or with `dry_run` would remove."""
 
@@ -176,7 +203,6 @@ class ListedEntry(TypedDict):
     """Where a link points."""
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ListedSet(SetInfo):
     """What `ls` says of a chunk set or a stream."""
 

@@ -2,10 +2,13 @@
 
 import dataclasses
 import inspect
+import io
 import json
+import pickle
 from pathlib import Path
 
 import click
+import pytest
 
 import fountain
 from fountain.cli.main import COMMANDS, command
@@ -57,3 +60,16 @@ def test_the_public_surface_is_the_pinned_one():
 
 def test_the_package_says_that_it_is_typed():
     assert Path(fountain.__file__).with_name("py.typed").exists()
+
+
+def test_a_report_is_a_frozen_dataclass():
+    report = fountain.encode(io.BytesIO(b"x"), io.BytesIO(), name="x")
+    changed = dataclasses.replace(report, name="y")
+    assert dataclasses.asdict(changed) == report.as_json() | {"name": "y"}
+    assert pickle.loads(pickle.dumps(report)) == report != changed
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        report.name = "y"
+    with pytest.raises(TypeError, match="has no field colour"):
+        dataclasses.replace(report, colour="red")
+    with pytest.raises(TypeError, match="needs id"):
+        fountain.Encoded()

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fountain.errors import StorageError
 from fountain.folders.merge import Existing
@@ -15,8 +15,7 @@ PARTIAL_SUFFIX = ".partial"
 """Ends the name of a file that has zeros in place of what is lost."""
 
 
-@dataclass(frozen=True)
-class FolderOutput:
+class FolderOutput(NamedTuple):
     """Where a tree goes, and what may happen to what is there."""
 
     path: str
@@ -59,8 +58,7 @@ def path_in(folder: str, name: bytes) -> str:
     return os.path.join(folder, as_text(name))
 
 
-@dataclass(frozen=True)
-class RestoredFolder:
+class RestoredFolder(NamedTuple):
     """What became of a tree. Members are named by their stored paths."""
 
     path: str | None
@@ -71,7 +69,7 @@ class RestoredFolder:
     """The members whose data is missing."""
     lost_are_all_named: bool = True
     """False if part of the index is missing too."""
-    refused: Mapping[str, str] = field(default_factory=dict)
+    refused: Mapping[str, str] = {}
     """The members that could not be written, each with the reason."""
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
-from dataclasses import replace
 from typing import Protocol
 
 from fountain.context import Context
@@ -52,7 +51,7 @@ class FolderTarget(Target):
             raise tar.malformed("it ends too soon")
         restored = self._writer.publish(path=path, sources=sources, is_whole=not unpacker.lost)
         lost = list(map(as_text, unpacker.lost))
-        return replace(restored, lost=lost, lost_are_all_named=unpacker.index_is_whole)
+        return restored._replace(lost=lost, lost_are_all_named=unpacker.index_is_whole)
 
     def close(self) -> None:
         self._writer.close()
@@ -96,7 +95,7 @@ def restore_members(
                     raise
                 writer.drop_file()
                 lost.append(as_text(member.path))
-        return replace(writer.publish(sources=sources, is_whole=not lost), lost=lost)
+        return writer.publish(sources=sources, is_whole=not lost)._replace(lost=lost)
 
 
 def _with_owner(member: Member, reader: TarReader) -> Member:

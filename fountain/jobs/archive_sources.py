@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 from fountain.context import Context
@@ -58,14 +57,16 @@ def with_repair_files(sources: SourceArgs, prefers_archive: bool) -> ArchiveSour
 
 def _beside(path: str) -> str | None:
     """Return the repair file that lies beside a path and is named after it, if there is one."""
-    tree = str(Path(path))
-    if Path(path).name in ("", ".."):
+    tree = path.rstrip("/" + os.sep)
+    if os.path.basename(tree) in ("", os.curdir, os.pardir):
         tree = os.path.abspath(path)
     return f"{tree}.repair" if os.path.isfile(f"{tree}.repair") else None
 
 
 def _nearest(path: str, entered: Callable[[], Mapping[str, str]]) -> tuple[str | None, bool]:
     """Return the repair file of the nearest tree at or above a path, and whether it is the top."""
+    from pathlib import Path  # for start-up time
+
     as_typed, in_full = Path(os.path.normpath(path)), Path(os.path.abspath(path))
     relative = [folder for folder in as_typed.parents if folder.name not in ("", "..")]
     for tree in (as_typed, *relative, *in_full.parents):

@@ -10,7 +10,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from fountain.arguments import optional, path_list, path_of, whole_number
@@ -27,6 +26,7 @@ from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import RepairFileSet
 from fountain.sets.finding.stream_layout import predict_stream
 from fountain.sets.selection import REPAIR_FILE_IN_PIPE, Selection, Selector, find_sets
+from fountain.storage.names import lies_within
 from fountain.storage.spool import Spool
 from fountain.text import show
 from fountain.trees.options import TreeOptions
@@ -182,7 +182,7 @@ def _unchecked_sources(
     """Yield an error for each named path that holds no set, and lies in no tree that was read."""
     tops = [os.path.realpath(tree) for tree in trees if tree]
     for path in paths if selector.takes_all else ():
-        if not any(Path(os.path.realpath(path)).is_relative_to(top) for top in tops):
+        if not any(lies_within(os.path.realpath(path), top) for top in tops):
             yield UsageError(
                 "{path} was not checked: no repair file that was given protects it. If it is a copy"
                 " of what one protects, add {base}",

@@ -20,8 +20,8 @@ from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.stored_folder import find_index, members_under, resolve
 from fountain.sets.selection import Selection, Selector
 from fountain.text import as_text, show
-from fountain.trees.listing import ListedArchive, list_copies
 from fountain.trees.options import TreeOptions
+from fountain.trees.report import ListedArchive
 
 
 def ls_each(
@@ -59,6 +59,8 @@ class _List(Verb[ListedSet | ListedArchive]):
     def on_repair_files(
         self, found: Selection, executor: Executor
     ) -> Iterator[ListedArchive | FountainError]:
+        from fountain.trees.listing import list_copies  # for start-up time
+
         return map_trees(list_copies, found._replace(without_sets=()), self.tree_options, executor)
 
 

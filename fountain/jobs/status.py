@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cache
 
 from fountain.arguments import Paths, number, path_list
@@ -32,7 +32,6 @@ from fountain.trees.standing import Standing, standing_of
 DEFAULT_MAX_AGE = 45 * 86400
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Status(Report):
     """Where an archive or a set stands, as far as is known without reading it."""
 

@@ -11,7 +11,6 @@ from fountain.reports import SetInfo
 from fountain.text import as_text
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sent(SetInfo):
     """A set that was sent. `k` and `m` are those of its first stripe."""
 
@@ -28,7 +27,6 @@ class Sent(SetInfo):
         return 1 if self.skipped else 0
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Received(SetInfo):
     """What became of a set on a link, or of part of a live feed."""
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import partial
 
 from fountain.context import Context
@@ -26,7 +26,6 @@ from fountain.storage.scrub_log import ScrubLog
 from fountain.text import as_text, counted, show
 
 
-@dataclass(frozen=True, kw_only=True)
 class ScrubbedSet(Verified):
     """Where a set stands that `scrub` checked. The further fields are about all the sets found."""
 

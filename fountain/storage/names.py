@@ -81,3 +81,9 @@ def fit_name(stem: str, suffix: str = "", *, limit: int = NAME_MAX) -> str:
 
 def _continues_a_character(byte: int) -> bool:
     return byte & 0xC0 == 0x80
+
+
+def lies_within(path: str, folder: str) -> bool:
+    """Return True if one absolute, normalized path is another, or lies below it."""
+    path, folder = (os.path.join(os.path.normcase(each), "") for each in (path, folder))
+    return path.startswith(folder)

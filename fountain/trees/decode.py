@@ -6,7 +6,6 @@ import os
 from collections.abc import Container, Sequence
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
 
 from fountain.context import Context
 from fountain.errors import StorageError, UsageError
@@ -17,7 +16,7 @@ from fountain.format.repair_file.tree import ABSENT, FILE, Tree
 from fountain.messages import Command, Option
 from fountain.reports import EXIT_CODES
 from fountain.storage import system
-from fountain.storage.names import fit_name
+from fountain.storage.names import fit_name, lies_within
 from fountain.storage.pipes import Pipe
 from fountain.text import as_text, counted, show
 from fountain.trees.checking.compare import (
@@ -137,7 +136,7 @@ def _find_original(manifest: Manifest, homes: Homes, output: str) -> str | None:
     if folder.earlier is not None and _real(output) == original:
         return output
     top = _real(folder.path)
-    overlaps = Path(top).is_relative_to(original) or Path(original).is_relative_to(top)
+    overlaps = lies_within(top, original) or lies_within(original, top)
     return folder.path if overlaps else None
 
 

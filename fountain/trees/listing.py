@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 from fountain.context import Context
 from fountain.errors import FountainError
@@ -14,16 +14,9 @@ from fountain.text import as_text
 from fountain.trees.checking.copies import Archive, CopyGroup, open_archive
 from fountain.trees.checking.only import select_entries
 from fountain.trees.options import TreeOptions
-from fountain.trees.report import ArchiveReport, Held
+from fountain.trees.report import ArchiveReport, Held, ListedArchive
 from fountain.trees.stored.repair_set import RepairSet
 from fountain.trees.verdict import describe
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ListedArchive(ArchiveReport):
-    """What `ls` says of a repair file."""
-
-    entries: Sequence[ListedEntry] = ()
 
 
 def describe_copies(

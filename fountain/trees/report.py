@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple, TypedDict
 
-from fountain.reports import Report
+from fountain.reports import ListedEntry, Report
 
 SOUND, ROT, SUSPECT, EDITED, GONE, UNKNOWN = "sound", "rot", "suspect", "edited", "gone", "unknown"
 """The verdicts of checking/judge.py. SUSPECT is also a finding's status, like those below."""
@@ -90,7 +90,6 @@ class KeptState(TypedDict):
     size: int | None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ArchiveReport(Report):
     """The state of a protected file or tree. `status` and `margin` are None after `info`."""
 
@@ -145,3 +144,9 @@ class ArchiveReport(Report):
         document["findings"] = [finding.as_json() for finding in self.findings]
         document["held"] = [held._asdict() for held in self.held]
         return document
+
+
+class ListedArchive(ArchiveReport):
+    """What `ls` says of a repair file."""
+
+    entries: Sequence[ListedEntry] = ()

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from fountain.trees.report import ArchiveReport
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ScrubbedArchive(ArchiveReport):
     """What `scrub` found in a protected file or tree. `findings` has only rot and read errors."""
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from fountain.reports import Report
@@ -24,7 +24,6 @@ class Skipped(NamedTuple):
     cause: str
 
 
-@dataclass(frozen=True, kw_only=True)
 class Protected(Report):
     """What `protect` did, or in a dry run would do.
 
