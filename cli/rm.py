@@ -28,7 +28,11 @@ from .console import Console
     metavar="N",
     help="Remove only the sets that are older than the newest N whole ones.",
 )
-@click.option("--force", is_flag=True, help="Allow more than one set to be removed.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Allow more than one set to be removed; with --keep-last, even for a far smaller one.",
+)
 @click.option("--dry-run", is_flag=True, help="List the files, and remove nothing.")
 @options.no_sync
 @options.common

@@ -213,11 +213,10 @@ def test_keep_last_keeps_the_last_written_set_though_its_input_has_an_old_time()
     assert left("a") == "xy"
 
 
-def test_keep_last_gives_up_the_last_real_set_for_tiny_ones_only_with_force():
-    store_nights("z", dest="a")
-    for name in "yx":
-        make_file(name, 299)
-        api.encode(name, "a", sync=False)
+def test_keep_last_gives_up_a_set_for_a_tiny_one_only_with_force():
+    store_nights("zy", dest="a")
+    make_file("x", 299)
+    api.encode("x", "a", sync=False)
     assert "--force" in run("rm", "a", "--match", "*", "--keep-last", 2, code=4).err
     assert left("a") == "xyz"
     run("rm", "a", "--match", "*", "--keep-last", 2, "--force")

@@ -48,7 +48,7 @@ def outdated(
     earlier, also_kept = _split(sorted(by_name, key=lambda s: times(s)[::-1]), keep, is_whole)
     chosen = list(filter(set(earlier).__contains__, older))
     if chosen and not force:
-        _require_plausible(chosen, [*kept, *also_kept], context)
+        _require_plausible(chosen, [kept[0], also_kept[0]], context)
     return chosen
 
 
@@ -65,17 +65,17 @@ def _split(
 
 
 def _require_plausible(
-    going: Sequence[PacketSet], kept: Sequence[PacketSet], context: Context
+    going: Sequence[PacketSet], newest: Sequence[PacketSet], context: Context
 ) -> None:
-    """Raise a StorageError if all the kept sets are tiny, as those of an unmounted disk are."""
+    """Raise a StorageError if a newest set is tiny, as that of an unmounted disk is."""
 
     def size(stored: PacketSet) -> int:
         return load_metadata(stored, context, with_size=True).size or 0
 
-    largest, room = max(going, key=size), max(map(size, kept))
+    largest, room = max(going, key=size), min(map(size, newest))
     if room * LEAST_SHARE < size(largest):
         raise StorageError(
-            "nothing was removed: {name} has {size}, and the sets to keep have at most {room}; "
+            "nothing was removed: {name} has {size}, and the newest set only {room}; "
             "if that is meant, add {force}",
             name=load_metadata(largest, context).display_name,
             size=amount(size(largest)),
