@@ -35,9 +35,7 @@ def open_folder(
     is_uploaded = not isinstance(dest, Pipe) and any(listing.place.remote for listing in dest)
     if options.target is not None or options.chunk_size is not None or is_uploaded:
         request = request._replace(size=folder.measure())
-    if options.skip_existing:
-        request = request._replace(holds_input=partial(_has_same_members, folder, context))
-    return folder, request
+    return folder, request._replace(holds_input=partial(_has_same_members, folder, context))
 
 
 def _selection(patterns: Sequence[str] | None) -> "Selection | None":

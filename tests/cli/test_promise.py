@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import fountain as api
+from fountain.sets.writing.markers import commit_marker
 from fountain.storage.places import Folder
 from fountain.storage.sources import FileSource
 from support.command import ROOT, chunks, make_file, shell, snapshot
@@ -123,6 +124,41 @@ def test_encode_gives_the_chunks_of_a_place_that_is_down_to_the_others():
     before = snapshot()
     run("encode", "f", *OUTPUTS, "--force", code=4)
     assert snapshot() == before
+
+
+@pytest.mark.parametrize("source", ["f", "folder"])
+def test_skip_existing_names_a_place_that_went_down_with_its_chunks(source):
+    os.mkdir("folder")
+    shutil.copy("f", "folder")
+    run("encode", source, *OUTPUTS)
+    shutil.rmtree("d2")
+    assert "d2/c" in run("encode", source, *OUTPUTS, "-q", "--skip-existing", code=1).err
+    chunks("d1/c")[0].unlink()
+    run("encode", source, *OUTPUTS, "--skip-existing", code=4)
+
+
+@pytest.mark.parametrize(
+    ("options", "survive"),
+    [(OUTPUTS, 2), (OUTPUTS[:2], 1), ([*OUTPUTS, "--survive=0"], 0), ([*OUTPUTS, "-m5"], 1)],
+)
+def test_a_new_set_takes_over_the_promise_of_the_one_that_it_replaces(options, survive):
+    store(survive=2)
+    run("encode", "f", *options, "--force")
+    assert remembered(chunks("d1/c")[0]) == survive
+
+
+@pytest.mark.parametrize("is_edited", [False, True])
+def test_a_folder_whose_commit_was_killed_is_stored_again_if_it_is_unchanged(is_edited):
+    os.mkdir("folder")
+    shutil.copy("f", "folder")
+    killed = api.encode("folder", "c", sync=False)
+    chunks("c")[-1].unlink()
+    Path("c", commit_marker(int(killed.id, 16))).touch()
+    if is_edited:
+        os.remove("folder/f")
+    run("encode", "folder", "-oc", code=4 if is_edited else 0)
+    assert len(os.listdir("c")) == 14
+    run("verify", "c", code=int(is_edited))
 
 
 def test_a_set_in_one_folder_falls_short_until_its_promise_is_changed():

@@ -27,7 +27,12 @@ from fountain.sets.writing.markers import marked_unfinished
 from fountain.sets.writing.options import EncodeOptions
 from fountain.sets.writing.overwrite import ExistingSets
 from fountain.sets.writing.parameters import InputFacts, chunk_shape, code_warnings, inner_code
-from fountain.sets.writing.placement import assign_chunks, code_for_places, places_to_survive
+from fountain.sets.writing.placement import (
+    assign_chunks,
+    code_for_places,
+    keeping_promise,
+    places_to_survive,
+)
 from fountain.sets.writing.request import EncodeRequest, set_facts
 from fountain.storage.inputs import Input
 from fountain.storage.places import Place, home_of
@@ -45,12 +50,13 @@ def encode_chunks(
 ) -> Encoded:
     """Write the set, and then remove the sets that it replaces."""
     options = request.options
-    head = _describe(source.label, request, len(listings))
-    code = head.shape.code
-    survive = places_to_survive(options, code, len(listings))
-    down = {listing.place: listing.failure for listing in listings if listing.failure}
     existing = ExistingSets(listings, source.label.name, request)
-    if request.holds_input is not None and (stored := existing.whole_copy(request.holds_input)):
+    asked = keeping_promise(options, existing.survive, len(listings))
+    head = _describe(source.label, request._replace(options=asked), len(listings))
+    code = head.shape.code
+    survive = places_to_survive(asked, code, len(listings))
+    down = {listing.place: listing.failure for listing in listings if listing.failure}
+    if options.skip_existing and (stored := existing.current_copy()):
         report = _report_stored(stored, listings, options, survive)
         if not (options.force and report.exit_code):
             return _with_failures(report, down, len(listings), context)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.errors import NotEnoughDataError, OutputExistsError, StorageError
 from fountain.folders.tar import FOLDER
+from fountain.format.description import is_recoded
 from fountain.messages import Command
 from fountain.sets.diagnosis import list_sets
 from fountain.sets.finding.catalog import Catalog
@@ -17,6 +18,7 @@ from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.replaceable import single_chunk_files
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
+from fountain.sets.place_margin import is_decodable
 from fountain.sets.reading.file_reader import load_metadata
 from fountain.sets.reading.health import ChunkStatus
 from fountain.sets.reading.range_reader import RangeReader
@@ -41,6 +43,12 @@ class OldChunks(NamedTuple):
     def missing(self) -> Iterator[int]:
         """Yield the chunks of which nothing was found."""
         return ChunkStatus(self.chunks, self.metadata).missing()
+
+    def looks_decodable(self) -> bool:
+        """Return True if enough chunks are there, going by their ends."""
+        code = self.metadata.code
+        intact = ChunkStatus(self.chunks, self.metadata).intact
+        return code is not None and is_decodable(code, [c for c in intact if not is_recoded(c)])
 
 
 def require_plausible(

@@ -1,6 +1,6 @@
 """The one policy on what a new set may replace, and the removal of what it has replaced."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import chain, islice
 from typing import TYPE_CHECKING
 
@@ -20,7 +20,6 @@ from fountain.storage.sources import Source
 from fountain.text import amount, moment, show
 
 if TYPE_CHECKING:
-    from fountain.sets.finding.stored_sets import PacketSet
     from fountain.sets.writing.existing import OldChunks
 
 _MOST_LOOKED_FOR = 256
@@ -45,13 +44,25 @@ class ExistingSets:
 
             self.sets = find_old_chunks(self._files, name)
 
-    def whole_copy(self, holds_input: "Callable[[PacketSet], bool]") -> "OldChunks | None":
-        """Return the only set of this name, if it has all its chunks and holds the input."""
-        if len(self.sets) != 1:
+    @property
+    def survive(self) -> int:
+        """The most places that one of the sets must be able to lose."""
+        return max((old.chunks.promise.survive for old in self.sets), default=0)
+
+    def current_copy(self) -> "OldChunks | None":
+        """Return the only set of this name, if it holds the input and has all its chunks.
+
+        While a place is down, enough chunks to decode will do.
+        """
+        if len(self.sets) != 1 or self._places_marking(old := self.sets[0]):
             return None
-        old = self.sets[0]
-        is_whole = old.chunks.has_every_chunk() and not self._places_marking(old)
-        return old if is_whole and holds_input(old.chunks) else None
+        is_down = any(listing.failure for listing in self._listings)
+        is_there = old.looks_decodable() if is_down else old.chunks.has_every_chunk()
+        return old if is_there and self._holds_input(old) else None
+
+    def _holds_input(self, old: "OldChunks") -> bool:
+        holds_input = self._request.holds_input
+        return holds_input is not None and holds_input(old.chunks)
 
     def require_replaceable(self) -> None:
         """Raise OutputExistsError if something is in the way, and `force` was not given.
@@ -109,7 +120,8 @@ class ExistingSets:
                 )
             may_decode = said is None or len(old.chunks.chunks) >= said.shape.code.k
             is_other_file = old.metadata.size_and_digest != (new.size, new.digest)
-            if not self._force and may_decode and is_other_file:
+            # A folder's tar has its set's id in it, so two attempts differ in their digests.
+            if not self._force and may_decode and is_other_file and not self._holds_input(old):
                 raise self._refusal(old)
 
     def require_plausible(self, source: Input, size: int, context: Context) -> None:

@@ -179,6 +179,16 @@ def _is_m_given(options: EncodeOptions) -> bool:
     return options.m is not None or options.redundancy is not None or bool(options.derivatives)
 
 
+def keeping_promise(options: EncodeOptions, promised: int, places: int) -> EncodeOptions:
+    """Return the options for a set that replaces one that survives the loss of `promised` places.
+
+    It survives as many, as far as its places allow, unless `survive` or m says otherwise.
+    """
+    survive = min(promised, places - 1)
+    is_open = options.survive is None and not _is_m_given(options)
+    return options._replace(survive=survive) if survive and is_open else options
+
+
 def places_to_survive(options: EncodeOptions, code: Code, places: int) -> int:
     """Return the `survive` of a new set: as it was asked for, or else 1 if its code allows that."""
     if options.survive is not None or places < 2:

@@ -26,7 +26,7 @@ class EncodeRequest(NamedTuple):
     """The size that the input is expected to have, if that is known."""
     advisor: LossAdvisor | None = None
     holds_input: "Callable[[PacketSet], bool] | None" = None
-    """With `skip_existing`: returns True if a stored set has the input as it is now."""
+    """For a folder, or with `skip_existing`: says whether a set has the input as it is now."""
 
 
 def set_facts(
