@@ -59,12 +59,15 @@ class Inbox:
     def deliver(self, file: IncomingFile, sender: int | None) -> Delivery:
         """Put a set in its place, unpacking it first if it is a folder."""
         assert file.record is not None
-        path = self._make_room(file.record.label.name, f"{file.set_id:016x}")
-        if self._replace and self._is_outdated(path, sender, file):
+        name = file.record.label.name
+        path = self._make_room(name, f"{file.set_id:016x}")
+        # What has a name that had to be changed is no version of what is there.
+        replace = self._replace and path == os.path.join(self.folder, *as_text(name).split("/"))
+        if replace and self._is_outdated(path, sender, file):
             return Delivery(None)
         if is_folder(next(file.pieces(), b""), file.set_id):
-            return self._deliver_folder(file, path)
-        return self._deliver_file(file, path)
+            return self._deliver_folder(file, path, replace)
+        return self._deliver_file(file, path, replace)
 
     def _make_room(self, name: bytes, fallback: str) -> str:
         """Return the path for a name, with its folders made. None leads out, or through a link."""
@@ -144,13 +147,11 @@ class Inbox:
 
     # Files and folders
 
-    def _deliver_file(self, file: IncomingFile, path: str) -> Delivery:
+    def _deliver_file(self, file: IncomingFile, path: str, replace: bool) -> Delivery:
         draft, record = file.draft, file.record
         assert draft is not None and record is not None
         with draft.descriptor() as fd:
-            allowed = system.status(
-                fd
-            ).st_mode  # what the umask left of the mode that it was made with
+            allowed = system.status(fd).st_mode  # what the umask left of the sender's mode
         draft.finish(record.label.mode & allowed, record.label.mtime_ns)
 
         def commit(name: str, replace: bool) -> Delivery:
@@ -169,11 +170,11 @@ class Inbox:
             except StorageError:  # such as a name that FAT cannot hold
                 return commit(os.path.join(self.folder, f"{file.set_id:016x}"), replace=False)
 
-        if self._replace and _kind(path) == stat.S_IFREG:
+        if replace and _kind(path) == stat.S_IFREG:
             return commit(path, replace=True)
         return self._place(path, take)
 
-    def _deliver_folder(self, file: IncomingFile, path: str) -> Delivery:
+    def _deliver_folder(self, file: IncomingFile, path: str, replace: bool) -> Delivery:
         from fountain.folders.merge import Existing  # start-up time
         from fountain.folders.output import FolderOutput
         from fountain.folders.restoring import FolderTarget
@@ -195,7 +196,7 @@ class Inbox:
         with closing(FolderTarget(file.set_id, output, self._context)) as target:
             for piece in file.pieces():
                 target.write(target.position, memoryview(piece))
-            if not self._replace or _kind(path) != stat.S_IFDIR:
+            if not replace or _kind(path) != stat.S_IFDIR:
                 return self._place(path, take)
             delivery = take(unused)
         assert delivery is not None

@@ -69,6 +69,13 @@ def test_replace_gives_the_name_to_the_newest_and_touches_nothing_of_another_kin
     assert snapshot("out") == files and os.path.islink("out/link")
 
 
+def test_a_file_whose_name_had_to_be_changed_replaces_nothing():
+    changed = inbox.DRAFT_SUFFIX
+    names = [f"a{changed}_", f"a{changed}"]
+    received(*(version(b"%d" % number, name) for number, name in enumerate(names)), replace=True)
+    assert sorted(snapshot("out").values()) == [b"0", b"1"]
+
+
 def test_replace_keeps_a_later_version_that_came_first():
     with Sink() as sink:
         runs = []
