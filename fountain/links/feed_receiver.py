@@ -137,13 +137,12 @@ class FeedReceiver(Receiving):
 
     def _review(self, now: float) -> None:
         """Deliver what is due, and leave the feeds that others have taken the place of."""
-        if isinstance(self._out, UdpOutput):
-            for feed in list(self._feeds.values()):
+        for feed in list(self._feeds.values()):
+            if not self._must_take_turns(feed) and not self.is_done:
                 self._advance(feed, now)
                 if feed.is_silent(now, self._options.give_up) and len(self._feeds) > 1:
                     self._leave(feed, now)
-            return
-        while not self.is_done:
+        while isinstance(self._out, Pipe) and not self.is_done:
             if self._followed is not None:
                 self._advance(self._followed, now)
             successor = self._successor(now)
@@ -153,16 +152,17 @@ class FeedReceiver(Receiving):
                 self._leave(self._followed, now)
             self._followed = successor
 
+    def _must_take_turns(self, feed: Feed) -> bool:
+        """Return True if a feed has bytes for a pipe. Of any other, the gaps can be told now."""
+        return isinstance(self._out, Pipe) and bool(feed.decoder.pieces)
+
     def _successor(self, now: float) -> Feed | None:
         """Return the feed to follow from now on, if that is another. Drop those that cannot be."""
         followed = self._followed
-        others = [feed for feed in self._feeds.values() if feed is not followed]
-        with_pieces = [feed for feed in others if feed.decoder.pieces]
-        if followed is None:
-            return next(iter(with_pieces or others), None)
-        if not followed.decoder.pieces or followed.is_silent(now, _SILENCE):
-            return next(iter(with_pieces), None)
-        for feed in with_pieces:
+        waiting = [f for f in self._feeds.values() if f is not followed and f.decoder.pieces]
+        if followed is None or not followed.decoder.pieces or followed.is_silent(now, _SILENCE):
+            return next(iter(waiting), None)
+        for feed in waiting:
             if followed.last_heard > feed.first_heard + NOTABLE_SILENCE:
                 self._drop(feed)
         return None
@@ -192,7 +192,7 @@ class FeedReceiver(Receiving):
     def _leave(self, feed: Feed, now: float) -> None:
         """Stop following a feed that has fallen silent."""
         self._advance(feed, now, patient=False)
-        if not feed.has_ended:
+        if feed.set_id in self._feeds:
             self._gap(feed, Gap(feed.position, None, "the feed broke off with no end mark"))
             self._forget(feed, (feed.due, feed.position))
 
@@ -229,8 +229,8 @@ class FeedReceiver(Receiving):
         if feed.has_ended:
             digest = feed.digest.hex() if feed.digest else None
             self._report(feed, "ended", size=feed.position, xxh128=digest)
+            self._is_mid_line &= feed is not self._followed
             self._forget(feed, None)
-            self._is_mid_line = False
             self._ended_feeds += 1
             self.is_done = self._ended_feeds == self._options.count
 
@@ -284,7 +284,7 @@ class FeedReceiver(Receiving):
         self._review(now)
         self._limit_memory(now)
         for feed in self._feeds.values():
-            is_notable = feed.packets or feed is self._followed
+            is_notable = feed.packets or len(self._feeds) == 1
             if is_notable and not feed.silence_reported and feed.is_silent(now, NOTABLE_SILENCE):
                 feed.silence_reported = True
                 self._context.warn(
@@ -309,10 +309,11 @@ class FeedReceiver(Receiving):
         for feed in sorted(self._feeds.values(), key=lambda feed: feed is not self._followed):
             if self.is_done:
                 break
-            if self._followed not in (None, feed) and isinstance(self._out, Pipe):
-                self._drop(feed)
-                continue
-            self._followed = feed
+            if self._must_take_turns(feed):
+                if self._followed not in (None, feed):
+                    self._drop(feed)
+                    continue
+                self._followed = feed
             if ending is not Ending.STOPPED or feed.is_silent(now, _SILENCE):
                 self._leave(feed, now)
             else:

@@ -103,6 +103,20 @@ def test_a_lost_start_or_end_is_not_success():
     assert gap.holes == [(len(output), None)] and output.endswith(b"\n") and code == 3
 
 
+@pytest.mark.parametrize("give_up", [0.1, 30])
+def test_a_feed_of_which_only_a_status_came_is_a_gap_beside_a_live_one(give_up):
+    status = capture(b"lost\n")[0]
+    piece = next(packet for packet in capture(b"next\n") if Header.read(packet).kind == PIECE)
+    out = io.BytesIO()
+    with library.receive("udp://127.0.0.1:0", out, live=True, give_up=give_up) as receiver:
+        send_datagrams(receiver.address, [status, piece])
+        threading.Timer(
+            1, lambda: (send_datagrams(receiver.address, [piece]), receiver.stop())
+        ).start()
+        assert f"{Header.read(status).set_id:016x}" in [report.id for report in receiver]
+    assert out.getvalue() == b"next\n" and receiver.exit_code == 3
+
+
 def test_bytes_that_do_not_match_the_digest_are_not_success():
     packets = capture(b"right\n", redundancy=0)
     forged = [Header.read(p).pack(p[56:].replace(b"right", b"wrong")) for p in packets]
