@@ -132,7 +132,7 @@ def receive(
         source = stack.enter_context(
             closing(open_packet_input(origin, interface, secret, Stats(), context))
         )
-        ledger = stack.enter_context(closing(Ledger(purpose, context, sync=False)))
+        ledger = stack.enter_context(closing(Ledger(purpose, context, may_lag=True)))
         if live:
             out = _live_output(output, origin, context)
             handler = FeedReceiver(source, out, options, ledger, context, time.monotonic())

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
+from pathlib import PurePath
 from typing import IO, TYPE_CHECKING, Any
 
 import xxhash
@@ -21,7 +22,7 @@ from fountain.links.endpoints import Endpoint, is_address, link_name, refuse_loo
 from fountain.links.feed_sender import DatagramMessages, FeedSender, LineMessages
 from fountain.links.file_sender import FileSender, Outgoing
 from fountain.links.inputs import DatagramInput
-from fountain.links.ledger import Ledger
+from fountain.links.ledger import Ledger, ledger_folder
 from fountain.links.outputs import open_output
 from fountain.links.reports import Sent, Stats
 from fountain.links.send_options import SendOptions
@@ -109,6 +110,9 @@ def send_each(
         _check(origins, listened, name, options)
     if live:
         refuse("a live feed", name=name, exclude=exclude, keep_going=keep_going)
+    if key is not None and not isinstance(key, bytes):
+        _refuse_to_send("the key", os.fspath(key), [watch, *origins], selection)
+    _refuse_to_send("the link's own state", ledger_folder(), [watch], selection)
     link = link_name(target, interface, options.key)
     purpose = link and ["feeds" if live else "files", link, watch and os.path.realpath(watch)]
 
@@ -193,6 +197,27 @@ def _check(
                 option=Option("endless", True) if options.endless else Option("repeat"),
                 what=show(origin) if isinstance(origin, str) else "a pipe or an open file",
             )
+
+
+def _refuse_to_send(
+    what: str, path: str, origins: Iterable[object], selection: "Selection | None"
+) -> None:
+    """Raise UsageError if a path is one of the inputs, or would be taken from one."""
+    own = PurePath(os.path.realpath(path))
+    for origin in origins:
+        if isinstance(origin, str) and own.is_relative_to(top := os.path.realpath(origin)):
+            inner = own.relative_to(top)
+            if selection is None or all(
+                selection.takes(step.as_posix(), step != inner or os.path.isdir(own))
+                for step in (inner, *inner.parents)[:-1]
+            ):
+                raise UsageError(
+                    "{path} is {what}, and would be sent for anyone to read; "
+                    "keep it elsewhere, or give {option}",
+                    path=show(path),
+                    what=what,
+                    option=Option("exclude"),
+                )
 
 
 def _files(

@@ -82,6 +82,7 @@ class FileSender:
         if sets > MAX_SETS // 2:
             sender, sets = new_sender(), 0
             ledger.forget(below=MAX_SETS)
+        ledger.record(sender=(sender, sets))  # a receiver that hears it once must know it again
         run = int.from_bytes(os.urandom(4), "little")
         first = options.first_status(sender)
         self.status = first._replace(sets=sets, finished=sets, start=sets, run=run)

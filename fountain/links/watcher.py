@@ -8,7 +8,7 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import xxhash
 
 from fountain.context import Context
-from fountain.errors import FountainError, LimitError, StorageError
+from fountain.errors import FountainError, InputChangedError, LimitError, StorageError
 from fountain.format.limits import MAX_NAME
 from fountain.links.file_sender import FileSender, Outgoing
 from fountain.links.ledger import Ledger
@@ -24,7 +24,7 @@ from fountain.links.reports import Sent
 from fountain.links.transmitter import Transmitter
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
-from fountain.storage.inputs import Input, open_input
+from fountain.storage.inputs import Input, changed_while_read, open_input
 from fountain.text import as_text, reason, show
 
 if TYPE_CHECKING:
@@ -38,9 +38,10 @@ _ABANDONED = 30.0
 """The same for a file that is open for writing; and for its removal, if that cannot be told."""
 _RETRY = 60.0
 _VERSION_SIZE = 16
-_KEPT_BY_RENAME = ("st_ino", "st_size", "st_mtime_ns")
-_BATCH_FILES, _BATCH_BYTES = 1024, 256 << 20
-"""The most that is sent before the ledger is updated, and so sent again after a kill."""
+_ASIDE = "sent-"
+_BATCH_FILES, _BATCH_BYTES, _BATCH_SECONDS = 1024, 8 << 20, 2.0
+"""A batch is numbered, sent and recorded together. It closes at so many bytes, which fit in the
+transmitter's queue, or seconds if that is more. So a file is read soon after it is chosen."""
 
 
 def version_of(status: os.stat_result) -> bytes:
@@ -71,7 +72,6 @@ def walk(
 
 class _Seen(NamedTuple):
     version: bytes
-    size: int
     since: float
     """When it was first seen in this version."""
     is_sent: bool
@@ -100,7 +100,7 @@ class Watcher:
         self._context = context
         now = time.monotonic()
         self._seen = {
-            as_text(file.name): _Seen(file.version[:_VERSION_SIZE], 0, now, file.is_sent)
+            as_text(file.name): _Seen(file.version[:_VERSION_SIZE], now, file.is_sent)
             for file in ledger.files()
         }
         self._troubles: set[str] = set()
@@ -117,8 +117,8 @@ class Watcher:
                 if stop.is_set() or not self._transmitter.confirm():
                     break
                 yield from self._send(batch)
-            if self._remove:
-                yield from self._remove_sent(stop)
+                yield from self._remove_sent(batch, stop)
+            yield from self._remove_sent(self._seen, stop)
             self._transmitter.check()
             stop.wait(began + pause - time.monotonic())
 
@@ -132,10 +132,10 @@ class Watcher:
         for name, status in walk(self._folder, self._selection, unreadable):
             if stat.S_ISREG(status.st_mode) and DRAFT_SUFFIX not in name:
                 version, before = version_of(status), self._seen.get(name)
-                is_same = before is not None and before.version == version
-                seen[name] = (
-                    before if before and is_same else _Seen(version, status.st_size, now, False)
-                )
+                if before is None or before.version != version:
+                    was_set_aside = _ASIDE in name and name.endswith(_aside_name(status))
+                    before = _Seen(version, now, was_set_aside)
+                seen[name] = before
             elif not stat.S_ISDIR(status.st_mode) and DRAFT_SUFFIX not in name:
                 troubles.add(f"{show(self._path(name))} is not an ordinary file, and is not sent")
         troubles |= {f"cannot read {show(path)}: {reason(error)}" for path, error in unreadable}
@@ -156,35 +156,31 @@ class Watcher:
             for name, seen in self._seen.items()
             if not seen.is_sent and scanned >= max(seen.since + _AT_REST, seen.retry_at)
         ]
+        most_bytes = max(_BATCH_BYTES, _BATCH_SECONDS * (self._transmitter.rate or 0))
         batch, size = [], 0
         for since, name in sorted(due):
             is_busy = scanned - since < _ABANDONED and system.is_open_for_writing(self._path(name))
-            if not is_busy and self._is_unchanged(name):
+            if not is_busy and (status := _status_if(self._path(name), self._seen[name].version)):
                 batch.append(name)
-                size += self._seen[name].size
-            if len(batch) >= _BATCH_FILES or size >= _BATCH_BYTES:
+                size += status.st_size
+            if len(batch) >= _BATCH_FILES or size >= most_bytes:
                 yield batch
                 batch, size = [], 0
         if batch:
             yield batch
 
-    def _is_unchanged(self, name: str) -> bool:
-        try:
-            return (
-                version_of(system.status(self._path(name), follow=False))
-                == self._seen[name].version
-            )
-        except OSError:
-            return False
-
     def _send(self, names: list[str]) -> Iterator[Sent | FountainError]:
         """Send files. They count as sent only if no datagram is known to have stayed behind."""
         files = [
-            Outgoing(os.fsencode(name), self._seen[name].version, self._opener(name))
+            Outgoing(os.fsencode(name), self._seen[name].version, partial(self._open, name))
             for name in names
         ]
         failures = self._transmitter.stats.send_failures
-        yield from self._sender.send(files)
+        for outcome in self._sender.send(files):
+            if isinstance(outcome, InputChangedError):  # no failure: the next version is sent
+                self._context.warn(outcome.message)
+            else:
+                yield outcome
         self._sender.rest()
         if not self._transmitter.confirm() or self._transmitter.stats.send_failures > failures:
             return
@@ -195,12 +191,24 @@ class Watcher:
                 is_sent=not file.has_failed, retry_at=retry_at
             )
 
-    def _opener(self, name: str) -> Callable[[int], Input]:
-        return partial(_open, self._path(name), name)
+    def _open(self, name: str, set_id: int) -> Input:
+        """Open the version that was seen at rest, and nothing that has taken its place."""
+        path, version = self._path(name), self._seen[name].version
+        if len(os.fsencode(name)) > MAX_NAME:
+            raise LimitError(
+                "{path}: a path to send has at most {most:,} bytes", path=show(path), most=MAX_NAME
+            )
+        if _status_if(path, version):  # or it may be a named pipe, which would not open
+            source = open_input(os.path.abspath(path), name)
+            if source.pipe.fd is not None and version_of(system.status(source.pipe.fd)) == version:
+                return source
+            source.close()
+        raise changed_while_read(path)
 
-    def _remove_sent(self, stop: threading.Event) -> Iterator[FountainError]:
+    def _remove_sent(self, names: Iterable[str], stop: threading.Event) -> Iterator[FountainError]:
         now = time.monotonic()
-        for name, seen in self._seen.items():
+        for name in names if self._remove else ():
+            seen = self._seen[name]
             if not seen.is_sent or now < seen.retry_at or stop.is_set():
                 continue
             is_open = system.is_open_for_writing(self._path(name))
@@ -215,28 +223,34 @@ class Watcher:
                 )
 
 
-def _open(path: str, name: str, set_id: int) -> Input:
-    if len(os.fsencode(name)) > MAX_NAME:
-        raise LimitError(
-            "{path}: a path to send has at most {most:,} bytes", path=show(path), most=MAX_NAME
-        )
-    return open_input(os.path.abspath(path), name)
+def _status_if(path: str, version: bytes) -> os.stat_result | None:
+    """Return the status of a file if it is still in this version."""
+    try:
+        status = system.status(path, follow=False)
+    except OSError:
+        return None
+    return status if version_of(status) == version else None
+
+
+def _aside_name(status: os.stat_result) -> str:
+    """Return the name that a sent file has while it is removed. Any write would give another."""
+    facts = (status.st_size, status.st_mtime_ns, status.st_ino)
+    return _ASIDE + xxhash.xxh3_64_hexdigest(repr(facts).encode())
 
 
 def remove_if_unchanged(path: str, version: bytes) -> None:
-    """Delete a file, unless it has changed or another has taken its name.
+    """Delete a file, unless it has changed, has a writer, or another has taken its name.
 
-    That may happen at any moment, but not under a private name. What a kill leaves under that name
-    is sent like any other file.
+    That may happen at any moment, but not under a private name. If a kill leaves it there, that
+    name shows whether it is still the file that was sent.
     """
-    with suppress(FileNotFoundError):
-        before = system.status(path, follow=False)
-        if version_of(before) != version:
-            return
-        aside = os.path.join(os.path.dirname(path), f"sent-{os.urandom(8).hex()}")
-        system.replace(path, aside)
-        after = system.status(aside, follow=False)
-        if all(getattr(before, fact) == getattr(after, fact) for fact in _KEPT_BY_RENAME):
-            system.remove(aside)
-        else:
-            system.rename_new(aside, path)
+    if before := _status_if(path, version):
+        with suppress(FileNotFoundError):
+            name = _aside_name(before)
+            aside = os.path.join(os.path.dirname(path), name)
+            system.replace(path, aside)
+            is_open = system.is_open_for_writing(aside)
+            if not is_open and _aside_name(system.status(aside, follow=False)) == name:
+                system.remove(aside)
+            else:
+                system.rename_new(aside, path)

@@ -4,6 +4,7 @@ import io
 import os
 import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fountain as library
+from fountain.context import Context
 from fountain.format.packet import BLOCK, Header
 from fountain.format.status import STATUS
 from fountain.links import file_sender
+from fountain.links import ledger as ledgers
 from fountain.links.senders import Ranges
 from support.command import ROOT, fountain, make_file, snapshot
 from support.lossy_link import (
@@ -176,6 +179,27 @@ def test_state_that_is_damaged_or_cannot_be_kept_stops_nothing(sent, monkeypatch
     monkeypatch.setenv("XDG_STATE_HOME", os.path.abspath("f"))
     assert received(sent("f", warn=warnings.append))[1] == 0
     assert "damaged" in warnings[0] and "cannot keep state" in warnings[1]
+
+
+@pytest.mark.parametrize("gets_room", [True, False])
+def test_a_full_disk_stops_no_sender_and_leaves_no_old_numbers(gets_room, monkeypatch):
+    connect, warnings, is_full = ledgers._connect, [], True
+
+    def on_small_disk(path, timeout):
+        database = connect(path, timeout)
+        if is_full and path != ":memory:":
+            database.execute("PRAGMA max_page_count = 6")
+        return database
+
+    monkeypatch.setattr(ledgers, "_connect", on_small_disk)
+    with closing(ledgers.Ledger("test", Context(warn=warnings.append))) as ledger:
+        ledger.record(sets=1)
+        ledger.record([ledgers.Numbered(b"%099d" % n, b"", n) for n in range(999)], sets=999)
+        is_full = not gets_room
+        ledger.record(sets=1000)
+        assert len(ledger.files()) == 999 and len(warnings) == 1 and "full" in warnings[0]
+    with closing(ledgers.Ledger("test", Context())) as ledger:
+        assert ledger.fact("sets", None) == (1000 if gets_room else None)
 
 
 def test_state_that_is_put_back_from_a_backup_hides_no_file(sent):

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from fountain.format.packet import BLOCK
+from fountain.format.packet import BLOCK, Header
 from fountain.links import outputs, watcher
 from support.command import fountain, make_file, sample, snapshot
 from support.lossy_link import (
@@ -90,9 +90,10 @@ def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
     os.symlink("../elsewhere", "out/link")
     for name in "box/link/f", "box/file/f", "out/file":
         make_file(name, 10)
-    receiver = library.receive("udp://127.0.0.1:0", "out", count=2, timeout=10)
+    make_file("out/link_f", 5)
+    receiver = library.receive("udp://127.0.0.1:0", "out", replace=True, count=2, timeout=10)
     with receiver, watching(receiver.address):
-        assert sorted(report.output for report in receiver) == ["out/file_f", "out/link_f"]
+        assert sorted(report.output for report in receiver) == ["out/file_f", "out/link_f.1"]
     assert not os.listdir("elsewhere")
 
 
@@ -140,6 +141,72 @@ def test_a_file_that_takes_the_name_of_a_sent_one_is_not_removed(moment, monkeyp
     watcher.remove_if_unchanged("f", version)
     watcher.remove_if_unchanged("absent", version)
     assert snapshot() == {"f": sample(10, seed=1)}
+
+
+@pytest.mark.needs("Linux")
+def test_a_file_that_is_opened_as_it_is_removed_stays():
+    make_file("f", 10)
+    version = watcher.version_of(os.stat("f"))
+    with open("f", "ab") as late:
+        watcher.remove_if_unchanged("f", version)
+        late.write(b"more")
+    assert snapshot() == {"f": sample(10) + b"more"}
+
+
+def test_what_a_kill_leaves_of_a_removal_is_sent_only_if_it_has_changed(box, sink):
+    for name in "same", "changed":
+        make_file(name, 10)
+        aside = Path("box", watcher._aside_name(os.stat(name)))
+        os.rename(name, aside)
+    aside.write_bytes(b"new")
+    with watching(sink, remove=True) as (_, _, outcomes):
+        wait_until(lambda: not os.listdir("box"))
+    assert names(outcomes) == [aside.name]
+
+
+@pytest.mark.needs("links")
+@pytest.mark.parametrize("moment", ["_begin_round", "open_input"])
+def test_what_takes_a_files_place_before_its_turn_is_not_sent(box, sink, moment, monkeypatch):
+    owner = watcher if moment == "open_input" else watcher.FileSender
+    original = getattr(owner, moment)
+
+    def swapping(*arguments):
+        if os.path.lexists("link"):
+            os.replace("link", "box/f")
+        return original(*arguments)
+
+    make_file("secret", 20)
+    make_file("box/f", 10)
+    os.symlink("../secret", "link")
+    monkeypatch.setattr(owner, moment, swapping)
+    with watching(sink) as (_, warnings, outcomes):
+        wait_until(lambda: warnings)
+    assert not outcomes and "box/f changed" in warnings[0]
+
+
+def test_a_watcher_that_has_sent_nothing_is_the_same_sender_after_a_restart(box):
+    with Sink() as sink:
+        for _ in range(2):
+            with watching(sink.address) as (stats, _, _):
+                wait_until(lambda: stats.packets)
+        wait_until(lambda: len(sink.datagrams) > stats.packets)
+    assert len({Header.read(datagram).set_id for _, datagram in sink.datagrams}) == 1
+
+
+def test_neither_the_key_nor_the_state_is_sent(box, sink, monkeypatch):
+    os.mkdir("box/etc")
+    make_file("box/etc/key", 32)
+    stop = threading.Event()
+    stop.set()
+    options = {"key": "box/etc/key", "stop": stop}
+    for inputs in {"watch": "box"}, {"sources": "box"}, {"sources": "box/etc/key"}:
+        with pytest.raises(library.UsageError, match="is the key"):
+            library.send(sink, **inputs, **options, exclude="other")
+    for pattern in "key", "etc/":
+        assert not library.send(sink, watch="box", **options, exclude=pattern)
+    monkeypatch.setenv("XDG_STATE_HOME", os.path.abspath("box/state"))
+    with pytest.raises(library.UsageError, match="own state"):
+        library.send(sink, watch="box", stop=stop)
 
 
 def test_a_file_that_fails_is_kept_and_stops_no_other(box, sink, monkeypatch):
