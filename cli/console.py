@@ -1,6 +1,5 @@
 """All that a command prints: reports, warnings, errors and the progress bar."""
 
-import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
@@ -11,6 +10,7 @@ from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError, StorageError, UsageError
 from fountain.messages import Alert
 from fountain.reports import Report
+from fountain.storage import system
 from fountain.storage.pipes import Pipe, is_pipe, open_pipe
 from fountain.text import reason, show
 
@@ -33,7 +33,7 @@ class Console:
         """If so, reports go to standard error."""
         self.unit = "B"
         self._bar: Any = None
-        self._shows_progress = not quiet and os.isatty(2)
+        self._shows_progress = not quiet and system.is_terminal(2)
         self._json_sets: list[dict[str, Any]] = []
         if click_context := click.get_current_context(silent=True):
             click_context.find_root().obj = self  # for `main`, which reports a failure through it
@@ -154,13 +154,13 @@ class Console:
 
     def stdin(self, carrying: str) -> Pipe:
         """Return standard input. Raises UsageError if it is a terminal."""
-        if os.isatty(0):
+        if system.is_terminal(0):
             raise UsageError(f"standard input is a terminal; pipe {carrying} in, or name a file")
         return standard(0, "rb", "standard input")
 
     def stdout(self, packets: bool) -> Pipe:
         """Return standard output for data, and send reports to standard error from now on."""
-        if packets and os.isatty(1):
+        if packets and system.is_terminal(1):
             raise UsageError("packets are not written to a terminal; redirect them, or use -o DIR")
         self.data_on_stdout = True
         return standard(1, "wb", "standard output")
@@ -177,7 +177,7 @@ class Console:
 
 def away_from_terminal(pipe: Pipe) -> Pipe:
     """Return a pipe for packets that was opened by its name, unless that is a terminal's."""
-    if pipe.fd is not None and os.isatty(pipe.fd):
+    if pipe.fd is not None and system.is_terminal(pipe.fd):
         raise UsageError(f"{show(pipe.path)} is a terminal, which carries no packets")
     return pipe
 

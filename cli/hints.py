@@ -2,7 +2,7 @@
 
 from fountain.errors import FountainError
 from fountain.messages import Command, Option, spell
-from fountain.text import quote
+from fountain.storage.names import quote
 
 _FLAGS = {
     "k": "-k",

@@ -103,7 +103,6 @@ RELAY_OPTIONS = (
 
 _GRACE = 2.0
 """Seconds that stopping may take, in case that an output blocks."""
-_OUTPUT_FLAGS, _LOCAL_FLAGS = 1, 3
 
 
 def take_console(arguments: dict[str, Any]) -> Console:
@@ -129,22 +128,12 @@ def packets_out() -> Pipe:
 
 
 def _require_raw(fd: int, name: str) -> None:
-    if os.isatty(fd) and not _is_raw(fd):
+    if system.is_terminal(fd) and not system.is_raw_terminal(fd):
         raise UsageError(
             "{name} is a terminal, which would change the packets; "
             "redirect it, or set a serial line to raw mode with `stty raw -echo`",
             name=name,
         )
-
-
-def _is_raw(fd: int) -> bool:
-    try:
-        import termios
-    except ImportError:  # Windows
-        return False
-    settings = termios.tcgetattr(fd)
-    edits_input = settings[_LOCAL_FLAGS] & (termios.ICANON | termios.ECHO | termios.ISIG)
-    return not edits_input and not settings[_OUTPUT_FLAGS] & termios.OPOST
 
 
 def print_address(console: Console, asked: str, address: str | None) -> None:

@@ -156,10 +156,13 @@ def _handle_signals(handler: Callable[[int, FrameType | None], None] | signal.Ha
 
 def _prepare_process() -> None:
     _handle_signals(_unwind)
+    system.let_signals_interrupt()
     system.lift_limits()
     for stream in (sys.stdout, sys.stderr):
         with suppress(AttributeError):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+            stream.reconfigure(  # type: ignore[union-attr]
+                encoding=system.output_encoding, errors="backslashreplace", newline="\n"
+            )
 
 
 def _run(arguments: list[str]) -> int:

@@ -9,7 +9,8 @@ import click
 from fountain.errors import UsageError
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.jobs.protect import ProtectOptions, protect_each
-from fountain.text import quote, show
+from fountain.storage.names import quote
+from fountain.text import show
 from fountain.trees.stored.repair_set import is_repair_file
 
 from . import exclusions, options

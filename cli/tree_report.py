@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, cast
 
 from fountain.storage import system
-from fountain.text import amount, counted, moment, quote, show
+from fountain.storage.names import quote
+from fountain.text import amount, counted, moment, show
 from fountain.trees.report import (
     DAMAGED,
     MISSING,

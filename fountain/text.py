@@ -45,21 +45,6 @@ def _escape(char: str) -> str:
     return char.encode("unicode_escape").decode()
 
 
-def quote(name: "str | bytes | os.PathLike[str]") -> str:
-    """Return a path as one word of a shell command that is safe to print and to paste."""
-    import shlex  # for start-up time
-
-    text = public(as_text(name))
-    if text.startswith("-") and text != "-":
-        text = f"./{text}"
-    if text.isprintable():
-        return shlex.quote(text)
-    plain = (
-        chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(text)
-    )
-    return f"$'{''.join(plain)}'"
-
-
 def amount(size: float) -> str:
     """Return a count of bytes in words, such as `512 bytes` or `1.5 MiB`."""
     if size < 1024:

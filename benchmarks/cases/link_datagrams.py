@@ -10,7 +10,8 @@ from statistics import median
 from typing import NamedTuple
 
 from fountain.kernels.datagrams import Inbox, Outbox
-from fountain.links.address import enlarge_buffer, parse_address
+from fountain.links.address import parse_address
+from fountain.storage.platforms.sockets import enlarge_buffer
 
 from ..harness import Bench
 from ..rows import Row, figure

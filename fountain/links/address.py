@@ -1,18 +1,17 @@
 """Addresses of the form udp://HOST:PORT, and the sockets for them."""
 
-import errno
 import ipaddress
 import re
 import socket
 import struct
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from fountain.arguments import whole_number
 from fountain.errors import StorageError, UsageError
 from fountain.messages import Option
+from fountain.storage.platforms import sockets
 from fountain.text import reason, show
 
 _FORM = re.compile(
@@ -22,10 +21,6 @@ _FORM = re.compile(
 _MAX_PORT = 65535
 _MAX_TTL = 255
 _IPV4_HEADERS, _IPV6_HEADERS = 28, 48
-_IS_LINUX = sys.platform == "linux"
-# Options that Python's socket module does not name.
-_LINUX_MTU_DISCOVER, _LINUX_NEVER_DISCOVER, _LINUX_FORCE_BUFFER = 10, 0, 33
-_MACOS_BOUND_IF, _MACOS_IPV6_BOUND_IF = 25, 125
 
 
 class Address(NamedTuple):
@@ -121,17 +116,15 @@ def sending_socket(address: Address, interface: str | None, ttl: int | None) -> 
     with _new_socket(address, "send to") as sock:
         if not address.is_ipv6:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-            if _IS_LINUX:
-                # A router must fragment, since its plea for smaller datagrams may never get back.
-                sock.setsockopt(socket.IPPROTO_IP, _LINUX_MTU_DISCOVER, _LINUX_NEVER_DISCOVER)
+            sockets.allow_fragments(sock)  # a router's plea for smaller ones may never get back
         if index and address.is_multicast and address.is_ipv6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, index)
         elif index and address.is_multicast:
-            choice = _ipv4_interface(index)
+            choice = sockets.ipv4_interface(index)
             request = choice if len(choice) == 4 else bytes(4) + choice
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, request)
         elif interface is not None:
-            _bind_to_interface(sock, address, interface)
+            sockets.bind_to_interface(sock, interface)
         if ttl is not None:
             sock.setsockopt(*_ttl_option(address), ttl)
     return sock
@@ -141,53 +134,24 @@ def listening_socket(address: Address, interface: str | None) -> socket.socket:
     """Return a socket that is bound to the address, and has joined it if it is a group."""
     index = _interface_index(interface) or address.zone
     host = address.host
-    if address.is_multicast and sys.platform == "win32":
-        host = ""  # Windows binds only to an address of its own
+    if address.is_multicast and not sockets.BINDS_TO_GROUPS:
+        host = ""
     with _new_socket(address, "listen on") as sock:
         if address.is_multicast:
             # Several receivers on one machine each get every datagram of a group.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        # Elsewhere, joining a group on an interface is enough.
-        if interface is not None and (_IS_LINUX or not address.is_multicast):
-            _bind_to_interface(sock, address, interface)
+        is_chosen_by_joining = address.is_multicast and sockets.JOINING_CHOOSES_INTERFACE
+        if interface is not None and not is_chosen_by_joining:
+            sockets.bind_to_interface(sock, interface)
         sock.bind((host, address.port, 0, index) if address.is_ipv6 else (host, address.port))
         group = ipaddress.ip_address(address.host).packed
         if address.is_multicast and address.is_ipv6:
             request = group + struct.pack("I", index)
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, request)
         elif address.is_multicast:
-            request = group + _ipv4_interface(index)
+            request = group + sockets.ipv4_interface(index)
             sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
     return sock
-
-
-def enlarge_buffer(sock: socket.socket, size: int) -> int:
-    """Ask for a receive buffer of `size` bytes, and return the size that the system allowed."""
-    # Linux lowers a size that is too large, unless a privileged process forces it. Others refuse.
-    attempts = [(_LINUX_FORCE_BUFFER, size)] if _IS_LINUX else []
-    for option, value in [*attempts, *((socket.SO_RCVBUF, size >> step) for step in range(8))]:
-        with suppress(OSError):
-            sock.setsockopt(socket.SOL_SOCKET, option, value)
-            break
-    allowed = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-    return allowed // 2 if _IS_LINUX else allowed  # Linux counts its bookkeeping too
-
-
-def _ipv4_interface(index: int) -> bytes:
-    """Return what names an interface after a group: as in `ip_mreqn`, or as RFC 1724 does."""
-    has_mreqn = sys.platform.startswith(("linux", "freebsd", "openbsd"))
-    return struct.pack("4xi" if has_mreqn else "!I", index)
-
-
-def _bind_to_interface(sock: socket.socket, address: Address, name: str) -> None:
-    if sys.platform == "linux":
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
-    elif sys.platform == "darwin" and address.is_ipv6:
-        sock.setsockopt(socket.IPPROTO_IPV6, _MACOS_IPV6_BOUND_IF, _interface_index(name))
-    elif sys.platform == "darwin":
-        sock.setsockopt(socket.IPPROTO_IP, _MACOS_BOUND_IF, _interface_index(name))
-    else:
-        raise OSError(errno.ENOPROTOOPT, "this system chooses an interface only for multicast")
 
 
 @contextmanager

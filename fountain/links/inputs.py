@@ -15,10 +15,11 @@ from fountain.kernels.datagrams import Inbox
 from fountain.kernels.datagrams.tags import TAG_SIZE, Key
 from fountain.kernels.framing import packets as framing
 from fountain.kernels.memory import allocate
-from fountain.links.address import Address, enlarge_buffer, listening_socket, network_error
+from fountain.links.address import Address, listening_socket, network_error
 from fountain.links.reports import Stats
 from fountain.messages import Message, Option
 from fountain.storage.pipes import Pipe
+from fountain.storage.platforms.sockets import enlarge_buffer
 from fountain.text import amount
 
 _SOCKET_BUFFER = 16 << 20

@@ -8,7 +8,7 @@ from typing import AnyStr
 import xxhash
 
 from fountain.storage import system
-from fountain.text import as_text
+from fountain.text import as_text, public
 
 NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
@@ -40,6 +40,12 @@ def refusal(name: bytes) -> str | None:
     if text.endswith((".", " ")):
         return "Windows drops a dot or a space from the end of a name"
     return "Windows takes this name for a device" if re.match(_DEVICE, text) else None
+
+
+def quote(name: "str | bytes | os.PathLike[str]") -> str:
+    """Return a path as one word of a shell command that is safe to print and to paste."""
+    text = public(as_text(name))
+    return system.shell_word(f"./{text}" if text.startswith("-") and text != "-" else text)
 
 
 def unicode_key(name: AnyStr) -> AnyStr:

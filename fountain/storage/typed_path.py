@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from fountain.errors import UsageError
 from fountain.messages import Option
-from fountain.text import quote
+from fountain.storage.names import quote
 
 Find = Callable[[str], str | None]
 """Takes a path from the top, and returns it as the tree spells it, or None if it is not there."""

@@ -1,5 +1,6 @@
 """URLs. They are split by hand, since a path is literal and may hold `?` and `#`."""
 
+import os
 import re
 from typing import NamedTuple
 
@@ -19,7 +20,9 @@ def is_url(path: str) -> bool:
 def local_path(url: str) -> str | None:
     """Return the path that a file:// URL names, or None for any other URL."""
     match = re.fullmatch(r"(?:file|local)://(?:localhost(?=/))?(.+)", url, re.I | re.DOTALL)
-    return match[1] if match else None
+    if match is None:
+        return None
+    return match[1][1:] if os.path.splitdrive(match[1][1:])[0].endswith(":") else match[1]  # /C:/
 
 
 def decoded(text: str) -> str:

@@ -11,7 +11,7 @@ import pytest
 
 from fountain.kernels.datagrams import plain, udp
 from fountain.kernels.datagrams.tags import Key
-from fountain.links.address import enlarge_buffer
+from fountain.storage.platforms.sockets import enlarge_buffer
 
 
 @pytest.fixture(

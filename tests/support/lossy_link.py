@@ -14,7 +14,8 @@ from array import array
 from fountain.format.packet import STREAM, Header, find_runs
 from fountain.format.status import Status
 from fountain.kernels.datagrams import Inbox, Outbox
-from fountain.links.address import enlarge_buffer, parse_address
+from fountain.links.address import parse_address
+from fountain.storage.platforms.sockets import enlarge_buffer
 from support.command import FOUNTAIN, ROOT, environment
 
 IP_AND_UDP = 28

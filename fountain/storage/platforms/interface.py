@@ -29,6 +29,8 @@ class System(ABC):
     """Where the settings for all users are."""
     stopping_signals: tuple[signal.Signals, ...]
     """The signals by which a person or a service manager asks a program to end."""
+    output_encoding: str | None = None
+    """The encoding for printed text, if it is not the locale's."""
     opens_folders = False
     has_windows_names = False
     """Whether some characters and the names of devices cannot be in a file's name."""
@@ -69,6 +71,14 @@ class System(ABC):
     @abstractmethod
     def wait_for(self, fd: int, seconds: float, writing: bool = False) -> bool:
         """Return True if a pipe can be read, or written, within a time."""
+
+    def is_terminal(self, fd: int) -> bool:
+        """Return True for a terminal, and False for the null device."""
+        return os.isatty(fd)
+
+    def is_raw_terminal(self, fd: int) -> bool:
+        """Return True if a terminal passes every byte unchanged."""
+        return False
 
     # Metadata
 
@@ -314,6 +324,9 @@ class System(ABC):
     def lift_limits(self) -> None:
         """Raise this process's limits on open files and on paths, as far as is useful."""
 
+    def let_signals_interrupt(self) -> None:  # noqa: B027
+        """Make the `stopping_signals` reach their handlers even while a pipe is waited for."""
+
     def machine(self) -> str:
         """Return a text that is equal for processes that see each other's numbers."""
         return os.environ.get("COMPUTERNAME", "")
@@ -325,6 +338,10 @@ class System(ABC):
     @abstractmethod
     def shell_command(self, line: str) -> list[str] | str:
         """Return what `subprocess` takes to run a line, so that it fails if any part of it does."""
+
+    @abstractmethod
+    def shell_word(self, text: str) -> str:
+        """Return printable text that the system's shells read as one word, and never execute."""
 
     def expand_pattern(self, text: str) -> list[str]:
         """Return the paths that an argument stands for, where shells leave `*` and `?` as typed."""

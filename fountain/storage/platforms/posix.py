@@ -80,6 +80,13 @@ class Posix(System):
         poller.register(fd, select.POLLOUT if writing else select.POLLIN)
         return bool(poller.poll(1000 * seconds))
 
+    def is_raw_terminal(self, fd: int) -> bool:
+        import termios
+
+        _, output, _, local, *_ = termios.tcgetattr(fd)
+        edits_input = local & (termios.ICANON | termios.ECHO | termios.ISIG)
+        return not edits_input and not output & termios.OPOST
+
     def status(
         self, file: File, *, follow: bool = True, dir_fd: int | None = None
     ) -> os.stat_result:
@@ -283,6 +290,17 @@ class Posix(System):
 
     def shell_command(self, line: str) -> list[str] | str:
         return ["bash", "-o", "pipefail", "-c", line]
+
+    def shell_word(self, text: str) -> str:
+        import shlex  # for start-up time
+
+        if text.isprintable():
+            return shlex.quote(text)
+        plain = (
+            chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}"
+            for b in os.fsencode(text)
+        )
+        return f"$'{''.join(plain)}'"
 
     def lift_limits(self) -> None:
         import resource

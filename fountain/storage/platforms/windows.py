@@ -13,13 +13,14 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from ctypes import byref, c_void_p
-from ctypes.wintypes import DWORD, HANDLE
+from ctypes.wintypes import BOOL, DWORD, HANDLE
 from functools import partial
 from typing import Any
 
 from fountain.errors import UsageError
 from fountain.format.packet import Buffer
 from fountain.storage.platforms.interface import File, Path, System
+from fountain.text import show
 
 assert sys.platform == "win32"
 import msvcrt  # noqa: E402
@@ -32,7 +33,7 @@ _NO_BUFFERING, _BACKUP_SEMANTICS, _OPEN_REPARSE_POINT = 0x20000000, 0x2000000, 0
 _BASIC_INFO, _STANDARD_INFO, _END_OF_FILE_INFO, _RENAME_INFO_EX = 0, 1, 6, 22
 _RENAME_OVER_OPEN_OR_READ_ONLY = 0x1 | 0x2 | 0x40
 _SET_SPARSE, _SET_ZERO_DATA, _QUERY_ALLOCATED_RANGES = 0x900C4, 0x980C8, 0x940CF
-_DRIVE_REMOTE = 4
+_DRIVE_REMOTE, _THREAD_TERMINATE = 4, 1
 _ACCESS_DENIED, _SHARING_VIOLATION, _ALREADY_EXISTS, _MORE_DATA = 5, 32, 183, 234
 _BAD_MEDIUM = (23, 27, 30, 323, 483, 1117, 1392)
 """Errors of checksums, sectors and devices, which Python would call EACCES or EINVAL."""
@@ -44,11 +45,12 @@ _TICKS_BEFORE_1970 = 116444736 * 10**9
 _LONGEST_TRANSFER = 1 << 30
 _POLL_SECONDS = 0.01
 _PATIENCE_SECONDS = 2
+_HANDLING_SECONDS, _CLOSING_SECONDS = 0.25, 4
 _POSITIONS = [threading.Lock() for _ in range(64)]
 """Every read and write moves a handle's position, so each descriptor takes one of these."""
 
 _kernel = ctypes.WinDLL("kernel32", use_last_error=True)
-for _name in ("CreateFileW", "ReOpenFile", "CreateEventW", "OpenProcess"):
+for _name in ("CreateFileW", "ReOpenFile", "CreateEventW", "OpenProcess", "OpenThread"):
     getattr(_kernel, _name).restype = HANDLE
 
 
@@ -133,9 +135,31 @@ def _patiently(call: Callable[..., None], *paths: Path) -> None:
         time.sleep(_POLL_SECONDS)
 
 
+@ctypes.WINFUNCTYPE(BOOL, DWORD)  # type: ignore[untyped-decorator]
+def _on_console_event(event: int) -> bool:
+    """Raise the signal for Ctrl-C, Ctrl-Break or a closed window. It runs in a thread of its own.
+
+    Python's handler runs in the main thread, which no signal wakes from reading or writing a pipe.
+    """
+    number = signal.SIGINT if event == signal.CTRL_C_EVENT else signal.SIGBREAK
+    if not callable(handler := signal.getsignal(number)):
+        return False
+    signal.raise_signal(number)
+    time.sleep(_HANDLING_SECONDS)
+    if signal.getsignal(number) is handler:  # one that has run has set another
+        for thread in threading.enumerate():
+            handle = HANDLE(_kernel.OpenThread(_THREAD_TERMINATE, False, thread.native_id or 0))
+            _kernel.CancelSynchronousIo(handle)
+            _kernel.CloseHandle(handle)
+    if event > signal.CTRL_BREAK_EVENT:
+        time.sleep(_CLOSING_SECONDS)  # the process is ended when this returns
+    return True
+
+
 class Windows(System):
     settings_folder = os.environ.get("PROGRAMDATA", r"C:\ProgramData")
     stopping_signals = (signal.SIGINT, signal.SIGTERM, signal.SIGBREAK)
+    output_encoding = "utf-8"  # the old code pages, which Python would take, lack most letters
     has_windows_names = True
 
     def open(
@@ -203,6 +227,9 @@ class Windows(System):
                 return False
             time.sleep(min(left, _POLL_SECONDS))
         return True
+
+    def is_terminal(self, fd: int) -> bool:
+        return os.isatty(fd) and bool(_kernel.GetConsoleMode(_of(fd), byref(DWORD())))
 
     def status(
         self, file: File, *, follow: bool = True, dir_fd: int | None = None
@@ -372,6 +399,9 @@ class Windows(System):
             raise _failure(folder)
         return free.value
 
+    def let_signals_interrupt(self) -> None:
+        _kernel.SetConsoleCtrlHandler(_on_console_event, True)
+
     def is_running(self, process: int) -> bool:
         query_limited_information, no_such_process = 0x1000, 87
         handle = HANDLE(_kernel.OpenProcess(query_limited_information, False, process))
@@ -389,6 +419,13 @@ class Windows(System):
                 "run one program, or a script that fails when a step does"
             )
         return f'"{os.environ.get("COMSPEC", "cmd.exe")}" /d /s /c "{line}"'
+
+    def shell_word(self, text: str) -> str:
+        """cmd.exe has only double quotes. What PowerShell would act on in them is escaped."""
+        if re.fullmatch(r"[\w.:/\\+-]+", text):
+            return text
+        escaped = re.sub("[`$\u201c-\u201e]", r"`\g<0>", show(text)).replace('"', '""')
+        return '"{}"'.format(re.sub(r"\\$", "/", escaped))  # a last \ would escape the quote
 
     def expand_pattern(self, text: str) -> list[str]:
         if "://" in text or not re.search(r"[*?]", text):
