@@ -88,6 +88,8 @@ def _facts(report: Status) -> Iterator[str]:
         yield f"updated {_ago(report.updated_ns)}"
     if report.oldest_check_ns is not None:
         yield f"oldest check {_ago(report.oldest_check_ns)}"
+    elif report.kind != "archive":
+        yield "not checked yet"
     elif report.size is not None:
         yield "not all checked yet"
     if report.margin_bytes is not None:
@@ -123,6 +125,11 @@ def _advice(report: Status) -> Message:
     if report.absent and (report.kind == "archive" or not there):
         command = Command("status", report.absent[0], forget=True)
         return Message("bring it back; or if it is gone for good, run {command}", command=command)
+    if report.kind != "archive" and report.problem == "lost":
+        return Message(
+            "scrub it with all its places; or if it is gone for good, run {command}",
+            command=Command("rm", *there, set=report.name),
+        )
     if report.kind == "archive":
         command = Command("scrub", *report.places, repair=True, update=True)
     else:

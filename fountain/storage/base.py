@@ -62,6 +62,10 @@ class Place(ABC):
     def writable(self) -> bool:
         """Return True if files can be made in it."""
 
+    def has_room(self, size: int) -> bool:
+        """Return False if so many more bytes are known not to fit."""
+        return True
+
     @abstractmethod
     def has_parent(self) -> bool:
         """Return True if it exists or can be made in one step."""

@@ -118,6 +118,12 @@ class Folder(Place):
     def writable(self) -> bool:
         return os.access(self._folder, os.W_OK | os.X_OK)
 
+    def has_room(self, size: int) -> bool:
+        with suppress(OSError):
+            free = system.free_space(self._split_at_existing()[0])
+            return free is None or size <= free
+        return True
+
     def has_parent(self) -> bool:
         return os.path.isdir(os.path.dirname(os.path.abspath(self._folder)))
 

@@ -159,8 +159,13 @@ class SourcePlaces:
     def make_absent_places(self, context: Context, dry_run: bool) -> None:
         """Make each folder that is absent from a disk that is there, as after the disk's change."""
         for place in self._absent:
-            is_file = place.path.endswith(OUR_SUFFIXES)
-            if is_file or not place.has_parent() or place.may_be_unmounted():
+            if place.path.endswith(OUR_SUFFIXES):
+                continue
+            if not place.has_parent() or place.may_be_unmounted():
+                context.alert(
+                    f"mount the disk of {show(place.path)}; "
+                    "or if it is new and mounted, make that folder on it"
+                )
                 continue
             with suppress(StorageError):
                 if not dry_run:

@@ -44,9 +44,16 @@ def loss_error(
     text: str = f"{name}: {cause}"
     if holes := result.file.describe_holes():
         text += f"\nmissing bytes: {holes}"
+    if isinstance(stored, ChunkSet) and stored.promise.survive and _has_too_few(stored, result):
+        text += "\nit was spread over several places; were they all named?"
     lost = NotEnoughDataError(join("\n", [text, advice]) if advice else text)
     lost.holes = result.file.holes
     return lost
+
+
+def _has_too_few(chunks: ChunkSet, result: ReadResult) -> bool:
+    """Return True if the chunks that were found would not suffice even without damage."""
+    return result.metadata.code is not None and len(chunks.chunks) < result.metadata.code.k
 
 
 def _unread_that_might_suffice(

@@ -23,7 +23,7 @@ _MOST_EMPTY_PLACES = 64
 
 
 class ChunkPlacer:
-    """Sends each new chunk to the place that holds fewest of the set.
+    """Sends each new chunk to the place that holds fewest of the set, of those that have room.
 
     The places are `dest`, or else the writable ones among the sources. `chunk_files` are the
     files that each hold one chunk of the set.
@@ -44,7 +44,11 @@ class ChunkPlacer:
         self._counts: dict[str, Counter[str]] = {}
         """For each place, how many of the set's chunks lie in each of its folders."""
         self._read_only: list[str] = []
+        self._chunk_size = 0
+        self._planned: Counter[str] = Counter()
+        """How many new chunks each folder has been given."""
         for source in chunk_files:
+            self._chunk_size = max(self._chunk_size, source.size)
             folder = home_of(source)[0]
             self._folders.setdefault(folder.path, places.folders.get(folder.path, folder))
             self._counts.setdefault(places.place_of(source), Counter())[folder.path] += 1
@@ -86,13 +90,20 @@ class ChunkPlacer:
                 if blank := blank_file(listing, usual):
                     folders[folder] += 1
                     return ChunkOutput(chunk, listing.place, usual, blank, counts)
-        folders = min(self._counts.values(), key=Counter.total)
+        emptiest_first = sorted(self._counts.values(), key=Counter.total)
+        folders = next(filter(self._has_room, emptiest_first), emptiest_first[0])
         folder = min(folders, key=folders.__getitem__)
         if not folders.total() and not self._is_chosen and len(self._places.folders) > 1:
             warn_if_absent(self._folders[folder], self._context)
         folders[folder] += 1
+        self._planned[folder] += 1
         listing = usable_listing(self._places, self._folders[folder])
         return new_output(listing, self._metadata, chunk)._replace(counts=counts)
+
+    def _has_room(self, folders: Counter[str]) -> bool:
+        """Return True if the place with these folders can take one more chunk."""
+        size = (1 + sum(self._planned[folder] for folder in folders)) * self._chunk_size
+        return self._folders[next(iter(folders))].has_room(size)
 
     def _no_place_error(self) -> FountainError:
         if self._read_only:

@@ -109,7 +109,10 @@ def spread_for_survival(
     described = describe(chunks, metadata, context)
     marked = [place for place in folders.values() if has_file(place, move_marker(chunks.id))]
     leftovers = _leftovers(files, marked, chunks.id)
-    changes = _plan(described, metadata, files, leftovers, folders, promise.survive, places)
+    # A full place, too, is done without only on request.
+    sizes = (file.source.size for file in files if file.source and file.is_alone)
+    size = 0 if survive is None else max(sizes, default=0)
+    changes = _plan(described, metadata, files, leftovers, folders, promise.survive, size, places)
     if changes is None:
         if survive is None:
             return unchanged
@@ -206,9 +209,13 @@ def _plan(
     leftovers: Sequence[ChunkFile],
     folders: Mapping[str, Place],
     survive: int,
+    chunk_size: int,
     places: SourcePlaces,
 ) -> _Changes | None:
-    """Return the files to write and to remove, or None. Recoded chunks neither count nor move."""
+    """Return the files to write and to remove, or None. Recoded chunks neither count nor move.
+
+    If the others suffice, nothing goes to a place that lacks room for its new chunks.
+    """
     held: dict[str, dict[int, list[ChunkFile]]] = {path: defaultdict(list) for path in folders}
     originals: dict[int, ChunkFile] = {}
     for file in files:
@@ -224,7 +231,15 @@ def _plan(
         movable = [chunk for chunk in counted_chunks if all(map(_is_removable, by_chunk[chunk]))]
         holdings.append(PlaceChunks(counted_chunks, movable, _can_take_chunks(folders[path])))
     unused = unused_indices(described)
-    plan = plan_survival(described.shape.code, holdings, survive, unused, originals.keys())
+    plan = None
+    while found := plan_survival(described.shape.code, holdings, survive, unused, originals.keys()):
+        plan = found
+        shares = enumerate(zip(folders.values(), plan.gains, strict=True))
+        full = [at for at, (place, new) in shares if not place.has_room(len(new) * chunk_size)]
+        if not full:
+            break
+        for at in full:
+            holdings[at] = holdings[at]._replace(writable=False)
     if plan is None:
         return None
 
