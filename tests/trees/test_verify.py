@@ -270,7 +270,7 @@ def test_the_listing_in_batches_equals_that_of_single_entries(monkeypatch):
     single = walk.Walk("photos/", "photos.repair", None)
     assert vars(quick.tree) == vars(single.tree)
     assert quick.tree.targets and len(quick.tree.hard_links) == 1
-    assert list(quick.change_times) == pytest.approx(list(single.change_times), abs=1e-6)
+    assert quick.change_times == single.change_times
 
 
 def test_a_folder_on_another_device_is_a_mount_point():

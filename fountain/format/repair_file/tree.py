@@ -11,8 +11,9 @@ import stat
 import sys
 from array import array
 from bisect import bisect_left
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import compress, filterfalse
+from operator import ne
 
 from fountain.format.limits import MAX_NAME
 from fountain.kernels.framing import tree_entries
@@ -30,6 +31,7 @@ HELD_CAUSES = ("rot", "suspect", "busy", "unreadable", "gone", "rewritten", "unm
 """Why an entry may be held. The format stores a cause's position here, plus 1."""
 
 _KIND_BITS = 0o170000
+_ENCODING, _ERRORS = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 _MAX_TIME = (1 << 63) - 1
 
 
@@ -132,11 +134,21 @@ class Tree:
             names = [self.names[above] for above in self.ancestors(entry)[-2::-1]]
             prefix = os.fsdecode(b"/".join([*names, b""]))
             self._last_folder = (folder, prefix)
-        return prefix + os.fsdecode(self.names[entry])
+        return prefix + self.names[entry].decode(_ENCODING, _ERRORS)
 
     def path(self, top: str, entry: int) -> str:
         """Return the entry's path when the top is at `top`."""
         return f"{top.rstrip('/')}/{self.relative(entry)}" if entry else top
+
+    def paths(self, top: str, entries: Iterable[int]) -> list[bytes]:
+        """Return the paths of many entries below the top, as the system takes them."""
+        parents, names, folder, prefix, paths = self.parents, self.names, ABSENT, b"", []
+        for entry in entries:
+            if parents[entry] != folder:
+                folder = parents[entry]
+                prefix = os.fsencode(self.path(top, entry)).removesuffix(names[entry])
+            paths.append(prefix + names[entry])
+        return paths
 
     def ancestors(self, entry: int) -> list[int]:
         """Return the folders above an entry, nearest first."""
@@ -183,9 +195,19 @@ def is_plain_name(name: bytes) -> bool:
     return tree_entries.is_plain_name(name, MAX_NAME)
 
 
+def unequal(column: array[int], other: array[int]) -> Iterator[int]:
+    """Yield the entries in which two columns of one length differ."""
+    return compress(range(len(column)), () if column == other else map(ne, column, other))
+
+
 def stored_time(status: os.stat_result) -> int:
     """Return the modification time in nanoseconds, held within 64 bits."""
     return max(-_MAX_TIME, min(status.st_mtime_ns, _MAX_TIME))
+
+
+def change_time(status: os.stat_result) -> float:
+    """Return the ctime in seconds. Unlike `st_ctime`, it is rounded alike by every compiler."""
+    return status.st_ctime_ns / 1e9
 
 
 def stamp_of(status: os.stat_result) -> int:

@@ -71,7 +71,7 @@ static inline bool take_facts(const struct stat *status, entry_facts *facts)
     facts->device = (uint64_t)status->st_dev;
     facts->names = status->st_nlink;
     facts->mtime_ns = in_ns(status->st_mtim);
-    facts->ctime = (double)status->st_ctim.tv_sec + (double)status->st_ctim.tv_nsec * 1e-9;
+    facts->ctime = (double)in_ns(status->st_ctim) / 1e9; /* exactly as `change_time` has it */
     facts->owner = status->st_uid;
     facts->group = status->st_gid;
     return true;

@@ -8,7 +8,7 @@ from cpython cimport array
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
-from libc.string cimport strstr
+from libc.string cimport memset, strstr
 
 
 cdef extern from "tree_files.h" nogil:
@@ -98,14 +98,16 @@ ctypedef struct wanted_piece:
 def read_pieces(list pieces, uint8_t[::1] buffer, bint uncached):
     """Read pieces of files: each a path, an offset, a position in the buffer, and a length.
 
-    Returns for each piece its file's size, time and device after the reading, or None if it was
-    not read. With `uncached`, the clean pages of each file are dropped from the cache first.
+    They must come by rising position, and the room before each is filled with zeros. With
+    `uncached`, the clean pages of each file are dropped from the cache first. Returns for each
+    piece None if it was not read, or else its file's size, time, device and ctime afterwards.
     """
     cdef bytes path
     cdef tuple piece, held = tuple(pieces)
     cdef Py_ssize_t number, count = len(held)
     cdef wanted_piece *wanted = <wanted_piece *>PyMem_Calloc(count + 1, sizeof(wanted_piece))
     cdef wanted_piece *one
+    cdef int64_t end = 0
     if wanted == NULL:
         raise MemoryError
     try:
@@ -113,18 +115,22 @@ def read_pieces(list pieces, uint8_t[::1] buffer, bint uncached):
             one, piece = &wanted[number], held[number]
             path, one.offset, one.at, one.length = piece
             one.path = path
-            if one.at < 0 or not 0 < one.length <= buffer.shape[0] - one.at:
-                raise ValueError("a piece is empty, or lies outside the buffer")
+            if one.at < end or not 0 < one.length <= buffer.shape[0] - one.at:
+                raise ValueError("a piece is empty, or has no room in the buffer")
+            end = one.at + one.length
         with nogil:
+            end = 0
             for number in range(count):
                 one = &wanted[number]
+                memset(&buffer[end], 0, one.at - end)
+                end = one.at + one.length
                 one.is_read = piece_read(
                     one.path, one.offset, &buffer[one.at], one.length, uncached, &one.facts
                 )
         found = []
         for number in range(count):
             one = &wanted[number]
-            facts = one.facts.size, one.facts.mtime_ns, one.facts.device
+            facts = one.facts.size, one.facts.mtime_ns, one.facts.device, one.facts.ctime
             found.append(<object>facts if one.is_read else None)
         return found
     finally:

@@ -40,7 +40,7 @@ class Homes(NamedTuple):
     def path(self, entry: int) -> str | None:
         """Return the path from which an entry's bytes are read, if there is one."""
         node = self.stand_ins.get(entry, self.nodes[entry])
-        return None if node == ABSENT else self.disk.path(node)
+        return None if node == ABSENT else self.disk.tree.path(self.disk.root, node)
 
     def label(self, entry: int) -> str:
         """Return the path from the top that an entry has now."""

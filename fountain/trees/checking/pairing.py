@@ -10,11 +10,11 @@ import operator
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
-from itertools import chain, islice
+from itertools import chain, compress, islice
 
 from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree, same_time
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree, same_time, unequal
 from fountain.trees.checking.copies import Archive
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import entry_at
@@ -74,14 +74,14 @@ def _homes(manifest: Manifest, disk: DiskTree, found: Mapping[int, int]) -> Home
     nodes = disk.matches[:]
     renamed = frozenset(entry for entry, node in found.items() if node != nodes[entry])
     taken = {found[entry] for entry in renamed}
-    modes, sizes, times = there.modes, there.sizes, there.times
-    columns = zip(nodes, tree.modes, tree.sizes, tree.times, strict=True)
-    differing = {
-        entry
-        for entry, (node, mode, size, time) in enumerate(columns)
-        if node == ABSENT
-        or (times[node] != time or sizes[node] != size or modes[node] != mode or node in taken)
-    }
+    differing = set(compress(range(len(nodes)), map(taken.__contains__, nodes) if taken else ()))
+    # An entry without a node differs too, as no mode is 0.
+    for listed, column in (
+        (tree.modes, there.modes),
+        (tree.sizes, there.sizes),
+        (tree.times, there.times),
+    ):
+        differing.update(unequal(listed, disk.by_entry(column)))
     differing.update(e for e, to in tree.targets.items() if there.targets.get(nodes[e]) != to)
     for entry in differing:
         node = nodes[entry]

@@ -173,7 +173,7 @@ class _Scan:
         entries, paths, _, sizes = zip(*files, strict=True)
         starts = list(accumulate(sizes, initial=0))
         device = self._device_without_other_cache(paths[0])
-        found: list[tuple[int, int, int] | None] = [None] * len(files)
+        found: list[tuple[int, int, int, float] | None] = [None] * len(files)
         if device is not None:
             names = os.fsencode("\0".join(paths)).split(b"\0")
             pieces = list(zip(names, repeat(0), starts, sizes))

@@ -41,12 +41,12 @@ def read_portion(
     retimed = homes.retimed()
     resized = {e for e in homes.differing if homes.nodes[e] != ABSENT and homes.growth(e)}
     passed_over = resized.union(() if may_be_a_copy(homes) else _plainly_edited(homes, retimed))
-
-    def size_of(entry: int) -> int:
-        return 0 if entry in homes.aliases else tree.sizes[entry]
+    sizes = tree.sizes[:]
+    for alias in homes.aliases:
+        sizes[alias] = 0
 
     start = known.marks[0].start
-    slices = NextSlices(state.manifest, start, portion, size_of)
+    slices = NextSlices(state.manifest, start, portion, sizes)
     reached: dict[int, int] = {}
     """How far each file has been read from its start."""
     first = entry_at(tree, start.path)
@@ -56,13 +56,14 @@ def read_portion(
 
     def to_read() -> Iterator[Slice]:
         nonlocal size
-        for part in chain(() if portion.is_all else _known_trouble(state, known), slices):
-            path = homes.path(part.entry)
-            if path is not None and part.entry not in passed_over and size_of(part.entry):
-                size += part.stop - part.start
-                if part.start <= reached.get(part.entry, 0) < part.stop:
-                    reached[part.entry] = part.stop
-                yield part._replace(path=path)
+        trouble = () if portion.is_all else _known_trouble(state, known)
+        for entry, start, stop in chain(trouble, slices):
+            path = homes.path(entry)
+            if path is not None and entry not in passed_over and sizes[entry]:
+                size += stop - start
+                if start <= reached.get(entry, 0) < stop:
+                    reached[entry] = stop
+                yield Slice(entry, path, start, stop)
 
     homes.settle()
     scan = scan_files(state, to_read(), slices.budget, context)
@@ -87,7 +88,7 @@ def _plainly_edited(homes: Homes, retimed: list[int]) -> Iterator[int]:
             yield entry
 
 
-def _known_trouble(state: State, known: Round) -> Iterator[Slice]:
+def _known_trouble(state: State, known: Round) -> Iterator[tuple[int, int, int]]:
     """Yield the stretches that were rotten last time, and the other files that an update held."""
     tree, block = state.manifest.tree, state.manifest.block
     rotten = set()
@@ -96,7 +97,7 @@ def _known_trouble(state: State, known: Round) -> Iterator[Slice]:
             rotten.add(entry)
             first, end = start.offset - start.offset % block, stop + -stop % block
             if first < (end := min(end, tree.sizes[entry])):
-                yield Slice(tree.hard_links.get(entry, entry), None, first, end)
+                yield tree.hard_links.get(entry, entry), first, end
     for entry, cause in tree.held.items():
         if entry not in rotten and cause not in (BUSY, REWRITTEN) and tree.sizes[entry]:
-            yield Slice(entry, None, 0, tree.sizes[entry])
+            yield entry, 0, tree.sizes[entry]

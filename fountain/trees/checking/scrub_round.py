@@ -10,9 +10,9 @@ import os
 import time
 from array import array
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, count, repeat
 from os.path import realpath
 from typing import Any, NamedTuple
 
@@ -20,7 +20,6 @@ from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import Tree
 from fountain.portion import Portion
 from fountain.storage.scrub_log import ScrubLog
-from fountain.trees.checking.scan import Slice
 
 _TIMED_SLICE = 32 << 20
 """With a time limit, how much of one file is read between looks at the clock."""
@@ -151,42 +150,44 @@ def _entry_from(tree: Tree, position: Position) -> tuple[int, bool]:
 class NextSlices:
     """Iterates over one run's slices. Afterwards it tells where it stopped and how much it covered.
 
-    `size_of` gives the bytes that an entry adds to the round.
+    `sizes` has the bytes that each entry adds to the round.
     """
 
     def __init__(
-        self, manifest: Manifest, start: Position, portion: Portion, size_of: Callable[[int], int]
+        self, manifest: Manifest, start: Position, portion: Portion, sizes: Sequence[int]
     ) -> None:
         self._tree, self._block = manifest.tree, manifest.block
-        self._start, self._size_of = start, size_of
+        self._start, self._sizes = start, sizes
         self._deadline = time.monotonic() + portion.seconds
         self._is_timed = portion.seconds != float("inf")
-        self.total = sum(map(size_of, range(len(self._tree))))
+        self.total = sum(sizes)
         self.budget = portion.size(self.total)
         self.covered = 0
         self.stop: Position | None = None
         """Where the next run starts; None if this one covered everything."""
 
-    def __iter__(self) -> Iterator[Slice]:
-        for rest in self._whole_round():
-            while rest.start < rest.stop:
-                is_late = self.covered > 0 and time.monotonic() >= self._deadline
-                if is_late or self.covered >= self.budget:
-                    self.stop = Position(self._tree.relative(rest.entry), rest.start)
+    def __iter__(self) -> Iterator[tuple[int, int, int]]:
+        """Yield each slice as its entry, its start and its stop."""
+        longest = _TIMED_SLICE if self._is_timed else self.budget
+        for entry, start, end in self._whole_round():
+            while start < end:
+                room = min(self.budget - self.covered, longest)
+                is_late = self._is_timed and self.covered and time.monotonic() >= self._deadline
+                if is_late or room <= 0:
+                    self.stop = Position(self._tree.relative(entry), start)
                     return
-                room = self.budget - self.covered
-                taken, rest = rest.split(
-                    min(room, _TIMED_SLICE) if self._is_timed else room, self._block
-                )
-                self.covered += taken.stop - taken.start
-                yield taken
+                stop = end if end - start <= room else min(end, start + room + -room % self._block)
+                self.covered += stop - start
+                yield entry, start, stop
+                start = stop
 
-    def _whole_round(self) -> Iterator[Slice]:
+    def _whole_round(self) -> Iterator[tuple[int, int, int]]:
         first, is_exact = _entry_from(self._tree, self._start)
         offset = self._start.offset - self._start.offset % self._block if is_exact else 0
         if self.budget == self.total and not self._is_timed:
             offset = 0  # so that every file is read in one piece, and compared with its digest
-        for entry in chain(range(first, len(self._tree)), range(first)):
-            yield Slice(entry, None, offset if entry == first else 0, self._size_of(entry))
+        sizes = self._sizes
+        yield from zip(count(first), chain([offset], repeat(0)), sizes[first:])
+        yield from zip(range(first), repeat(0), sizes)
         if offset:
-            yield Slice(first, None, 0, min(offset, self._size_of(first)))
+            yield first, 0, min(offset, sizes[first])

@@ -15,7 +15,15 @@ from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES, Tree, stored_time
+from fountain.format.repair_file.tree import (
+    ABSENT,
+    FILE,
+    FOLDER,
+    KIND_NAMES,
+    Tree,
+    change_time,
+    stored_time,
+)
 from fountain.storage import system
 from fountain.storage.names import folded_key, unicode_key
 from fountain.storage.sources import reading
@@ -52,6 +60,23 @@ class DiskTree(NamedTuple):
     def has_content(self) -> bool:
         """Whether the top is there, and is not an empty folder such as a bare mount point."""
         return self.found and (self.tree.kind(0) != FOLDER or len(self.tree) > 1)
+
+    @property
+    def has_same_paths(self) -> bool:
+        """Whether each entry's node has the entry's own number, and there are no others."""
+        return (
+            not (self.unlisted or self.spellings)
+            and len(self.tree) == len(self.matches)
+            and self.found
+        )
+
+    def by_entry(self, column: array[int]) -> array[int]:
+        """Return for each entry its node's value in a column of the tree, or 0 if it has none."""
+        if self.has_same_paths:
+            return column
+        return array(
+            column.typecode, map((column + array(column.typecode, [0])).__getitem__, self.matches)
+        )
 
     def is_unlisted(self, node: int) -> bool:
         at = bisect_left(self.unlisted, node)
@@ -90,7 +115,7 @@ def read_disk_tree(manifest: Manifest, top: str, repair_file: str, context: Cont
         if status is not None and kind in KIND_NAMES:
             tree = Tree()
             tree.add(0, os.fsencode(os.path.basename(top)), status)
-            return match_tree(listed, tree, [status.st_ctime], top, errors)
+            return match_tree(listed, tree, [change_time(status)], top, errors)
         root, tree = top, Tree()
         if status is None and not is_tree:
             root = os.path.dirname(top) or "."

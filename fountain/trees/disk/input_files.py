@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from fountain.format.repair_file.layout import Piece
 from fountain.format.repair_file.manifest import Manifest
 from fountain.storage import system
 from fountain.storage.sources import is_bad_medium
@@ -77,22 +76,6 @@ class InputReader:
                 offset += count
         except OSError as error:
             raise FilesFailed({entry: cause_of(error)}) from error
-
-    def read(self, entry: int, offset: int, size: int, block: int = 1) -> memoryview:
-        """Return `size` bytes of a file, padded with zeros to a multiple of `block`."""
-        buffer = memoryview(bytearray(size + -size % block))
-        self.read_into(entry, offset, buffer[:size])
-        return buffer
-
-    def read_pieces(self, pieces: Iterable[Piece], buffer: memoryview) -> None:
-        """Fill the buffer with pieces of files, in rising order, and with zeros between them."""
-        filled = 0
-        for entry, offset, at, length in pieces:
-            if at > filled:
-                fill_with_zeros(buffer[filled:at])
-            filled = at + length
-            self.read_into(entry, offset, buffer[at:filled])
-        fill_with_zeros(buffer[filled:])
 
 
 class StateReader:

@@ -22,6 +22,7 @@ from fountain.format.repair_file.tree import (
     MAX_ENTRIES,
     MAX_PATH,
     Tree,
+    change_time,
 )
 from fountain.kernels.files import tree_files
 from fountain.storage import system
@@ -144,7 +145,7 @@ class Walk:
     def _add(self, folder: int, name: bytes, status: os.stat_result, target: bytes = b"") -> None:
         tree, entry = self.tree, len(self.tree)
         tree.add(folder, name, status, target)
-        self.change_times.append(status.st_ctime)
+        self.change_times.append(change_time(status))
         if status.st_nlink > 1 and tree.kind(entry) == FILE and status.st_size and status.st_ino:
             first = self._first_names.setdefault((status.st_dev, status.st_ino), entry)
             is_same = (tree.sizes[first], tree.times[first]) == (status.st_size, tree.times[entry])

@@ -36,6 +36,8 @@ from fountain.trees.stored.stripe_passes import BATCH, dealt_places, fill_with_z
 
 _HEAD = struct.Struct("<III")
 _MOST_DISKS = 16
+_MANY_PIECES = 3
+"""Fewer are the ends of large files, which are better kept open."""
 
 
 class Group(NamedTuple):
@@ -95,6 +97,8 @@ class _Batch(NamedTuple):
     coded: int
     data: memoryview
     pieces: list[tuple[Piece, bool]]
+    unchecked: Collection[int]
+    """The files that may have changed while they were read."""
 
 
 class _WholeStripes:
@@ -229,22 +233,31 @@ class GroupEncoder:
         reader: InputReader,
         failures: dict[int, str],
     ) -> _Batch:
-        pieces, filled = [], 0
-        for piece, is_moved in self._queue.pieces(blocks):
+        pieces, held = list(self._queue.pieces(blocks)), self._tree.held
+        on_disk = [piece for piece, _ in pieces if piece.entry not in held]
+        done: Collection[int] = ()
+        if len(on_disk) >= _MANY_PIECES and on_disk[0].entry:
+            done = self._snapshot.read_unchanged(on_disk, data)
+        filled, unchecked = 0, set()
+        for piece, _ in pieces:
             entry, offset, at, length = piece
-            try:
-                if entry in self._tree.held and self._moves is not None:
-                    self._fill_held(self._moves, piece, data[at : at + length])
-                elif entry not in failures:
-                    reader.read_into(entry, offset, data[at : at + length])
-            except FilesFailed as failure:
-                failures.update(failure.causes)
-            if entry not in failures:
+            if entry not in done:
                 fill_with_zeros(data[filled:at])
-                filled = at + length
-                pieces.append((piece, is_moved))
+                try:
+                    if entry in held and self._moves is not None:
+                        self._fill_held(self._moves, piece, data[at : at + length])
+                    elif entry not in failures:
+                        reader.read_into(entry, offset, data[at : at + length])
+                        unchecked.add(entry)
+                except FilesFailed as failure:
+                    failures.update(failure.causes)
+            if entry in failures:
+                fill_with_zeros(data[at : at + length])
+            filled = at + length
         fill_with_zeros(data[filled:])
-        return _Batch(coded, data, pieces)
+        if failures:
+            pieces = [item for item in pieces if item[0].entry not in failures]
+        return _Batch(coded, data, pieces, unchecked.difference(held))
 
     def _fill_held(self, moves: Moves, piece: Piece, room: memoryview) -> None:
         first, skip = divmod(moves.address(piece), self._block)
@@ -271,8 +284,7 @@ class GroupEncoder:
                 shown.sums.append(sum_of(own))
             elif own != self._moves.state.checks_of(self._moves.address(piece) // block, count):
                 shown.failures[entry] = DIFFERS
-        read = (piece.entry for piece, _ in batch.pieces if piece.entry not in self._tree.held)
-        shown.failures |= self._snapshot.changed_since(dict.fromkeys(read))
+        shown.failures |= self._snapshot.changed_since(batch.unchecked)
         return shown
 
     def _digest_in_order(self, batch: _Batch, result: Encoded) -> None:

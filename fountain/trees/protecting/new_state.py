@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from fountain.errors import UsageError
+from fountain.format.packet import Buffer
 from fountain.format.repair_file import difference
 from fountain.format.repair_file.catalog import catalog_length
 from fountain.format.repair_file.layout import MAX_REDUNDANCY, Layout, choose_layout
@@ -19,8 +20,8 @@ from fountain.format.repair_file.packets import (
     Part,
     paged_part,
 )
-from fountain.format.repair_file.segment import HOLE
-from fountain.format.repair_file.tree import FILE, Tree, same_time
+from fountain.format.repair_file.segment import HOLE, Extent
+from fountain.format.repair_file.tree import FILE, Tree, same_time, unequal
 from fountain.format.repair_file.version3 import EXTENT, Content, Settings, manifest_length
 from fountain.messages import Option
 from fountain.text import amount
@@ -31,6 +32,8 @@ from fountain.trees.protecting.survey import Survey
 
 __all__ = ["Settings"]
 
+_BLOCK_ID = 12
+"""The bytes of an extent that name its first block."""
 _SLICE_BYTES = 2 << 20
 """Fewer than an average slice has."""
 
@@ -63,33 +66,75 @@ class Contents:
         for (queue, _, _), _ in done:
             for entry in queue.entries:
                 self._is_queued[entry] = 1
+        self._only = bytearray(EXTENT.size * len(tree))
+        self._has_only = bytearray(len(tree))
+        """Whether a file has just the one extent in `_only`. Most have, and all small ones."""
+        if inheritance is not None:
+            self._note_inherited(inheritance)
+        for tagged in done:
+            self._note_encoded(tagged)
         small = (entry for entry in left_out if tree.sizes[entry] < block)
-        self._dead = {self._small(entry)[:2] for entry in small}
+        self._dead = {self._only_extent(entry)[:_BLOCK_ID] for entry in small}
 
     def of(self, entry: int) -> Content:
-        tree, inheritance = self._tree, self._inheritance
+        size, inheritance = self._tree.sizes[entry], self._inheritance
         digest = bytes(self._digests[DIGEST * entry : DIGEST * (entry + 1)])
-        if not tree.sizes[entry] or entry in tree.hard_links:
+        if not size or entry in self._tree.hard_links:
             return Content(digest)
-        if tree.sizes[entry] >= self._block:
+        if not self._has_only[entry]:
             return Content(digest, b"".join(EXTENT.pack(*extent) for extent in self._large(entry)))
-        tag, coded, offset = self._small(entry)
-        is_dead = (tag, coded) in self._dead
-        if inheritance is not None and not self._is_queued[entry]:
-            is_dead = inheritance.is_in_dead_block(entry)
-        return Content(digest, EXTENT.pack(tag, coded, offset), is_dead)
+        extent = self._only_extent(entry)
+        if size >= self._block:
+            return Content(digest, extent)
+        if inheritance is None or self._is_queued[entry]:
+            return Content(digest, extent, extent[:_BLOCK_ID] in self._dead)
+        return Content(digest, extent, inheritance.is_in_dead_block(entry))
 
-    def _small(self, entry: int) -> tuple[int, int, int]:
-        for (queue, groups, _), tags in self._done if self._is_queued[entry] else ():
-            for at in queue.stretches_of(entry, is_small=True):
-                block, offset = divmod(queue.starts[at], self._block)
-                group, coded = next(groups.locate(range(block, block + 1)))
-                return tags[group], coded.start, offset
-        assert self._inheritance is not None
-        last = self._inheritance.last
-        block, offset = divmod(last.placement.starts[self._inheritance.sources[entry]], self._block)
-        _, tag, number = next(last.extents.within(range(block, block + 1)))
-        return tag, number, offset
+    def _only_extent(self, entry: int) -> bytes:
+        return bytes(self._only[EXTENT.size * entry : EXTENT.size * (entry + 1)])
+
+    def _note_inherited(self, inheritance: Inheritance) -> None:
+        last, sources, starts = (
+            inheritance.last,
+            inheritance.sources,
+            inheritance.last.placement.starts,
+        )
+        whole = (e for e in inheritance.heirs if not self._is_queued[e] and e not in self._surveys)
+        self._note_only_extents(
+            sorted((starts[sources[entry]], entry) for entry in whole),
+            lambda first: next(last.extents.within(range(first, last.blocks))),
+        )
+
+    def _note_encoded(self, tagged: Tagged) -> None:
+        (queue, groups, _), tags = tagged
+
+        def extent_from(first: int) -> Extent:
+            group, coded = next(groups.locate(range(first, queue.blocks)))
+            return Extent(range(first, first + len(coded)), tags[group], coded.start)
+
+        sizes = self._tree.sizes
+        stretches = zip(queue.starts, queue.entries, queue.lengths, strict=True)
+        whole = ((start, entry) for start, entry, length in stretches if length == sizes[entry])
+        self._note_only_extents(whole, extent_from)
+
+    def _note_only_extents(
+        self, files: Iterable[tuple[int, int]], extent_from: Callable[[int], Extent]
+    ) -> None:
+        """Take files that lie in one piece, each as its address and its entry, by address."""
+        block, sizes = self._block, self._tree.sizes
+        blocks, tag, coded = range(0), 0, HOLE
+        for address, entry in files:
+            first, offset = divmod(address, block)
+            if first not in blocks:
+                blocks, tag, coded = extent_from(first)
+            count = -(-sizes[entry] // block)
+            if first + count <= blocks.stop and coded != HOLE:
+                number, last = (
+                    coded + first - blocks.start,
+                    offset if sizes[entry] < block else count,
+                )
+                EXTENT.pack_into(self._only, EXTENT.size * entry, tag, number, last)
+                self._has_only[entry] = 1
 
     def _large(self, entry: int) -> list[list[int]]:
         extents: list[list[int]] = []
@@ -169,7 +214,7 @@ def stored_manifest(content: bytearray, chain: Mapping[int, bytes]) -> tuple[byt
     return stored, [] if difference.parent_of(stored) is None else tags
 
 
-def is_same_state(last: Manifest, tree: Tree, digests: bytearray, settings: Settings) -> bool:
+def is_same_state(last: Manifest, tree: Tree, digests: Buffer, settings: Settings) -> bool:
     """Return True if nothing differs but stamps, times of folders and links, or a precision."""
     before = last.tree
     columns = (
@@ -188,7 +233,10 @@ def is_same_state(last: Manifest, tree: Tree, digests: bytearray, settings: Sett
         and (last.max_change, last.home) == (settings.max_change, settings.home)
         and last.digests == digests
         and all(getattr(before, column) == getattr(tree, column) for column in columns)
-        and all(same_time(before.times[entry], tree.times[entry]) for entry in before.of_kind(FILE))
+        and all(
+            before.kind(entry) != FILE or same_time(before.times[entry], tree.times[entry])
+            for entry in unequal(before.times, tree.times)
+        )
     )
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from fountain.context import Context
 from fountain.errors import StorageError
+from fountain.format.packet import Buffer
 from fountain.format.repair_file.catalog import Catalog, Listed, StateRecord, catalog_length
 from fountain.format.repair_file.layout import PERCENT, Layout
 from fountain.format.repair_file.manifest import overall_layout
@@ -95,6 +96,26 @@ class Run:
 
     def attempt(self, snapshot: Snapshot, dropped: int) -> Protected:
         """Record the snapshot, which drops so many files. Raises FilesFailed if some fail."""
+        if self._is_current(snapshot):
+            result = self._leave_as_it_is(snapshot)
+        else:
+            result = self._plan_and_store(snapshot, dropped)
+        own_bytes = 0 if self.last is None else self.last.repair_set.bytes_read
+        return replace(result, bytes_read=result.bytes_read + snapshot.bytes_read.total + own_bytes)
+
+    def _is_current(self, snapshot: Snapshot) -> bool:
+        """Return True if the last state has every file already, in segments that are fit."""
+        if self.last is None or snapshot.origins != range(len(snapshot.tree)):
+            return False
+        manifest = self.last.manifest
+        margins = manifest.margins(manifest.dead)
+        return (
+            self._is_same(snapshot.tree, manifest.digests)
+            and not any(is_worn(s.layout, margins[s.tag].spare) for s in manifest.segments.values())
+            and not self.last.state.blocks_past_healing()
+        )
+
+    def _plan_and_store(self, snapshot: Snapshot, dropped: int) -> Protected:
         last, dry_run = self.last, self.options.dry_run
         state = None if last is None else last.state
         plan = StatePlan(
@@ -103,15 +124,12 @@ class Run:
         with closing(plan):
             if last is not None or not dry_run:
                 plan.survey_files()
-            is_same = self._is_same(plan)
+            is_same = last is not None and self._is_same(plan.tree, plan.complete_digests())
             scratch = os.path.join(self.destination.work_folder, "held")
             plan.plan_encodings(not is_same, None if dry_run else scratch)
             if is_same and not plan.encodings:
-                result = self._leave_as_it_is(snapshot)
-            else:
-                result = self._resumed(plan)._store(plan, dropped)
-        own_bytes = 0 if last is None else last.repair_set.bytes_read
-        return replace(result, bytes_read=result.bytes_read + snapshot.bytes_read.total + own_bytes)
+                return self._leave_as_it_is(snapshot)
+            return self._resumed(plan)._store(plan, dropped)
 
     def _resumed(self, plan: StatePlan) -> Run:
         """Return the run with the id that a killed one drew, whose groups are then of use."""
@@ -123,7 +141,7 @@ class Run:
             return self
         return replace(self, destination=self.destination._replace(set_id=int(known)))
 
-    def _is_same(self, plan: StatePlan) -> bool:
+    def _is_same(self, tree: Tree, digests: Buffer) -> bool:
         last, settings = self.last, self.settings
         if last is None or last.catalog is None or last.ago or self.starts_afresh:
             return False
@@ -134,7 +152,7 @@ class Run:
         )
         if remembered != (self.destination.set_id, settings.keep, settings.repair_size):
             return False
-        return is_same_state(last.manifest, plan.tree, plan.complete_digests(), settings)
+        return is_same_state(last.manifest, tree, digests, settings)
 
     def _leave_as_it_is(self, snapshot: Snapshot) -> Protected:
         """Add no state, but heal the file if it is known to be damaged."""

@@ -8,10 +8,12 @@ from array import array
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import count
+from itertools import compress, count
 from typing import NamedTuple
 
-from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree, stored_time
+from fountain.format.repair_file.layout import Piece
+from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree, change_time, stored_time
+from fountain.kernels.files import tree_files
 from fountain.storage import system
 from fountain.storage.names import fit_name
 from fountain.text import as_text
@@ -43,6 +45,23 @@ class Snapshot:
     def reader(self) -> InputReader:
         return InputReader(self.path, self.bytes_read)
 
+    def read_unchanged(self, pieces: Sequence[Piece], buffer: memoryview) -> set[int]:
+        """Read pieces of many files at once, and fill the room before each with zeros.
+
+        Returns the files that were read and are still as listed. `reader` tells why others are not.
+        """
+        entries, offsets, places, lengths = zip(*pieces, strict=True)
+        paths = self.tree.paths(self.top, entries)
+        wanted = list(zip(paths, offsets, places, lengths, strict=True))
+        found = tree_files.read_pieces(wanted, buffer, False)
+        self.bytes_read.add(sum(compress(lengths, found)))
+        sizes, times, ctimes = self.tree.sizes, self.tree.times, self.change_times
+        return set(entries).difference(
+            entry
+            for entry, facts in zip(entries, found, strict=True)
+            if not facts or facts != (sizes[entry], times[entry], facts[2], ctimes[entry])
+        )
+
     def require_unchanged(self, entries: Iterable[int]) -> None:
         """Raise FilesFailed for all of these files that have changed since they were listed."""
         if causes := self.changed_since(entries):
@@ -58,7 +77,7 @@ class Snapshot:
                 causes[entry] = cause_of(error)
                 continue
             listed = tree.sizes[entry], tree.times[entry], self.change_times[entry]
-            if (status.st_size, stored_time(status), status.st_ctime) != listed:
+            if (status.st_size, stored_time(status), change_time(status)) != listed:
                 causes[entry] = BUSY
         return causes
 

@@ -217,13 +217,23 @@ class Update:
         skipped: Mapping[str, str],
     ) -> Decision:
         homes, old, new = self._homes, self._tree, merged.tree
+        times = _change_times(merged, homes.disk.change_times)
+        is_usual = not (verdicts or held or self._read) and new.hard_links == old.hard_links
+        if (
+            is_usual
+            and homes.disk.has_same_paths
+            and not homes.renamed
+            and merged.nodes == range(len(old))
+        ):
+            new.stamps = old.stamps[:]
+            snapshot = Snapshot(homes.disk.top, new, times, self._bytes_read, merged.nodes, {})
+            return Decision(snapshot, merged.nodes, skipped, [])
         entry_of = array("i", [ABSENT]) * (len(self._disk) + 1)  # the last is that of ABSENT
         for entry, node in enumerate(homes.nodes):
             entry_of[node] = entry
         entry_of[ABSENT] = ABSENT
         origins = array("i", [ABSENT]) * len(new)
         bases: dict[int, int] = {}
-        times = _change_times(merged, homes.disk.change_times)
         snapshot = Snapshot(homes.disk.top, new, times, self._bytes_read, origins, bases)
         added, changed, moved = [], [], []
         disk_held = lost_mounts(homes) if UNMOUNTED in held.values() else ()
