@@ -6,6 +6,9 @@ scratch=$(mktemp -d)
 fast_scratch=$scratch
 trap 'rm -rf "$scratch" "$fast_scratch"' EXIT
 export PIP_DISABLE_PIP_VERSION_CHECK=1
+# The Python that wheels are built for, and where .ci/wheels keeps it for each platform.
+wheel_python=${WHEEL_PYTHON:-3.13}
+wheel_tools=$top/build/wheels/$wheel_python
 
 # Copies the files that git tracks to a new folder, so that a build starts from nothing.
 copy_source() {
