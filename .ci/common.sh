@@ -33,7 +33,8 @@ from_conda_forge() { # FOLDER PACKAGE...
     local installer
     installer=$(command -v micromamba || command -v mamba || command -v conda) ||
         { echo "put micromamba on the PATH, to install ${*:2}" >&2; exit 1; }
-    "$installer" create -q -y -p "$1" --override-channels -c conda-forge "${@:2}" >/dev/null
+    "$installer" create -q -y -p "$1" --override-channels -c conda-forge "${@:2}" >/dev/null ||
+        { echo "cannot install ${*:2} from conda-forge" >&2; exit 1; }
 }
 
 # Puts MinIO and rclone on the PATH. From here on, a test that lacks its server fails.
