@@ -1,6 +1,7 @@
 """repair: write missing and damaged chunks anew, or restore what a repair file protects."""
 
 from collections.abc import Iterator
+from contextlib import closing
 
 from fountain.arguments import PathArg, Paths, path_list, whole_number
 from fountain.context import Context, Progress, Warn
@@ -12,7 +13,9 @@ from fountain.reports import Verified
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources
 from fountain.sets.repair import RepairOptions, repair_sets
+from fountain.sets.scrub import note_repair
 from fountain.sets.selection import Selection, Selector
+from fountain.storage.scrub_log import ScrubLog
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport
 
@@ -98,7 +101,11 @@ class _Repair(Verb[Verified | ArchiveReport]):
 
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Verified | FountainError]:
         options = self.options._replace(dest=[executor.path(path) for path in self.destinations])
-        return repair_sets(found.packet_sets, found.places, options, executor)
+        with closing(ScrubLog(executor.context.warn, create=False)) as log:
+            for outcome in repair_sets(found.packet_sets, found.places, options, executor):
+                if isinstance(outcome, Verified) and not options.dry_run:
+                    note_repair(log, outcome)
+                yield outcome
 
     def on_repair_files(
         self, found: Selection, executor: Executor

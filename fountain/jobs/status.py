@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import field, replace
 from functools import cache
 
@@ -14,8 +14,7 @@ from fountain.jobs.info import info_each
 from fountain.jobs.verb import collected
 from fountain.messages import Option
 from fountain.reports import Report, SetInfo
-from fountain.sets.naming import stem, stem_of
-from fountain.storage.places import READER_NAME
+from fountain.sets.naming import stem_of
 from fountain.storage.register import (
     ArchiveRecord,
     SetRecord,
@@ -46,7 +45,7 @@ class Status(Report):
     absent: Sequence[str] = ()
     """The tree, repair file or folders that are not there, or no longer hold the set."""
     problem: str | None = None
-    """What is wrong with a repair file; or `degraded`, `lost` or `unknown`, as last found."""
+    """What is wrong with its files; or `degraded`, `lost` or `unknown`, as last found."""
     size: int | None = None
     updated_ns: int | None = None
     """When an archive was last brought up to date."""
@@ -94,9 +93,9 @@ def status_each(
     yield from (error for error in found if isinstance(error, FountainError))
     by_key = {r.key: r for r in (*found, *entered) if not isinstance(r, FountainError)}
     keys = dict.fromkeys(r.key for r in (*chosen, *found) if not isinstance(r, FountainError))
-    stems_in = cache(_stems_in)
+    names_in = cache(_names_in)
     for record in (by_key[key] for key in keys):
-        report = _archive(record) if isinstance(record, ArchiveRecord) else _set(record, stems_in)
+        report = _archive(record) if isinstance(record, ArchiveRecord) else _set(record, names_in)
         if report.absent:
             report = replace(report, margin_bytes=None, spare_chunks=None, spare_places=None)
         yield replace(report, status=_verdict(report, record.since_ns, due_ns))
@@ -114,8 +113,8 @@ def _forget(
     chosen: Sequence[ArchiveRecord | SetRecord], paths: Sequence[str], log: ScrubLog
 ) -> Iterator[Status | FountainError]:
     """Forget what is absent among the records; or all of them, if none is."""
-    stems_in = cache(_stems_in)
-    reports = [_archive(r) if isinstance(r, ArchiveRecord) else _set(r, stems_in) for r in chosen]
+    names_in = cache(_names_in)
+    reports = [_archive(r) if isinstance(r, ArchiveRecord) else _set(r, names_in) for r in chosen]
     is_any_absent = any(report.absent for report in reports)
     for record, report in zip(chosen, reports, strict=True):
         if report.absent or not is_any_absent:
@@ -174,32 +173,45 @@ def _problem(standing: Standing) -> str | None:
     return "the repair file is damaged" if standing.has_bad_packets else None
 
 
-def _set(record: SetRecord, stems_in: Callable[[str], set[str | None]]) -> Status:
-    """Return what the last scrub found of a set, and which local folders no longer have it."""
-    wanted = stem(os.fsencode(record.name or ""))
-    local = [place for place in record.places if not is_url(place)]
-    return Status(
+def _set(record: SetRecord, names_in: Callable[[str], Mapping[str | None, set[str]]]) -> Status:
+    """Return what the last scrub found of a set, and whether its local files have gone since."""
+    absent = [place for place in record.places if not (is_url(place) or os.path.isdir(place))]
+    has_lost_files = False
+    for place, names in record.files.items():
+        now = set[str]().union(*(names_in(place).get(stem, ()) for stem in {*map(stem_of, names)}))
+        if None in map(stem_of, names):
+            now.intersection_update(names)
+        # Other chunks of its name mean that a new set has replaced it.
+        has_lost_files |= now < set(names)
+        if not now and place not in absent:
+            absent.append(place)
+    problem = None if record.status in ("intact", "absent") else record.status
+    report = Status(
         kind=record.kind,
         name=record.name or record.id,
         places=record.places,
-        absent=[place for place in local if stems_in(place).isdisjoint((wanted, None))],
-        problem=None if record.status == "intact" else record.status,
+        absent=record.places if record.status == "absent" else absent,
+        problem=problem,
         size=record.size,
         oldest_check_ns=record.checked_ns,
+    )
+    if has_lost_files:
+        return replace(report, problem=problem or (None if absent else "files are missing"))
+    return replace(
+        report,
         margin_bytes=record.margin_bytes,
         spare_chunks=record.spare_chunks,
         spare_places=record.spare_places,
     )
 
 
-def _stems_in(folder: str) -> set[str | None]:
-    """Return the stems of the chunks in a folder, and None if it has a file that may be any."""
-    try:
-        with os.scandir(folder) as entries:
-            names = [entry.name for entry in entries if entry.is_file()]
-    except OSError:
-        return set()
-    return {stem_of(name) for name in names if name != READER_NAME and not name.startswith(".")}
+def _names_in(folder: str) -> dict[str | None, set[str]]:
+    """Return the names in a folder, by the stem of the set that they are named for."""
+    names: dict[str | None, set[str]] = {}
+    with suppress(OSError):
+        for name in os.listdir(folder):
+            names.setdefault(stem_of(name), set()).add(name)
+    return names
 
 
 def _verdict(report: Status, since_ns: int, due_ns: int) -> str:

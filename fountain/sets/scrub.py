@@ -21,7 +21,14 @@ from fountain.sets.reading.stream_parts import join_streams
 from fountain.sets.verify import VerifyOptions, verify_set
 from fountain.sets.writing.distinct_places import prepare_places
 from fountain.sets.writing.repair_chunks import repair_chunk_set
-from fountain.storage.register import SetRecord, enter_sets, folders_of, place_name
+from fountain.storage.register import (
+    SetRecord,
+    enter_sets,
+    files_by_folder,
+    folders_of,
+    place_name,
+    records_of,
+)
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import as_text, counted, show
 
@@ -130,7 +137,16 @@ def _blank_record(stored: PacketSet, places: SourcePlaces) -> SetRecord:
     folders = {*folders_of(stored.paths), *map(place_name, places.unreadable)}
     name = as_text(stored.metadata().name) or None
     kind = "chunks" if isinstance(stored, ChunkSet) else "stream"
-    return SetRecord(stored.hex_id, name, kind, sorted(folders), time.time_ns())
+    files = files_by_folder(stored.paths)
+    return SetRecord(stored.hex_id, name, kind, sorted(folders), time.time_ns(), files=files)
+
+
+def note_repair(log: ScrubLog, report: Verified) -> None:
+    """Enter the state in which `repair` left a set, if the register has that set."""
+    for record in records_of(log, report.id, [*report.paths, *report.removed]):
+        log.delete(record.key)
+        checked = _checked(record._replace(places=[], checked_ns=time.time_ns()), report)
+        log.put(checked.key, checked)
 
 
 def _checked(record: SetRecord, outcome: Verified | FountainError) -> SetRecord:
@@ -140,8 +156,11 @@ def _checked(record: SetRecord, outcome: Verified | FountainError) -> SetRecord:
         return record._replace(status=status, margin_bytes=None, spare_chunks=None)
     spare = outcome.guaranteed_margin
     chunk_size = -(-(outcome.size or 0) // (outcome.k or 1))
+    # A set that falls short may need the places that hold none of it.
+    named = [] if outcome.status == "intact" else [place["path"] for place in outcome.places]
     return record._replace(
-        places=sorted({*record.places, *folders_of(outcome.written)}),
+        places=sorted({*record.places, *folders_of(outcome.paths), *map(place_name, named)}),
+        files=files_by_folder(outcome.paths),
         status=outcome.status,
         size=outcome.size,
         margin_bytes=None if spare is None or outcome.status == "lost" else spare * chunk_size,

@@ -2,8 +2,9 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -42,10 +43,13 @@ class SetRecord(NamedTuple):
     """When it was entered."""
     checked_ns: int | None = None
     status: str | None = None
+    """As its last check found it; or `absent`, if a scrub of all its places did not find it."""
     size: int | None = None
     margin_bytes: int | None = None
     spare_chunks: int | None = None
     spare_places: int | None = None
+    files: Mapping[str, list[str]] = {}
+    """The names of its files in each local folder."""
 
     @property
     def key(self) -> str:
@@ -72,10 +76,19 @@ def folders_of(paths: Iterable[str]) -> list[str]:
     return sorted(set(map(place_name, {os.path.dirname(public(path)) for path in paths})))
 
 
-def records(log: ScrubLog, kind: type[Record]) -> list[Record]:
-    """Return all the records of one kind."""
+def files_by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
+    """Return the `files` of a set that lies in these."""
+    files: dict[str, list[str]] = {}
+    name_of = cache(place_name)
+    for folder, name in sorted(os.path.split(path) for path in paths if not is_url(path)):
+        files.setdefault(name_of(folder), []).append(name)
+    return files
+
+
+def records(log: ScrubLog, kind: type[Record], prefix: str = "") -> list[Record]:
+    """Return the records of one kind whose keys go on with `prefix`."""
     found = []
-    for value in log.values(f"{kind.__name__} "):
+    for value in log.values(f"{kind.__name__} {prefix}"):
         with suppress(TypeError):  # a later release wrote it
             found.append(kind(*value))
     return found
@@ -92,23 +105,40 @@ def enter_sets(log: ScrubLog, seen: list[SetRecord]) -> list[SetRecord]:
     """Return the record of each set that was seen, entering those that are new.
 
     A set takes the place of any that had its name in one of its folders, and was not seen: that
-    one has been replaced, or has moved.
+    one has been replaced, or has moved. If it has moved, what was found of it still holds.
     """
     known = {record.key: record for record in records(log, SetRecord)}
     keys = {record.key for record in seen}
     taken = {(record.name, place) for record in seen for place in record.places}
+    moved = {}
     for key, record in known.items():
         if key not in keys and any((record.name, place) in taken for place in record.places):
             log.delete(key)
+            moved[record.id] = record
+    entered = []
     for record in seen:
-        if record.key not in known:
-            log.put(record.key, record)
-    return [known.get(record.key, record) for record in seen]
+        last = known.get(record.key) or moved.get(record.id, record)
+        entered.append(last._replace(places=record.places, files=record.files))
+        if entered[-1] != known.get(record.key):
+            log.put(record.key, entered[-1])
+    return entered
+
+
+def mark_absent(log: ScrubLog, searched: Iterable[str], found_ids: Collection[str]) -> None:
+    """Mark the sets that were not found, though all their places were searched."""
+    folders = set(map(place_name, searched))
+    for record in records(log, SetRecord):
+        if record.id not in found_ids and folders.issuperset(record.places):
+            log.put(record.key, record._replace(status="absent"))
+
+
+def records_of(log: ScrubLog, set_id: str, paths: Iterable[str]) -> list[SetRecord]:
+    """Return the records of a set that share a folder with these files."""
+    folders = set(folders_of(paths))
+    return [r for r in records(log, SetRecord, f"{set_id} ") if not folders.isdisjoint(r.places)]
 
 
 def forget_sets(log: ScrubLog, set_id: str, removed: Iterable[str]) -> None:
     """Take a set out of the register, in the folders from which these files were removed."""
-    folders = set(folders_of(removed))
-    for value in log.values(f"SetRecord {set_id} "):
-        if not folders.isdisjoint((record := SetRecord(*value)).places):
-            log.delete(record.key)
+    for record in records_of(log, set_id, removed):
+        log.delete(record.key)

@@ -121,3 +121,61 @@ def test_a_destroyed_repair_file_needs_attention():
     make_file("photos.repair", 5000)
     report = only(code=1)
     assert report["status"] == "attention" and report["problem"]
+
+
+def test_another_file_in_its_folder_does_not_stand_in_for_a_set():
+    make_file("db", 1000)
+    library.encode("db")
+    library.scrub("chunks")
+    for path in chunks("chunks"):
+        path.unlink()
+    make_file("chunks/README", 10)
+    assert only(code=1)["status"] == "absent"
+
+
+def test_chunks_that_have_gone_since_the_scrub_need_attention_until_they_are_repaired():
+    spread_set()
+    chunks("a")[0].unlink()
+    report = only(code=1)
+    assert (report["status"], report["spare_chunks"]) == ("attention", None)
+    library.scrub(list(PLACES))
+    library.repair(list(PLACES))
+    assert only(code=0)["spare_chunks"] == 4
+
+
+def test_a_set_that_was_replaced_or_moved_by_fountain_raises_no_alarm():
+    spread_set()
+    library.encode("db", PLACES[::-1], force=True)
+    only(code=0)
+    library.scrub(list(PLACES))
+    os.mkdir("e")
+    library.repair([*PLACES, "e"], survive=2)
+    assert len(only(code=0)["places"]) == 5
+
+
+@pytest.mark.parametrize("has_other_set", [False, True])
+def test_a_set_that_a_scrub_no_longer_finds_is_absent(has_other_set):
+    spread_set()
+    for path in (path for place in PLACES for path in chunks(place)):
+        path.write_bytes(b"")
+    if has_other_set:
+        library.encode("db", PLACES, name="other")
+    fountain("scrub", *PLACES, code=None)
+    assert fountain("status", "--json", code=1).sets[0]["status"] == "absent"
+
+
+def test_a_scrub_of_other_sets_or_places_leaves_a_set_as_it_was():
+    spread_set()
+    library.encode("db", PLACES, name="other")
+    library.encode("db", "elsewhere", name="third")
+    library.scrub(list(PLACES), set="other")
+    library.scrub("elsewhere")
+    fountain("status")
+
+
+def test_the_advice_for_a_degraded_set_names_its_emptied_place():
+    spread_set()
+    for path in chunks("b"):
+        path.unlink()
+    library.scrub(list(PLACES))
+    assert os.path.realpath("b") in only(code=1)["places"]
