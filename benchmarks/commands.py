@@ -1,5 +1,6 @@
 """Contenders that several cases share. Commands work on `sample`, `chunks` and `restored`."""
 
+import time
 from collections.abc import Callable, Iterator
 
 from .harness import Argument, Bench, Failed, Usage, size_text, timed
@@ -23,7 +24,7 @@ def scaling(job: str, size: int, small: Usage, large: Usage) -> Iterator[Row]:
 
 
 def calls(call: Callable[[], object], expected: object, count: int) -> Contender:
-    """Return a contender that gives the mean time of `count` calls, after checking one result."""
+    """Return a contender that gives the mean CPU time of `count` calls, after checking one result."""
 
     def repeat() -> None:
         for _ in range(count):
@@ -32,7 +33,7 @@ def calls(call: Callable[[], object], expected: object, count: int) -> Contender
     def contender() -> Usage:
         if call() != expected:
             raise Failed("a round trip did not return the data")
-        return Usage(timed(repeat).seconds / count)
+        return Usage(timed(repeat, time.process_time).seconds / count)
 
     return contender
 

@@ -6,6 +6,7 @@ that it has not met before.
 """
 
 import random
+import time
 from collections.abc import Callable, Iterator
 from importlib import import_module
 from itertools import combinations
@@ -61,7 +62,8 @@ def _new_losses(bench: Bench) -> Row:
     patterns = list(combinations(range(K + M), K))
 
     def mean(decode: Callable[[Any], object]) -> Usage:
-        return Usage(timed(lambda: list(map(decode, patterns))).seconds / len(patterns))
+        usage = timed(lambda: list(map(decode, patterns)), time.process_time)
+        return Usage(usage.seconds / len(patterns))
 
     def ours() -> Usage:
         planner.forget()
