@@ -143,7 +143,8 @@ def test_skip_existing_names_a_place_that_went_down_with_its_chunks(source):
 )
 def test_a_new_set_takes_over_the_promise_of_the_one_that_it_replaces(options, survive):
     store(survive=2)
-    run("encode", "f", *options, "--force")
+    warned = "are all named?" in run("encode", "f", *options, "--force", "-q").err
+    assert warned == (survive == 1)
     assert remembered(chunks("d1/c")[0]) == survive
 
 

@@ -69,6 +69,11 @@ def encode_chunks(
     if down and (len(down) == len(listings) or existing.replaces_another):
         raise next(iter(down.values()))
 
+    if survive < existing.survive and options.survive is None:
+        context.alert(
+            f"{show(source.label.name)} had to survive the loss of "
+            f"{counted(existing.survive, 'place')}, and the new set does not; are all named?"
+        )
     outputs = _plan_outputs(head, range(code.k + code.m), listings, down, request)
     if options.dry_run:
         size = source.measure() if request.size is None else request.size

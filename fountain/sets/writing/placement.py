@@ -77,7 +77,8 @@ def require_parent(place: Place) -> None:
 
 def _no_parent(place: Place) -> StorageError:
     return StorageError(
-        f"the parent folder of {show(place.path)} does not exist; is its disk mounted?"
+        f"the parent folder of {show(place.path)} does not exist; is its disk mounted? "
+        "If it is, and is new, make that folder"
     )
 
 
