@@ -21,6 +21,7 @@ from fountain.errors import InputChangedError, StorageError
 from fountain.format.repair_file.layout import PERCENT, Layout, choose_code
 from fountain.format.repair_file.packets import CHECKS, MANIFEST
 from fountain.format.repair_file.runs import BlockRuns
+from fountain.storage.sources import FileSource
 from fountain.trees.disk.input_files import InputReader
 from fountain.trees.protecting.encoding import Workers
 from fountain.trees.protecting.group_encoder import GroupEncoder
@@ -180,6 +181,18 @@ def test_the_disks_of_a_tree_are_read_at_once(monkeypatch):
         patch.setattr(InputReader, "read_into", read)
         assert protect(threads=1).bytes_read == 10 << 20
     fountain("verify", "lib.repair", "--deep")
+
+    def read_source(self, buffers, offset):
+        if offset == 0 and self.path.endswith("file"):
+            meeting.wait()
+            met.append(self.path)
+        return real_source(self, buffers, offset)
+
+    real_source, met = FileSource.read_into, []
+    monkeypatch.setattr(FileSource, "read_into", read_source)
+    for verb in (library.verify, library.scrub):
+        assert verb("lib.repair", threads=1)[0].status == "intact"
+    assert len(met) == 4
 
 
 def test_only_the_worn_group_is_encoded_again_and_the_file_is_not_copied(lib):

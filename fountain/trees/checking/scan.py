@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import errno
 import os
+import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise, repeat
@@ -23,6 +24,7 @@ from fountain.pipeline import run_ordered
 from fountain.storage import system
 from fountain.storage.sources import FileSource
 from fountain.trees.checking.homes import Homes
+from fountain.trees.disk.devices import by_disk, read_disks
 from fountain.trees.disk.file_reader import BATCH, data_ranges, open_file
 from fountain.trees.stored.state import State
 from fountain.trees.stored.stripe_passes import fill_with_zeros
@@ -71,14 +73,26 @@ def whole_files(state: State, homes: Homes, entries: Iterable[int]) -> Iterator[
 
 
 def scan_files(
-    state: State, slices: Iterable[Slice], total: int, context: Context, *, from_medium: bool = True
+    state: State,
+    slices: Iterable[Slice],
+    total: int,
+    context: Context,
+    *,
+    from_medium: bool = True,
+    is_timed: bool = False,
 ) -> ScanResult:
-    """Read the slices in order. `total` is their size, for the progress callback.
+    """Read each disk's slices in order. `total` is their size, for the progress callback.
+
+    All disks are read at once, unless `is_timed`: then no slice is taken before its turn.
 
     A slice that is a whole file is also compared with the file's digest. With `from_medium`, what
     the page cache has of each file is dropped first; `Homes.settle` must have written it out.
     """
-    return _Scan(state, total, context, from_medium).run(slices)
+    tree = state.manifest.tree
+    disks: Sequence[Iterable[Slice]] = [slices]
+    if tree.mounts and not is_timed:
+        disks = by_disk(tree, ((one.entry, one.path, one) for one in slices))
+    return _Scan(state, total, context, from_medium).run(disks)
 
 
 class _OpenSlice:
@@ -100,6 +114,9 @@ class _Part(NamedTuple):
     stop: int
 
 
+_Job = _Part | list[Slice]
+
+
 class _CheckedPart(NamedTuple):
     part: _Part
     data: memoryview
@@ -115,6 +132,7 @@ class _Scan:
         self._block = state.manifest.block
         self._batch_size = BATCH // self._block * self._block
         self._open_sources: set[FileSource] = set()
+        self._recording = threading.Lock()
         self._done = 0
         self._bad_files: set[int] = set()
         self._bad_blocks = [BlockRuns()]
@@ -122,30 +140,39 @@ class _Scan:
         self._last_block = 0
         self._errors: dict[int, OSError] = {}
 
-    def run(self, slices: Iterable[Slice]) -> ScanResult:
-        jobs = self._jobs(slices)
-        buffers: dict[int, memoryview] = defaultdict(lambda: allocate(self._batch_size))
-
-        def take(worker: int) -> tuple[_Part | list[Slice], memoryview] | None:
-            job = next(jobs, None)
-            return None if job is None else (job, buffers[worker])
-
-        def check(taken: tuple[_Part | list[Slice], memoryview]) -> tuple[int, list[_CheckedPart]]:
-            job, buffer = taken
-            if isinstance(job, list):
-                return self._check_files(job, buffer)
-            return job.stop - job.start, [self._check_part(job, buffer)]
-
+    def run(self, disks: Sequence[Iterable[Slice]]) -> ScanResult:
         threads = self._context.threads if self._total > _THREADS_FROM else 1
         try:
-            run_ordered(take, check, [lambda checked: self._record(*checked)], threads)
+            read_disks([self._jobs(slices) for slices in disks], self._read_disk, threads)
         finally:
             for source in list(self._open_sources):
                 source.close()
         bad_blocks = BlockRuns.merged(self._bad_blocks)
         return ScanResult(frozenset(self._bad_files), bad_blocks, self._errors)
 
-    def _jobs(self, slices: Iterable[Slice]) -> Iterator[_Part | list[Slice]]:
+    def _read_disk(self, jobs: Iterator[_Job], threads: int) -> None:
+        buffers: dict[int, memoryview] = defaultdict(lambda: allocate(self._batch_size))
+
+        def take(worker: int) -> tuple[_Job, memoryview, int] | None:
+            """One thread at a time reads the parts of large files, or a hard disk would seek."""
+            if (job := next(jobs, None)) is None:
+                return None
+            buffer = buffers[worker]
+            return job, buffer, 0 if isinstance(job, list) else self._read(job, buffer)
+
+        def check(taken: tuple[_Job, memoryview, int]) -> tuple[int, list[_CheckedPart]]:
+            job, buffer, count = taken
+            if isinstance(job, list):
+                return self._check_files(job, buffer)
+            return job.stop - job.start, [self._check_part(job, buffer, count)]
+
+        def record(checked: tuple[int, list[_CheckedPart]]) -> None:
+            with self._recording:
+                self._record(*checked)
+
+        run_ordered(take, check, [record], threads)
+
+    def _jobs(self, slices: Iterable[Slice]) -> Iterator[_Job]:
         """Gather whole files and cut other slices, so that each job fits one buffer."""
         sizes, room = self._manifest.tree.sizes, self._batch_size
         files: list[Slice] = []
@@ -191,7 +218,8 @@ class _Scan:
         checked = []
         for file in doubtful:
             opened = self._open(file)
-            checked.append(self._check_part(_Part(opened, 0, file.stop), buffer))
+            part = _Part(opened, 0, file.stop)
+            checked.append(self._check_part(part, buffer, self._read(part, buffer)))
             if opened.source is not None:
                 opened.source.close()
         return starts[-1], checked
@@ -222,12 +250,12 @@ class _Scan:
                     opened.source.drop_cache()
         return opened
 
-    def _check_part(self, part: _Part, buffer: memoryview) -> _CheckedPart:
+    def _check_part(self, part: _Part, buffer: memoryview, count: int) -> _CheckedPart:
+        """Compare a part, of which the buffer has the first `count` bytes."""
         manifest, entry = self._manifest, part.of.slice.entry
         size = manifest.tree.sizes[entry]
         data = buffer[: part.stop - part.start]
         blocks = buffer[: len(data) + -len(data) % self._block]
-        count = self._read(part, data)
         fill_with_zeros(blocks[count:])
         is_whole_file = len(data) == size
         if is_whole_file and xxhash.xxh3_128_digest(data) == manifest.digest(entry):
@@ -243,14 +271,14 @@ class _Scan:
             flags = differing(found, self._state.checks_of(first, number))
         return _CheckedPart(part, data, is_whole_file or 1 in flags, flags)
 
-    def _read(self, part: _Part, data: memoryview) -> int:
+    def _read(self, part: _Part, buffer: memoryview) -> int:
         opened = part.of
         if opened.source is None or opened.error is not None:
             return 0
         if opened.data is not None and not opened.data.count(range(part.start, part.stop)):
             return 0
         try:
-            return opened.source.read_into([data], part.start)
+            return opened.source.read_into([buffer[: part.stop - part.start]], part.start)
         except OSError as error:
             opened.error = error
             return 0

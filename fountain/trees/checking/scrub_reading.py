@@ -66,7 +66,7 @@ def read_portion(
                 yield Slice(entry, path, start, stop)
 
     homes.settle()
-    scan = scan_files(state, to_read(), slices.budget, context)
+    scan = scan_files(state, to_read(), slices.budget, context, is_timed=slices.is_timed)
     for entry in chain(scan.bad_files, scan.errors):
         reached.pop(entry, None)
     whole = {entry for entry, offset in reached.items() if offset == tree.sizes[entry]}

@@ -159,7 +159,7 @@ class NextSlices:
         self._tree, self._block = manifest.tree, manifest.block
         self._start, self._sizes = start, sizes
         self._deadline = time.monotonic() + portion.seconds
-        self._is_timed = portion.seconds != float("inf")
+        self.is_timed = portion.seconds != float("inf")
         self.total = sum(sizes)
         self.budget = portion.size(self.total)
         self.covered = 0
@@ -168,11 +168,11 @@ class NextSlices:
 
     def __iter__(self) -> Iterator[tuple[int, int, int]]:
         """Yield each slice as its entry, its start and its stop."""
-        longest = _TIMED_SLICE if self._is_timed else self.budget
+        longest = _TIMED_SLICE if self.is_timed else self.budget
         for entry, start, end in self._whole_round():
             while start < end:
                 room = min(self.budget - self.covered, longest)
-                is_late = self._is_timed and self.covered and time.monotonic() >= self._deadline
+                is_late = self.is_timed and self.covered and time.monotonic() >= self._deadline
                 if is_late or room <= 0:
                     self.stop = Position(self._tree.relative(entry), start)
                     return
@@ -184,7 +184,7 @@ class NextSlices:
     def _whole_round(self) -> Iterator[tuple[int, int, int]]:
         first, is_exact = _entry_from(self._tree, self._start)
         offset = self._start.offset - self._start.offset % self._block if is_exact else 0
-        if self.budget == self.total and not self._is_timed:
+        if self.budget == self.total and not self.is_timed:
             offset = 0  # so that every file is read in one piece, and compared with its digest
         sizes = self._sizes
         yield from zip(count(first), chain([offset], repeat(0)), sizes[first:])

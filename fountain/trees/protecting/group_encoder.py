@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import NamedTuple
 
 import xxhash
@@ -24,7 +25,7 @@ from fountain.format.repair_file.packets import SEGMENT_REPAIR, Part, Placed, ta
 from fountain.kernels.checksums.rolling_checksum import block_checks
 from fountain.kernels.memory import allocate
 from fountain.pipeline import run_ordered
-from fountain.storage import system
+from fountain.trees.disk.devices import by_disk, read_disks
 from fountain.trees.disk.input_files import DIFFERS, FilesFailed, InputReader
 from fountain.trees.protecting.segment_plan import Encoding
 from fountain.trees.protecting.snapshot import Snapshot
@@ -35,7 +36,6 @@ from fountain.trees.stored.state import State
 from fountain.trees.stored.stripe_passes import BATCH, dealt_places, fill_with_zeros
 
 _HEAD = struct.Struct("<III")
-_MOST_DISKS = 16
 _MANY_PIECES = 3
 """Fewer are the ends of large files, which are better kept open."""
 
@@ -130,7 +130,6 @@ class GroupEncoder:
         self._block = encoding.queue.block
         self._running: dict[int, tuple[xxhash.xxh3_128, int]] = {}
         """The digest of each file that is partly read, and the offset that it needs next."""
-        self._disks: dict[int, object] = {}
 
     def encode(
         self, group: Group, writer: PacketWriter, advance: Callable[[int], object], context: Context
@@ -145,7 +144,6 @@ class GroupEncoder:
         places = dealt_places(layout, range(layout.stripes))
         checks = allocate(CHECK * size)
         result = Encoded()
-        by_disk = self._slices_by_disk(group.number)
         threads = context.threads if size * self._block > 4 * BATCH else 1
 
         def add(batch: _Batch) -> tuple[_Batch, Encoded]:
@@ -156,7 +154,7 @@ class GroupEncoder:
             sums.add(batch.data, places[batch.coded : stop])
             return batch, shown
 
-        def read_disk(slices: list[tuple[int, range]]) -> Encoded:
+        def read_disk(batches: Iterator[tuple[int, range]], threads: int) -> Encoded:
             """One thread at a time reads, and in order, or a hard disk would seek."""
             own = Encoded()
 
@@ -165,7 +163,6 @@ class GroupEncoder:
                 self._digest_in_order(added[0], own)
                 advance(len(added[0].data))
 
-            batches = self._batches(slices)
             buffers: dict[int, memoryview] = defaultdict(
                 lambda: allocate(min(BATCH, size * self._block))
             )
@@ -177,12 +174,12 @@ class GroupEncoder:
                 return None
 
             with closing(self._snapshot.reader()) as reader:
-                run_ordered(read, add, [record], -(-threads // len(by_disk)))
+                run_ordered(read, add, [record], threads)
             return own
 
-        disks = iter(by_disk)
-        stages = [lambda own: _join(result, own)]
-        run_ordered(lambda _: next(disks, None), read_disk, stages, min(len(by_disk), _MOST_DISKS))
+        disks = [self._batches(slices) for slices in self._slices_by_disk(group.number)]
+        for own in read_disks(disks, read_disk, threads):
+            _join(result, own)
         result.tag = unused_tag(
             tag_of(checks) ^ tag_of(repr(layout[:3]).encode() + group.repair.part.pack()),
             group.tags,
@@ -200,24 +197,13 @@ class GroupEncoder:
 
     def _slices_by_disk(self, group: int) -> list[list[tuple[int, range]]]:
         """Return a group's slices, each with its first coded number, in a list for each disk."""
-        by_disk = defaultdict(list)
-        coded = 0
-        for blocks in filter(None, self._groups.slices(group)):
-            piece, _ = next(self._queue.pieces(blocks[:1]))
-            by_disk[self._disk_of(piece.entry)].append((coded, blocks))
-            coded += len(blocks)
-        return list(by_disk.values())
-
-    def _disk_of(self, entry: int) -> object:
-        mounts = self._tree.mounts
-        above = self._tree.ancestors(entry) if mounts else ()
-        mount = next((folder for folder in above if folder in mounts), 0)
-        if mounts and mount not in self._disks:
-            try:
-                self._disks[mount] = system.storage_device(self._snapshot.path(mount))
-            except OSError:
-                self._disks[mount] = mount
-        return self._disks.get(mount)
+        blocks = list(filter(None, self._groups.slices(group)))
+        slices = list(zip(accumulate(map(len, blocks), initial=0), blocks, strict=False))
+        if not self._tree.mounts:
+            return [slices]
+        entries = [next(self._queue.pieces(own[:1]))[0].entry for own in blocks]
+        paths = map(self._snapshot.path, entries)
+        return by_disk(self._tree, zip(entries, paths, slices, strict=True))
 
     def _batches(self, slices: list[tuple[int, range]]) -> Iterator[tuple[int, range]]:
         step = BATCH // self._block
