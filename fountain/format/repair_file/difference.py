@@ -30,12 +30,12 @@ _INDEXED = 16
 """One in so many of the parent's records can be found anywhere, and the others only nearby."""
 
 
-def pack_whole(content: Bytes) -> bytes:
+def pack_whole(content: Bytes) -> bytearray:
     """Return the stored form of a manifest that has no parent."""
-    return _HEAD.pack(xxhash.xxh3_128_digest(content), 0, 0) + content
+    return bytearray(_HEAD.pack(xxhash.xxh3_128_digest(content), 0, 0)) + content
 
 
-def pack_difference(content: Bytes, parent: Bytes, parent_tag: int) -> bytes:
+def pack_difference(content: Bytes, parent: Bytes, parent_tag: int) -> bytearray:
     """Return the stored form of a manifest, given the content and the tag of its parent."""
     index = {
         hash(record): at for n, (at, record) in enumerate(_records(parent)) if n % _INDEXED == 0
@@ -59,7 +59,8 @@ def pack_difference(content: Bytes, parent: Bytes, parent_tag: int) -> bytes:
     if sum(length for _, _, length in copies) > len(parent):  # equal records were copied again
         return pack_whole(content)
     head = _HEAD.pack(xxhash.xxh3_128_digest(content), parent_tag, len(copies))
-    return b"".join([head, *(_COPY.pack(*copy) for copy in copies), own])
+    own[:0] = b"".join([head, *(_COPY.pack(*copy) for copy in copies)])
+    return own
 
 
 def parent_of(stored: Bytes) -> int | None:
@@ -69,28 +70,35 @@ def parent_of(stored: Bytes) -> int | None:
     return tag if copies else None
 
 
-def unpack(chain: Iterable[Bytes]) -> bytes:
-    """Return the content of the last of some untrusted stored manifests, each the next's parent."""
-    content = b""
+def unpack(chain: Iterable[bytearray]) -> bytearray:
+    """Return the content of the last of some untrusted stored manifests, each the next's parent.
+
+    It uses them up, since a large tree's manifest is too long to hold several times.
+    """
+    content = bytearray()
     for stored in chain:
         content = _apply(stored, content)
     return content
 
 
-def _apply(stored: Bytes, parent: Bytes) -> bytes:
+def _apply(stored: bytearray, parent: bytearray) -> bytearray:
     with parsing("manifest"):
-        reader = FieldReader(stored)
-        digest, _, count = reader.unpack(_HEAD)
-        copies = list(_COPY.iter_unpack(reader.take(count * _COPY.size)))
-        if sum(length for _, _, length in copies) > len(parent):
-            raise LimitError("the repair file claims a longer manifest than it can hold")
-        pieces = []
-        for own, at, length in copies:
-            pieces += [reader.take(own), memoryview(parent)[at : at + length]]
-        content = b"".join([*pieces, reader.rest()])
+        digest, _, count = _HEAD.unpack_from(stored)
+        del stored[:HEAD_SIZE]
+        content = _with_copies(FieldReader(stored), count, parent) if count else stored
         if xxhash.xxh3_128_digest(content) != digest:
             raise ValueError("it does not agree with its digest")
     return content
+
+
+def _with_copies(reader: FieldReader, count: int, parent: bytearray) -> bytearray:
+    copies = list(_COPY.iter_unpack(reader.take(count * _COPY.size)))
+    if sum(length for _, _, length in copies) > len(parent):
+        raise LimitError("the repair file claims a longer manifest than it can hold")
+    pieces = []
+    for own, at, length in copies:
+        pieces += [reader.take(own), memoryview(parent)[at : at + length]]
+    return bytearray().join([*pieces, reader.rest()])
 
 
 def _records(content: Bytes) -> Iterator[tuple[int, bytes]]:

@@ -162,9 +162,10 @@ def _read_segment(reader: FieldReader, catalog: Catalog, block: int) -> Segment:
 def _blocks(entries: Entries, block: int, segments: Sequence[Segment]) -> Blocks:
     """Number a state's blocks: those of the large files in order, and then all the others."""
     extents = Extents()
-    for extent in entries.extents:
+    numbers = iter(entries.extents)
+    for extent in zip(numbers, numbers, numbers, strict=True):
         extents.add(*extent)
-    others = {segment.tag: list(_outside(extents, segment)) for segment in segments}
+    others = {segment.tag: list(filter(None, _outside(extents, segment))) for segment in segments}
     first_other = extents.end
     live = []
     for tag, runs in others.items():

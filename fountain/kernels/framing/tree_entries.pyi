@@ -7,7 +7,7 @@ def check_entries(tree: Any, longest_name: int, longest_path: int) -> None: ...
 class Entries:
     digests: bytearray
     starts: array[int]
-    extents: list[tuple[int, int, int]]
+    extents: array[int]
     def __init__(
         self,
         tree: Any,

@@ -91,8 +91,8 @@ cdef class Entries:
     cdef readonly bytearray digests
     cdef readonly array.array starts
     """The byte address of each file. That of a small file needs `place_small_files`."""
-    cdef readonly list extents
-    """The large files' blocks, in runs: each as a count, a tag and a coded number."""
+    cdef readonly array.array extents
+    """The large files' blocks, in runs: a count, a tag and a coded number for each."""
     cdef uint64_t[::1] addresses, coded
     cdef uint8_t[::1] flags
     cdef dict coded_counts, small
@@ -104,7 +104,7 @@ cdef class Entries:
         if not 0 < count <= len(data) // ENTRY:
             raise ValueError("its counts do not add up")
         self.block, self.coded_counts, self.most_bytes = block, coded_counts, most_bytes
-        self.digests, self.extents = bytearray(DIGEST * count), []
+        self.digests, self.extents = bytearray(DIGEST * count), zeros("Q", 0)
         self.small = {tag: [] for tag in coded_counts}
         self.addresses = self.starts = zeros("Q", count)
         self.coded, self.flags = zeros("Q", count), zeros("B", count)
@@ -192,7 +192,7 @@ cdef class Entries:
 
     cdef end_run(self):
         if self.run_count:
-            self.extents.append((self.run_count, self.run_tag, self.run_coded))
+            self.extents.fromlist([self.run_count, self.run_tag, self.run_coded])
         self.run_count = 0
 
     cdef require_coded(self, tag, uint64_t first, uint64_t count):

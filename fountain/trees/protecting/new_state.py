@@ -29,6 +29,7 @@ from fountain.trees.protecting.lanes import group_count
 from fountain.trees.protecting.segment_plan import Encoding, Inheritance
 from fountain.trees.protecting.space import STRETCHES, first_size
 from fountain.trees.protecting.survey import Survey
+from fountain.trees.stored.pages import PagedContent
 
 __all__ = ["Settings"]
 
@@ -191,7 +192,9 @@ class Contents:
             yield 0, HOLE, blocks.stop - end
 
 
-def stored_manifest(content: bytearray, chain: Mapping[int, bytes]) -> tuple[bytes, list[int]]:
+def stored_manifest(
+    content: bytearray, chain: Mapping[int, PagedContent]
+) -> tuple[bytearray, list[int]]:
     """Return the stored form of a manifest, and the tags of the earlier ones that it needs.
 
     `chain` has those that the last state needs, oldest first. The new difference takes the place
@@ -199,17 +202,18 @@ def stored_manifest(content: bytearray, chain: Mapping[int, bytes]) -> tuple[byt
     """
     tags = list(chain)
 
-    def against(tags: list[int]) -> bytes:
+    def against(tags: list[int]) -> bytearray:
         if not tags:
             return difference.pack_whole(content)
-        parent = difference.unpack(chain[tag] for tag in tags)
+        parent = difference.unpack(chain[tag].whole() for tag in tags)
         return difference.pack_difference(content, parent, tags[-1])
 
     stored = against(tags)
     length = len(stored)
-    while tags and (len(chain[tags[-1]]) <= 2 * length or len(tags) == difference.MAX_CHAIN):
-        length += len(chain[tags.pop()])
+    while tags and (chain[tags[-1]].length <= 2 * length or len(tags) == difference.MAX_CHAIN):
+        length += chain[tags.pop()].length
     if len(tags) < len(chain):
+        del stored
         stored = against(tags)
     return stored, [] if difference.parent_of(stored) is None else tags
 

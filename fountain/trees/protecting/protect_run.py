@@ -51,6 +51,7 @@ from fountain.trees.protecting.snapshot import Snapshot
 from fountain.trees.protecting.space import STRETCHES, piece_count
 from fountain.trees.protecting.state_plan import StatePlan
 from fountain.trees.protecting.work_files import Journal
+from fountain.trees.stored.pages import PagedContent
 from fountain.trees.stored.repair_set import RepairSet
 from fountain.trees.stored.versions import Version3
 
@@ -319,7 +320,7 @@ class Run:
         opened.commit(catalog, settings.redundancy)
         return tree
 
-    def _chain(self) -> dict[int, bytes]:
+    def _chain(self) -> dict[int, PagedContent]:
         """Return the stored manifests of the last state, if a new one can be their difference."""
         contents = self.last.repair_set.file.contents if self.last else None
         if not isinstance(contents, Version3) or self.earlier_states[0].manifest_kind != MANIFEST:

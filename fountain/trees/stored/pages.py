@@ -6,9 +6,9 @@ import threading
 from array import array
 
 from fountain.engine.held_blocks import HeldBlocks
-from fountain.errors import NotEnoughDataError
+from fountain.errors import LimitError, NotEnoughDataError
 from fountain.format.packet import Buffer
-from fountain.format.repair_file.packets import Part, content_length, page_content
+from fountain.format.repair_file.packets import MAX_MANIFEST, Part, content_length, page_content
 from fountain.kernels.memory import allocate
 from fountain.text import show
 from fountain.trees.stored.packet_store import PacketStore
@@ -71,11 +71,21 @@ class PagedContent:
 
     @property
     def length(self) -> int:
-        """The length of the content. Raises NotEnoughDataError, as `read` does."""
+        """The length of a list or a catalog. Raises NotEnoughDataError, as `read` does."""
         if self._length is None:
             self.read(0, 1)
         assert self._length is not None
+        if self._length > min(MAX_MANIFEST, sum(source.size for source in self._store.sources)):
+            raise LimitError("the repair file claims a longer manifest than it can hold")
         return self._length
+
+    def whole(self) -> bytearray:
+        """Return all of a list or a catalog, and release its pages."""
+        data, room = bytearray(self.length), self.part.page_room
+        for at in range(0, len(data), room):
+            data[at : at + room] = self.read(at, min(room, len(data) - at))
+            self.close()
+        return data
 
     def read(self, offset: int, size: int) -> bytes:
         """Return bytes of the content. Raises NotEnoughDataError if a page cannot be decoded."""

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import xxhash
 
-from fountain.errors import LimitError, NotEnoughDataError
+from fountain.errors import NotEnoughDataError
 from fountain.format.packet import HEADER_SIZE, Header, Run, find_runs, parse_packet
 from fountain.format.repair_file import difference, version1, version2, version3
 from fountain.format.repair_file.catalog import (
@@ -30,7 +30,6 @@ from fountain.format.repair_file.packets import (
     LIST,
     MANIFEST,
     MANIFEST_2,
-    MAX_MANIFEST,
     SEGMENT_REPAIR,
     SUMMARY,
     Arrangement,
@@ -124,7 +123,7 @@ class Version1:
         self.history = [StateInfo(1, None, head.summary.files, head.summary.size)]
 
     def load(self, ago: int) -> tuple[Manifest, dict[int, SegmentData]]:
-        length = _checked_length(self._store, self._list)
+        length = self._list.length
         checks = self._head.checks
         if checks.stop > length:
             raise NotEnoughDataError("the list is cut short")
@@ -178,10 +177,11 @@ class Version3:
         catalog, store = self.catalog, self._store
         record = catalog.states[ago - self.lost_states]
         if record.manifest_kind == MANIFEST_2:
-            data = _content(store, catalog.part(MANIFEST_2, record.manifest_tag))
+            data = PagedContent(store, catalog.part(MANIFEST_2, record.manifest_tag)).whole()
             manifest = version2.read_manifest(data, catalog)
         else:
-            data = difference.unpack(self.chain(record.manifest_tag).values())
+            chain = self.chain(record.manifest_tag).values()
+            data = difference.unpack(stored.whole() for stored in chain)
             manifest = version3.read_manifest(data, catalog)
         cache = PageCache()
         segments = {
@@ -194,16 +194,18 @@ class Version3:
         }
         return manifest, segments
 
-    def chain(self, tag: int) -> dict[int, bytes]:
+    def chain(self, tag: int) -> dict[int, PagedContent]:
         """Return a stored manifest and all that it is a difference from, by tag, oldest first."""
-        chain: dict[int, bytes] = {}
+        chain: dict[int, PagedContent] = {}
         parent: int | None = tag
+        cache = PageCache()
         with parsing("manifest"):
             while parent is not None:
                 if parent in chain or len(chain) == difference.MAX_CHAIN:
                     raise ValueError("it has too many parents")
-                chain[parent] = _content(self._store, self.catalog.part(MANIFEST, parent))
-                parent = difference.parent_of(chain[parent])
+                stored = PagedContent(self._store, self.catalog.part(MANIFEST, parent), cache)
+                chain[parent] = stored
+                parent = difference.parent_of(stored.read(0, difference.HEAD_SIZE))
         return dict(reversed(chain.items()))
 
     def summary(self, ago: int) -> tuple[Summary, bytes]:
@@ -239,17 +241,6 @@ class Version2(Version3):
             if region := regions.pop((header.stripe, len(payload)), None):
                 packets |= region.catalog_packets(payload, self._store.set_id)
         return packets
-
-
-def _content(store: PacketStore, part: Part) -> bytes:
-    with closing(PagedContent(store, part)) as content:
-        return content.read(0, _checked_length(store, content))
-
-
-def _checked_length(store: PacketStore, content: PagedContent) -> int:
-    if content.length > min(MAX_MANIFEST, sum(source.size for source in store.sources)):
-        raise LimitError("the repair file claims a longer manifest than it can hold")
-    return content.length
 
 
 def open_directly(store: PacketStore, set_id: int | None) -> Contents | None:
@@ -332,7 +323,7 @@ def _open_version3_directly(store: PacketStore, first: Run) -> Version3 | None:
 
 
 def _open_catalog(store: PacketStore, part: Part, newest: int | None) -> Version3:
-    data = _content(store, part)
+    data = PagedContent(store, part).whole()
     if tag_of(data) != part.tag:
         raise NotEnoughDataError("the catalog does not agree with its tag")
     catalog = read_catalog(data)
@@ -428,7 +419,7 @@ def _paged_part(store: PacketStore, first: Header) -> Part:
         raise NotEnoughDataError("the page's packets are empty")
     code = stored_code(first.code, first.k, first.m, first.seed, first.parameter, first.length)
     part = Part(first.kind, 1, first.length, code, first.tag)
-    length = _checked_length(store, PagedContent(store, part))
+    length = PagedContent(store, part).length
     store.wrong_pages.discard((part, 0))
     return part._replace(stripes=max(1, -(-length // part.page_room)))
 
