@@ -221,3 +221,34 @@ def test_keep_last_gives_up_a_set_for_a_tiny_one_only_with_force():
     assert left("a") == "xyz"
     run("rm", "a", "--match", "*", "--keep-last", 2, "--force")
     assert left("a") == "xy"
+
+
+def test_keep_last_does_not_count_the_empty_sets_before_a_good_one():
+    store_nights("zy", dest="a")
+    for name, size in ("x", 0), ("w", 0), ("v", 3000):
+        make_file(name, size)
+        api.encode(name, "a", sync=False, warn=lambda message: None)
+    run("rm", "a", "--match", "*", "--keep-last", 2)
+    assert left("a") == "vwxy"
+
+
+def test_keep_last_gives_up_no_small_folder_for_an_empty_one():
+    os.mkdir("share")
+    make_file("share/letter", 100)
+    api.encode("share", "a", name="y", sync=False)
+    os.remove("share/letter")
+    api.encode("share", "a", name="z", sync=False, warn=lambda message: None)
+    run("rm", "a", "--match", "*", "--keep-last", 1, code=4)
+    assert left("a") == "yz"
+
+
+def test_keep_last_goes_on_once_a_good_set_follows_an_empty_one_with_a_later_time():
+    store_nights("z", dest="a")
+    make_file("y", 0)
+    api.encode("y", "a", sync=False, warn=lambda message: None)
+    for day, name in enumerate("zy", 1):
+        for path in Path("a").glob(f"{name}.*"):
+            os.utime(path, (day * 86_400,) * 2)
+    store_nights("x", dest="a")
+    run("rm", "a", "--match", "*", "--keep-last", 1)
+    assert left("a") == "xy"

@@ -1,17 +1,21 @@
 """Chooses the sets that `rm --keep-last` gives up."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from contextlib import closing, suppress
+from functools import cache, partial
 
 from fountain.context import Context
-from fountain.errors import StorageError
+from fountain.errors import NotEnoughDataError, StorageError
+from fountain.folders.tar import FOLDER
 from fountain.messages import Option
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.reading.file_reader import examine, load_metadata
 from fountain.sets.reading.health import build_report, looks_whole
+from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.set_reader import SetReader
+from fountain.sets.reading.stored_folder import find_index
 from fountain.sets.writing.existing import LEAST_SHARE
 from fountain.text import amount
 
@@ -27,7 +31,8 @@ def outdated(
 
     A set must be older both by its stored time and by when it was written. The first goes back
     when an input is restored, and the second changes when a store is copied. The newest set that
-    counts is read in full, so that one at least is known to restore.
+    counts is read in full, so that one at least is known to restore. One that is tiny beside
+    it does not count.
     """
     if len(sets) <= keep:
         return []
@@ -43,36 +48,50 @@ def outdated(
         reader = SetReader(stored, context, read_all=True, place_of=places.place_of)
         return build_report(stored, examine(reader), places).status == "intact"
 
+    size = cache(partial(_content_size, context))
     by_name = sorted(sets, key=lambda stored: sets[stored].name)
-    older, kept = _split(sorted(by_name, key=times), keep, is_whole)
-    earlier, also_kept = _split(sorted(by_name, key=lambda s: times(s)[::-1]), keep, is_whole)
+    older, _ = _split(sorted(by_name, key=times), keep, is_whole, size)
+    earlier, kept = _split(sorted(by_name, key=lambda s: times(s)[::-1]), keep, is_whole, size)
     chosen = list(filter(set(earlier).__contains__, older))
     if chosen and not force:
-        _require_plausible(chosen, [kept[0], also_kept[0]], context)
+        _require_plausible(chosen, kept[0], size, context)
     return chosen
 
 
+def _content_size(context: Context, stored: PacketSet) -> int:
+    """Return a set's size; 0 for a stored folder without files, whose tar is never empty."""
+    with suppress(NotEnoughDataError):
+        quiet = Context.quiet(context.threads)
+        with closing(RangeReader(stored, SourcePlaces(), quiet)) as reader:
+            index = find_index(reader)
+            if index and all(member.kind == FOLDER for member in index.members(index.top)):
+                return 0
+    return load_metadata(stored, context, with_size=True).size or 0
+
+
 def _split(
-    older: list[PacketSet], keep: int, is_whole: Callable[[PacketSet, bool], bool]
+    older: list[PacketSet],
+    keep: int,
+    is_whole: Callable[[PacketSet, bool], bool],
+    size: Callable[[PacketSet], int],
 ) -> tuple[list[PacketSet], list[PacketSet]]:
     """Return the sets before the last `keep` whole ones of a list, and those whole ones."""
     kept: list[PacketSet] = []
     while older and len(kept) < keep:
         stored = older.pop()
-        if is_whole(stored, not kept):
+        if is_whole(stored, not kept) and (not kept or size(stored) * LEAST_SHARE >= size(kept[0])):
             kept.append(stored)
     return older, kept
 
 
 def _require_plausible(
-    going: Sequence[PacketSet], newest: Sequence[PacketSet], context: Context
+    going: Sequence[PacketSet],
+    newest: PacketSet,
+    size: Callable[[PacketSet], int],
+    context: Context,
 ) -> None:
-    """Raise a StorageError if a newest set is tiny, as that of an unmounted disk is."""
-
-    def size(stored: PacketSet) -> int:
-        return load_metadata(stored, context, with_size=True).size or 0
-
-    largest, room = max(going, key=size), min(map(size, newest))
+    """Raise a StorageError if the last set written is tiny, as that of an unmounted disk is."""
+    largest, room = max(going, key=size), size(newest)
     if room * LEAST_SHARE < size(largest):
         raise StorageError(
             "nothing was removed: {name} has {size}, and the newest set only {room}; "
