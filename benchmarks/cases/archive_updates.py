@@ -3,6 +3,7 @@
 The large tree has 300,000 files at the default --size.
 """
 
+import itertools
 import mmap
 import os
 import random
@@ -50,7 +51,7 @@ def _edits(bench: Bench, top: Path) -> Iterator[Row]:
 
 
 def _one_among_many(bench: Bench, top: Path) -> Iterator[Row]:
-    """Two repair files follow the same 100 updates, and keep 3 states or all of them."""
+    """A repair file keeps the states of 100 updates, and then a fresh one those of 3."""
     count, generator = 300_000 * bench.size // GIB, random.Random(1)
 
     def add(number: int) -> None:
@@ -60,21 +61,18 @@ def _one_among_many(bench: Bench, top: Path) -> Iterator[Row]:
 
     for number in range(count):
         add(number)
-    outputs = {keep: bench.folder / f"keep-{keep}.repair" for keep in (3, 100)}
-    traffic: dict[int, list[Traffic]] = {keep: [] for keep in outputs}
-    for keep, output in outputs.items():
-        bench.fountain("protect", top, "-o", output, "--keep", keep)
-    for number in range(count, count + 100):
-        add(number)
-        for keep, output in outputs.items():
-            update = ("protect", top, "-o", output, "--update")
-            traffic[keep].append(traffic_of(lambda: bench.fountain(*update)))  # noqa: B023
-    bench.clear(*outputs.values())
+    traffic: dict[int, list[Traffic]] = {100: [], 3: []}
+    numbers = itertools.count(count)
+    for keep, updates in traffic.items():
+        bench.fountain("protect", top, "--force", "--keep", keep)
+        for _ in range(keep):
+            add(next(numbers))
+            updates.append(_update(bench, top))
     what = f"update, one new file among {count:,}"
-    written = sorted(one.written / MB for updates in traffic.values() for one in updates)
+    written = sorted(one.written / MB for one in traffic[100])
     yield figure(f"{what}: written, the median", written[len(written) // 2], "MB", at_most=1)
-    yield figure(f"{what}: written, the most of 100 updates", written[-1], "MB")
-    few, many = (updates[-1].read / MB for updates in traffic.values())
+    yield figure(f"{what}: written, the most of 100 updates", written[-1], "MB", at_most=1)
+    many, few = (updates[-1].read / MB for updates in traffic.values())
     yield ratio(f"{what}: read with 100 states", many, "with 3", few, unit="MB", at_most=1.05)
 
 

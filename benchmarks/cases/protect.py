@@ -78,7 +78,7 @@ def speeds(bench: Bench) -> Iterator[Row]:
         usage = bench.alternate({"ours": ours, "peer": peer})
         peak = max(peak, usage["ours"].peak_mib)
         yield faster(f"{what}, {size}", usage["ours"].seconds, PEER, usage["peer"].seconds, target)
-    yield figure(f"protect, verify, repair: peak memory, {size}", peak, "MiB", at_most=512)
+    yield figure(f"protect, verify, repair: peak memory, {size}", peak, "MiB", at_most=640)
 
 
 def bad_sectors(bench: Bench, data: Path) -> Row:

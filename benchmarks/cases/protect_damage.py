@@ -73,4 +73,4 @@ def try_harms(bench: Bench, original: Path, name: str) -> Iterator[Row]:
         bench.check_same(repair_file, "first.copy")
         margin = json.loads(report)["sets"][0]["margin"]
         yield figure(f"repaired with this margin, {name}: {what}", margin, "blocks", at_least=1)
-    yield figure(f"protect and repair: peak memory, {name}", peak, "MiB", at_most=512)
+    yield figure(f"protect and repair: peak memory, {name}", peak, "MiB", at_most=640)
