@@ -156,7 +156,7 @@ def test_a_folder_whose_commit_was_killed_is_stored_again_if_it_is_unchanged(is_
     chunks("c")[-1].unlink()
     Path("c", commit_marker(int(killed.id, 16))).touch()
     if is_edited:
-        os.remove("folder/f")
+        make_file("folder/new", 100)
     run("encode", "folder", "-oc", code=4 if is_edited else 0)
     assert len(os.listdir("c")) == 14
     run("verify", "c", code=int(is_edited))
