@@ -173,10 +173,9 @@ def _is_empty_folder(report: ArchiveReport) -> bool:
 def _reserve(report: ArchiveReport) -> str:
     if report.margin is None or report.margin < 0:
         return ""
-    if report.margin == 0:
+    if not report.margin_bytes:
         return "; nothing more may be lost"
-    where = f" in each of its {report.stripes:,} stripes" if report.stripes > 1 else ""
-    return f"; about {amount(report.margin * report.block_size)} more may be lost{where}"
+    return f"; about {amount(report.margin_bytes)} more may be lost"
 
 
 def _shortage(report: ArchiveReport) -> str:

@@ -65,7 +65,11 @@ def decode_group(
         report = replace(report, output=top, findings=changed)
         if comparison.is_complete:
             check = check_repair_file(archive, comparison.open_reader, False, context)
-            report = replace(check.added_to(report), margin=comparison.margin)
+            report = replace(
+                check.added_to(report),
+                margin=comparison.margin,
+                margin_bytes=comparison.margin_bytes,
+            )
         # The status is that of the archive, which stays as it was.
         report = with_status(report, (replace(finding, action=None) for finding in changed))
         report = replace(report, exit_code=EXIT_CODES["lost"] if report.status == "lost" else 0)

@@ -113,8 +113,8 @@ def _conclude(
     healing: bool,
 ) -> ArchiveReport:
     """Return the report with the whole tree's status, and the selected entries' exit code."""
-    homes = comparison.homes
-    modes, modes_now = homes.manifest.tree.modes, homes.disk.tree.modes
+    homes, manifest = comparison.homes, comparison.state.manifest
+    modes, modes_now = manifest.tree.modes, homes.disk.tree.modes
 
     def is_left_alone(entry: int) -> bool:
         finding, node = findings[entry], homes.nodes[entry]
@@ -139,6 +139,7 @@ def _conclude(
         report,
         findings=[findings[entry] for entry in selected],
         held=still_held(homes, findings),
-        margin=comparison.state.manifest.best_margin if is_sound else comparison.margin,
+        margin=manifest.best_margin if is_sound else comparison.margin,
+        margin_bytes=manifest.best_margin_bytes if is_sound else comparison.margin_bytes,
         exit_code=exit_code,
     )

@@ -104,6 +104,8 @@ class ArchiveReport(Report):
     """`intact`, `degraded`, `lost`, or `unknown` if unreadable files leave it open."""
     margin: int | None = None
     """How many more blocks the worst stripe may lose; negative if it is that many short."""
+    margin_bytes: int | None = None
+    """About how many more bytes of the files may be lost."""
     kind: str
     """`file` or `tree`."""
     repair_file: str

@@ -153,6 +153,7 @@ class _Scrub(NamedTuple):
             findings=list(trouble.values()),
             held=held,
             margin=comparison.margin if comparison.is_complete else None,
+            margin_bytes=comparison.margin_bytes if comparison.is_complete else None,
             checked_size=reading.size,
             oldest_check_ns=next_round.oldest_check_ns,
             **_changes(homes, verdicts),

@@ -60,7 +60,7 @@ def standing_of(repair_file: str, top: str | None = None) -> Standing:
         oldest_check_ns=known.oldest_check_ns,
         rot=sorted(rot),
         held=held,
-        margin=max(0, manifest.best_margin) * manifest.block * manifest.summary.layout.stripes,
+        margin=manifest.best_margin_bytes,
         is_lost=any(rot.is_lost for rot in known.rot),
         has_bad_packets=bool(known.bad_shares),
     )

@@ -90,6 +90,7 @@ def _report(
         findings=[*findings, *new],
         held=still_held(comparison.homes, comparison.findings_of(entries)),
         margin=comparison.margin if comparison.is_complete else None,
+        margin_bytes=comparison.margin_bytes if comparison.is_complete else None,
     )
     if check is not None:
         report = check.added_to(report)

@@ -53,6 +53,7 @@ class Comparison(NamedTuple):
     unrecoverable: BlockRuns
     """The lost blocks that the repair data cannot give."""
     margin: int
+    margin_bytes: int
     is_complete: bool
     """Whether every file was read. If not, the others were taken to be sound."""
 
@@ -238,6 +239,7 @@ def compare(
         located.broken,
         assessment.unrecoverable,
         assessment.margin,
+        assessment.margin_bytes,
         is_complete,
     )
 

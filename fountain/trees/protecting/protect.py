@@ -112,9 +112,7 @@ def protect_path(
             last=None if last is None else last.repair_set.file,
             replaces=exists,
             readers=readers_of(walk.tree),
-            groups=frozenset(
-                g for e, g in enumerate(walk.tree.groups) if e not in walk.tree.targets
-            ),
+            groups=_groups_of(walk.tree),
             sync=context.sync,
         )
         journal = Journal(None if options.dry_run else work_folder, output)
@@ -371,6 +369,14 @@ def _missing_from_list(
             keep_going=Option("keep_going", True),
         )
     return dict.fromkeys(missing, "it cannot be found")
+
+
+def _groups_of(tree: Tree) -> frozenset[int]:
+    """Return the groups of all entries but the links."""
+    groups = tree.groups[:]
+    for link in tree.targets:
+        groups[link] = groups[0]
+    return frozenset(groups)
 
 
 def _set_id(options: ProtectOptions, last: LastFile | None) -> int:
