@@ -55,6 +55,12 @@ def with_repair_files(sources: SourceArgs, prefers_archive: bool) -> ArchiveSour
     return ArchiveSources(list(dict.fromkeys([*kept, *parts])), replaced, parts)
 
 
+def repair_file_above(path: str) -> str | None:
+    """Return the repair file of the nearest tree above a path, unless the path has its own."""
+    repair_file, is_top = _nearest(path, cache(_entered_archives))
+    return None if is_top else repair_file
+
+
 def _beside(path: str) -> str | None:
     """Return the repair file that lies beside a path and is named after it, if there is one."""
     tree = path.rstrip("/" + os.sep)

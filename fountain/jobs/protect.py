@@ -14,7 +14,12 @@ from fountain.format.repair_file.packets import SUFFIX
 from fountain.jobs.verb import execute
 from fountain.sets.executor import Executor, Task
 from fountain.trees.protecting.encoding import Workers
-from fountain.trees.protecting.protect import entered_repair_file, protect_path, tree_of
+from fountain.trees.protecting.protect import (
+    entered_repair_file,
+    protect_path,
+    tree_around,
+    tree_of,
+)
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
     output_exists,
@@ -58,11 +63,12 @@ def protect(
     protect. With `set_id`, the bytes of a new file depend only on the tree and the options.
     `block_size` is in bytes. `with_reader` puts read-fountain.py beside the repair file.
 
-    `update` adds the tree's present state to an existing repair file, which `path` may then name.
-    It reads only new and edited files, and keeps the last `keep` states. Options that are not given
-    stay as they were. It holds, as they were last protected, the files that are rotten, busy or
-    unreadable, and all that are gone or rewritten if they are ten or more and over `max_change`
-    percent of the tree. `accept` takes paths as they are now. `force` replaces the file unchecked.
+    `update` adds the tree's present state to an existing repair file. `path` may then name that,
+    or a file in the tree. It reads only new and edited files, and keeps the last `keep` states.
+    Options that are not given stay as they were. It holds, as they were last protected, the files
+    that are rotten, busy or unreadable, and all that are gone or rewritten if they are ten or more
+    and over `max_change` percent of the tree. `accept` takes paths as they are now. `force`
+    replaces the file unchecked.
 
     Raises OutputExistsError, and StorageError for too little space. Unless `keep_going`, a first
     run also raises for a busy or unreadable file. After any failure the earlier state is whole, and
@@ -121,16 +127,27 @@ def _protect_one(
     context: Context,
     workers: Workers | None,
 ) -> Protected:
-    if options.update and output is None and path.endswith(SUFFIX) and is_repair_file(path):
-        path, output = tree_of(path), path
-    elif options.update and output is None:
-        output = entered_repair_file(path)
+    if options.update and output is None:
+        path, output = _to_update(path)
     if options.with_reader and not options.dry_run:
         # It goes first, so that it is protected too if the repair file lies inside the tree.
         repair_file = output_for(path, top_of(path), output, make_folder=True)
         output_exists(repair_file, top_of(path), options.update or options.force)
         _put_reader(repair_file, context)
     return protect_path(path, output, options, context, workers)
+
+
+def _to_update(path: str) -> tuple[str, str | None]:
+    """Return the tree that a path stands for in an update, and its repair file if that is known."""
+    if path.endswith(SUFFIX) and is_repair_file(path):
+        return tree_of(path), path
+    if not os.path.isdir(path):
+        from fountain.jobs.archive_sources import repair_file_above  # for start-up time
+
+        above = repair_file_above(path)
+        if above and is_repair_file(above) and (top := tree_around(path, above)):
+            return top, above
+    return path, entered_repair_file(path)
 
 
 def _put_reader(output: str, context: Context) -> None:

@@ -14,6 +14,7 @@ import fountain as library
 from fountain.storage import system
 from fountain.trees.standing import standing_of
 from support.archives import (
+    bytes_read,
     decay,
     fountain,
     noise,
@@ -538,6 +539,60 @@ def test_a_repair_file_that_lies_elsewhere_finds_its_tree(lib, monkeypatch):
     assert "--base" in fountain("repair", "safe/lib.repair", code=2).err
     fountain("repair", "safe/lib.repair", "--base", "lib")
     assert snapshot("lib")["a/00"] == lib["a/00"]
+
+
+@pytest.mark.parametrize("output", ["lib.repair", "safe/other.repair"])
+def test_every_verb_takes_the_tree_a_file_in_it_or_the_repair_file(lib, output):
+    os.unlink("lib.repair"), os.mkdir("safe")
+    fountain("status", "lib.repair", "--forget")
+    fountain("protect", "lib", "-o", output, "-r", "40", "--no-sync")
+    for number, source in enumerate(["lib", "lib/a/00", output]):
+        for verb in "verify", "scrub", "ls", "info", "status":
+            assert "lib" in fountain(verb, source).out
+        decay("lib/a/00", 5)
+        fountain("repair", source, "--no-sync")
+        assert snapshot("lib")["a/00"] == lib["a/00"]
+        fountain("decode", source, "-o", f"out{number}/", "--no-sync")
+        assert next(Path(f"out{number}").rglob("00")).read_bytes() == noise(10_000, 0)
+        put(f"new{number}", 50 + number)
+        assert f"added    new{number}" in fountain("protect", source, "--update", "--no-sync").out
+    assert list(Path().rglob("*.repair")) == [Path(output)]
+
+
+def test_a_file_that_its_tree_leaves_out_gets_a_repair_file_of_its_own(lib):
+    protect(update=True, exclude="raw/")
+    put("raw/film", 50), put("a/new", 51)
+    assert library.protect("lib/a/new", update=True, sync=False).added == ("a/new",)
+    assert library.protect("lib/raw/film", update=True, sync=False).action == "created"
+
+
+@pytest.mark.parametrize("verb", ["info", "ls", "status"])
+def test_a_glance_at_a_folder_of_archives_reads_no_protected_file(verb):
+    put("film", 1, size=3 << 20)
+    protect(redundancy=1)
+    with bytes_read() as counter:
+        assert "lib" in fountain(verb, ".").out
+    assert counter.total < 1 << 20
+
+
+def test_damage_to_an_earlier_state_does_not_fail_every_night(lib):
+    start = os.path.getsize("lib.repair")
+    for name in "a/00", "a/04":
+        os.rename(f"lib/{name}", f"lib/{name}.moved")
+        protect(update=True)
+    rot("lib.repair", start + 500, length=4096)
+    put("new", 50)
+    fountain(*NIGHT, code=None)
+    assert not night()
+    fountain("verify", "lib", "--strict")
+
+
+def test_the_margin_is_that_of_the_tree_and_not_of_its_smallest_update(lib):
+    before = report("verify", "lib.repair", code=0)["margin_bytes"]
+    put("note", 50, size=1000)
+    protect(update=True)
+    assert report("verify", "lib.repair", code=0)["margin_bytes"] == before > 150_000
+    assert standing_of("lib.repair").margin == before
 
 
 def test_protect_says_to_ask_par2_first():

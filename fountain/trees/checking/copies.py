@@ -12,7 +12,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from fountain.context import Context
-from fountain.errors import FountainError, NotEnoughDataError, StorageError
+from fountain.errors import FountainError, NotEnoughDataError, StorageError, UsageError
 from fountain.format.packet import HEADER_SIZE, REPAIR_FILE_KINDS, Header
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.kernels.framing.packets import MARKER
@@ -112,8 +112,8 @@ def open_archive(
 ) -> Iterator[Archive]:
     """Open a repair file. If it is damaged, the lenders and the search paths give more packets.
 
-    Without `scan`, its own damage is not looked for. Without `locating`, the tree is taken to be
-    beside it.
+    Without `scan`, its own damage is not looked for. Without `locating`, it is no error if the
+    tree could be in either of two places.
     """
     is_container = _is_container(path)
     search = SearchPaths([*options.search, path] if is_container else options.search, context)
@@ -134,10 +134,9 @@ def open_archive(
             for lender in used:
                 with suppress(StorageError):
                     repair_set.add_source(lender)
-        if locating:
+        top = os.path.join(os.path.dirname(path), as_text(state.manifest.summary.name))
+        with suppress(*([] if locating else [UsageError])):
             top = locate(state.manifest, path, options.base)
-        else:
-            top = os.path.join(os.path.dirname(path), as_text(state.manifest.summary.name))
         if is_container and locating:
             context.warn(
                 f"{show(path)} is more than a repair file: its repair data is compared with"

@@ -18,14 +18,14 @@ from fountain.context import Context
 from fountain.errors import InputChangedError, StorageError, UsageError
 from fountain.format.repair_file.layout import DEFAULT_BLOCK, PERCENT
 from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Rules
-from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree
 from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
-from fountain.storage.exclusions import exclusion_patterns
+from fountain.storage.exclusions import Selection, exclusion_patterns
 from fountain.storage.register import ArchiveRecord, enter_archive, records
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import counted, moment, show
-from fountain.trees.checking.find_top import locate
+from fountain.trees.checking.find_top import kind_at, locate
 from fountain.trees.checking.holding import alert_unsettled
 from fountain.trees.checking.only import entry_at
 from fountain.trees.checking.pairing import pair
@@ -61,6 +61,21 @@ def tree_of(repair_file: str) -> str:
     """Return where the file or tree is that a repair file protects."""
     with open_last(repair_file, None, lock=False) as last:
         return locate(last.manifest, repair_file, None)
+
+
+def tree_around(file: str, repair_file: str) -> str | None:
+    """Return where a repair file's tree is, if an update of it would look at this file."""
+    with open_last(repair_file, None, lock=False) as last:
+        top, manifest = locate(last.manifest, repair_file, None), last.manifest
+    folder, name = os.path.split(file)
+    relative = os.path.relpath(os.path.join(os.path.realpath(folder), name), os.path.realpath(top))
+    names, selection = relative.split(os.sep), Selection(manifest.rules)
+    is_taken = names[0] != os.pardir and all(
+        selection.takes("/".join(names[:count]), is_folder=count < len(names))
+        for count in range(1, len(names) + 1)
+    )
+    is_listed = entry_at(manifest.tree, "/".join(names)) != ABSENT
+    return top if is_listed or (is_taken and kind_at(file) == FILE) else None
 
 
 def entered_repair_file(path: str) -> str | None:
