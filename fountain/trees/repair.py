@@ -71,7 +71,7 @@ def repair_group(group: CopyGroup, options: TreeOptions, context: Context) -> It
 
         healing = not (options.only or options.dry_run)
         check = check._replace(suspect={*check.suspect, *applied.suspect})
-        is_healed = healing and heal(archive, check, applied.open_reader, options.in_place, context)
+        is_healed = healing and heal(archive, check, applied.open_reader, context)
 
         report = describe_check(ArchiveReport, archive, homes.disk, options)
         report = _conclude(

@@ -20,7 +20,6 @@ from fountain.trees.checking.compare import (
     compare_some,
     compare_with_changes,
     scan_entries,
-    visibly_changed,
     warn_of_errors,
 )
 from fountain.trees.checking.copies import Archive, CopyGroup, group_copies, open_archive
@@ -43,7 +42,7 @@ from fountain.trees.restoring.heal_copies import (
     further_copies,
     heal,
 )
-from fountain.trees.restoring.plan import plan_mending
+from fountain.trees.restoring.plan import plan_repair
 from fountain.trees.scrub_report import ScrubbedArchive
 from fountain.trees.stored.state import OpenReader, StripeId
 from fountain.trees.verdict import Outcome, describe_check, outcome_of, read_error, with_status
@@ -125,13 +124,12 @@ class _Scrub(NamedTuple):
         trouble = {e: f for e, f in comparison.findings.items() if f.verdict in _TROUBLE}
         check, bad_shares = self._check_packets(reading, portion.is_all, comparison.open_reader)
 
-        applied = apply_plan(
-            comparison, plan_mending(comparison, trouble if mending else ()), context
-        )
+        proven = [e for e, finding in trouble.items() if finding.proof] if mending else []
+        applied = apply_plan(comparison, plan_repair(comparison, proven, TreeOptions()), context)
         trouble = applied.outcomes.apply_to(trouble, state.manifest)
         alert_mended_rot(trouble.values(), archive.top, context)
         check = check._replace(suspect={*check.suspect, *applied.suspect})
-        is_healed = mending and heal(archive, check, applied.open_reader, False, context)
+        is_healed = mending and heal(archive, check, applied.open_reader, context)
         if is_healed:
             context.alert(f"mended the repair file {show(archive.repair_set.path)}")
 
@@ -176,7 +174,7 @@ class _Scrub(NamedTuple):
         unseen = (e for e in trouble if homes.nodes[e] == ABSENT or homes.growth(e))
         scan = reading.scan | ScanResult(frozenset(e for e in unseen if tree.sizes[e]))
         if is_all:
-            scan |= scan_entries(state, homes, visibly_changed(homes), context, False)
+            scan |= scan_entries(state, homes, homes.displaced(), context, False)
             return compare(state, homes, scan, range(len(tree)), context, is_complete=True)
         estimate = compare_with_changes(state, homes, scan, trouble, context)
         findings = estimate.findings_of(trouble)

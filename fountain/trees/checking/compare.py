@@ -11,14 +11,12 @@ from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, KIND_NAMES
 from fountain.text import reason
 from fountain.trees.checking.block_map import BlockMap, BlockReader
-from fountain.trees.checking.find_files import find_in_tree
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.judge import Judgement, judge
 from fountain.trees.checking.locate_data import Damage, Located, locate_data
 from fountain.trees.checking.scan import ScanResult, scan_files, whole_files
 from fountain.trees.checking.search_paths import SearchPaths
 from fountain.trees.disk.disk_tree import DiskTree
-from fountain.trees.disk.file_reader import Location
 from fountain.trees.disk.walk import is_kept_aside
 from fountain.trees.report import (
     DAMAGED,
@@ -119,17 +117,6 @@ def scan_entries(
     return scan_files(state, slices, total, context, from_medium=from_medium)
 
 
-def visibly_changed(homes: Homes) -> list[int]:
-    """Return the files that are gone, or have another size or time."""
-    tree = homes.manifest.tree
-    return [
-        entry
-        for entry in homes.differing
-        if tree.kind(entry) == FILE
-        if homes.nodes[entry] == ABSENT or homes.growth(entry) or not homes.has_time(entry)
-    ]
-
-
 def compare_all(
     state: State,
     homes: Homes,
@@ -178,7 +165,7 @@ def compare_with_changes(
 ) -> Comparison:
     """Judge `entries`. If they are damaged, also read the changed files, which cost margin."""
     if scan.bad_files:
-        changed = visibly_changed(homes)
+        changed = homes.displaced()
         scan |= scan_entries(state, homes, changed, context, from_medium=False)
         entries = sorted({*entries, *changed})
     return compare(
@@ -212,21 +199,9 @@ def compare(
     """
     judgement = judge(state, homes, scan, context)
     warn_of_errors(homes, scan, context)
-    tree = state.manifest.tree
     statuses = _statuses(homes, judgement, entries)
     spare_nodes = _spare_nodes(homes, statuses, scan.bad_blocks, judgement)
-    lacking = [e for e in statuses if e in judgement.wrong and statuses[e] != UNREADABLE]
-    equal_nodes = find_in_tree(state.manifest, homes.disk, lacking, spare_nodes) if lacking else {}
-    copies = {
-        tree.hard_links.get(entry, entry): Location(homes.disk.path(node))
-        for entry, node in equal_nodes.items()
-        if tree.hard_links.get(entry, entry) in judgement.wrong
-    }
-    used = set(equal_nodes.values())
-    spare_nodes = [node for node in spare_nodes if node not in used]
-    damage = Damage(
-        judgement.wrong, scan.bad_blocks, copies, spare_nodes, is_complete, packets_are_intact
-    )
+    damage = Damage(judgement.wrong, scan.bad_blocks, spare_nodes, is_complete, packets_are_intact)
     located = locate_data(state, homes, damage, search, context, thorough)
 
     describer = _Describer(state, judgement, located, statuses, context)

@@ -12,27 +12,11 @@ from fountain.format.repair_file.manifest import Manifest
 from fountain.format.repair_file.tree import FILE
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.search_paths import SearchFile
-from fountain.trees.disk.disk_tree import DiskTree
 from fountain.trees.disk.file_reader import FileReader, Location, is_zeros
 
 _SECTOR = 512
 _TRAILING_ZEROS = 4
 """How many zero bytes a small file may end in and still be told from the padding after it."""
-
-
-def find_in_tree(
-    manifest: Manifest, disk: DiskTree, entries: Collection[int], nodes: Iterable[int]
-) -> dict[int, int]:
-    """Return, for each of the files `entries`, one of `nodes` that has its content."""
-    sizes = {manifest.tree.sizes[entry] for entry in entries} - {0}
-    with closing(FileReader()) as reader:
-        by_digest = {
-            reader.digest(disk.path(node), disk.tree.sizes[node]): node
-            for node in sorted(nodes, reverse=True)
-            if disk.tree.sizes[node] in sizes
-        }
-    found = {entry: by_digest.get(manifest.digest(entry)) for entry in entries}
-    return {e: node for e, node in found.items() if node is not None and node != disk.matches[e]}
 
 
 def find_twins(
@@ -50,7 +34,7 @@ def find_twins(
 
 
 class FileFinder:
-    """Looks for some protected files outside the tree. `found` has those that turned up."""
+    """Looks for some protected files among others. `found` has those that turned up."""
 
     def __init__(self, manifest: Manifest, entries: Iterable[int]) -> None:
         self.found: dict[int, Location] = {}

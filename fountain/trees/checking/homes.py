@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, same_time
+from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, same_time
 from fountain.storage import system
 from fountain.trees.disk.disk_tree import DiskTree
 from fountain.trees.disk.settling import settle
@@ -55,6 +55,16 @@ class Homes(NamedTuple):
     def has_time(self, entry: int) -> bool:
         """Return True if a file's home has its time, as far as the file system can keep one."""
         return same_time(self.manifest.tree.times[entry], self.disk.tree.times[self.nodes[entry]])
+
+    def displaced(self) -> list[int]:
+        """Return the files and links that have no home, and the files of another size or time."""
+        kind, nodes = self.manifest.tree.kind, self.nodes
+        return [
+            entry
+            for entry in self.differing
+            if (nodes[entry] == ABSENT and kind(entry) != FOLDER)
+            or (kind(entry) == FILE and (self.growth(entry) or not self.has_time(entry)))
+        ]
 
     def retimed(self) -> list[int]:
         """Return the files that are not empty and whose homes have another time."""

@@ -17,18 +17,17 @@ from fountain.trees.checking.find_blocks import (
 )
 from fountain.trees.checking.find_files import FileFinder, find_twins
 from fountain.trees.checking.homes import Homes
-from fountain.trees.checking.search_paths import SearchPaths
+from fountain.trees.checking.search_paths import SearchFile, SearchPaths
 from fountain.trees.disk.file_reader import Location
 from fountain.trees.stored.state import Assessment, State
 
 
 class Damage(NamedTuple):
-    """What a scan and the search for whole files in the tree have shown."""
+    """What a scan has shown."""
 
     wrong: Collection[int]
     """The entries whose homes do not have their content."""
     bad_blocks: BlockRuns
-    copies: Mapping[int, Location]
     spare_nodes: Collection[int]
     """The files on disk that are no entry's home, or not clearly."""
     is_complete: bool
@@ -86,7 +85,7 @@ class _Locator:
         self._assessment: Assessment | None = None
         self.broken = {entry for entry in damage.wrong if entry not in self._tree.hard_links}
         self.block_map = BlockMap(state.manifest, homes, {}, BlockRuns())
-        self._add_copies(damage.copies)
+        self._add_copies({})
 
     def assessment(self) -> Assessment:
         if self._assessment is None:
@@ -100,13 +99,15 @@ class _Locator:
         return bool(self.assessment().unrecoverable)
 
     def find_whole_files(self) -> None:
-        """Try the other names of hard-linked files, and files of the same size outside the tree."""
-        linked = self.broken.intersection(self._tree.hard_links.values())
-        self._add_twins(linked)
-        if self._search and self.broken:
-            finder = FileFinder(self._manifest, self.broken)
+        """Try the other names of hard-linked files, then spare and outside files of their sizes."""
+        self._add_twins(self.broken.intersection(self._tree.hard_links.values()))
+        finder, sizes = FileFinder(self._manifest, self.broken), self._disk.tree.sizes
+        spare = {self._disk.path(node): node for node in self._damage.spare_nodes if sizes[node]}
+        finder.search_files(SearchFile(path, sizes[node]) for path, node in spare.items())
+        self._searched_nodes.update(spare[copy.path] for copy in finder.found.values())
+        if self._search and not finder.is_done:
             finder.search_files(self._search.files())
-            self._add_copies(finder.found)
+        self._add_copies(finder.found)
 
     def find_small_twins(self) -> None:
         """Try equal files for the small ones, whose blocks are shared and so have no duplicates."""

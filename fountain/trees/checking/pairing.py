@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import operator
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from itertools import chain, compress, islice
 
 from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree, same_time, unequal
+from fountain.format.repair_file.tree import ABSENT, Tree, same_time, unequal
 from fountain.trees.checking.copies import Archive
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import entry_at
@@ -53,7 +53,7 @@ def pair(state: State, disk: DiskTree, made_ns: int, known: Round, context: Cont
     held = (entry for entry, cause in tree.held.items() if cause in ("rot", "suspect"))
     distrusted = frozenset(chain(rotten, held)) - {ABSENT}
     by_name = _homes(manifest, disk, {})._replace(distrusted=distrusted, seals=known.seals)
-    loose = {*_displaced(by_name), *_lookalikes(by_name, made_ns)}
+    loose = {*by_name.displaced(), *_lookalikes(by_name, made_ns)}
     if not loose:
         return by_name
     with closing(FileReader()) as reader:
@@ -100,17 +100,6 @@ def _homes(manifest: Manifest, disk: DiskTree, found: Mapping[int, int]) -> Home
             aliases.add(entry)
     changed = sorted(differing | renamed)
     return Homes(manifest, disk, nodes, renamed, stand_ins, frozenset(aliases), changed, (), (), ())
-
-
-def _displaced(homes: Homes) -> Iterator[int]:
-    """Yield the files and links that have no home, and the files of another size or time."""
-    tree = homes.manifest.tree
-    for entry in homes.differing:
-        if homes.nodes[entry] == ABSENT:
-            if tree.kind(entry) != FOLDER:
-                yield entry
-        elif tree.kind(entry) == FILE and (homes.growth(entry) or not homes.has_time(entry)):
-            yield entry
 
 
 def _lookalikes(homes: Homes, made_ns: int) -> list[int]:

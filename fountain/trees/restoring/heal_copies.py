@@ -48,11 +48,7 @@ def check_repair_file(
 
 
 def heal(
-    archive: Archive,
-    check: RepairFileCheck,
-    open_reader: OpenReader,
-    in_place: bool,
-    context: Context,
+    archive: Archive, check: RepairFileCheck, open_reader: OpenReader, context: Context
 ) -> bool:
     """Rewrite a repair file if it is damaged, and return True if that made it whole."""
     if not check.is_damaged:
@@ -81,7 +77,7 @@ def further_copies(
     def check_copy(path: str) -> Iterator[Outcome]:
         with open_archive(path, group.lenders, options, context) as copy:
             check = check_repair_file(copy, open_reader, options.deep, context)
-            is_healed = healing and heal(copy, check, open_reader, options.in_place, context)
+            is_healed = healing and heal(copy, check, open_reader, context)
         own = replace(report, repair_file=path, copies=copy.lenders, findings=[], held=[])
         own = with_status(check.added_to(own, is_healed), report.findings)
         yield replace(own, exit_code=int(own.repair_file_status == "damaged" and not own.dry_run))

@@ -41,14 +41,6 @@ class Plan(NamedTuple):
         return [entry for entry, planned in self.actions.items() if planned == action]
 
 
-def plan_mending(comparison: Comparison, entries: Iterable[int]) -> Plan:
-    """Plan to rebuild those of `entries` that are rotten beyond doubt."""
-    findings = comparison.findings
-    proven = [entry for entry in entries if findings[entry].proof and findings[entry].repairable]
-    mended = {entry for entry in proven if comparison.homes.nodes[entry] != ABSENT}
-    return Plan(dict.fromkeys(proven, REBUILT), {}, mended)
-
-
 def plan_repair(comparison: Comparison, entries: Iterable[int], options: TreeOptions) -> Plan:
     """Plan the repair of those of `entries` that differ. Raises if `in_place` is not safe.
 
