@@ -130,6 +130,8 @@ def _verdict(report: ArchiveReport, verb: str) -> str:
         outcome = "repaired" if was_changed else "nothing was changed"
         if _changes_left(report):
             return f"{outcome}; other changes were left alone, and repair --revert undoes them"
+        if report.only and report.status == "degraded" and not report.exit_code:
+            return f"{outcome}; other files still differ"
         return f"{outcome}; {'intact' if report.status == 'intact' else 'damage remains'}"
     if report.status == "intact":
         return ("the chosen files are intact" if report.only else "intact") + _reserve(report)
