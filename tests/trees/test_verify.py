@@ -8,7 +8,8 @@ import pytest
 import xxhash
 
 import fountain as library
-from fountain.kernels.files.tree_files import add_entries
+from fountain.kernels.files import tree_files
+from fountain.storage import system
 from fountain.text import amount
 from fountain.trees.disk import walk
 from support.archives import (
@@ -249,6 +250,12 @@ def test_it_reads_the_medium_and_not_the_page_cache(monkeypatch):
         assert read >= (4 << 20) + os.path.getsize(f"{top}.repair")
 
 
+def test_no_batch_is_read_through_a_cache_that_cannot_be_dropped(photos, monkeypatch):
+    monkeypatch.setattr(system, "needs_direct_reads", lambda path, device: True)
+    monkeypatch.setattr(tree_files, "read_pieces", lambda *_: pytest.fail("it read the cache"))
+    fountain("verify", "photos.repair")
+
+
 def test_one_batch_of_small_files_may_have_every_kind_of_harm():
     os.mkdir("t")
     for number in range(300):
@@ -276,7 +283,8 @@ def test_the_listing_in_batches_equals_that_of_single_entries(monkeypatch):
 def test_a_folder_on_another_device_is_a_mount_point():
     os.makedirs("top/folder")
     listing, device = walk.Walk("top", "top.repair", None), os.stat("top").st_dev
-    assert list(add_entries(listing, 0, b"top", device + 1, [b"folder"], ())) == [b"folder"]
+    left = tree_files.add_entries(listing, 0, b"top", device + 1, [b"folder"], ())
+    assert list(left) == [b"folder"]
 
 
 def test_the_holes_of_a_sparse_file_are_not_read_and_data_in_them_is_rot():

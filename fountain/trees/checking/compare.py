@@ -69,11 +69,6 @@ class Comparison(NamedTuple):
     def findings_of(self, entries: Iterable[int]) -> dict[int, Finding]:
         return {entry: self.findings[entry] for entry in entries if entry in self.findings}
 
-    @property
-    def verdicts(self) -> dict[int, str]:
-        """The verdict on each entry that was judged, and is not sound."""
-        return {entry: f.verdict for entry, f in self.findings.items() if f.verdict != SOUND}
-
     def first_name(self, entry: int) -> int:
         """Return the entry under which a hard-linked file's content is recorded."""
         return self.state.manifest.tree.hard_links.get(entry, entry)
