@@ -19,8 +19,8 @@ from .link_loss import link_tools
 
 _STAMP = struct.Struct("<Qd")
 """What a datagram starts with: its number, and when it was sent."""
-_SECONDS = 60
-_RATES, _RATE_SECONDS = (200_000, 150_000, 100_000, 75_000, 50_000, 25_000), 5
+_SECONDS = 40
+_RATES, _RATE_SECONDS = (150_000, 100_000, 75_000, 50_000, 25_000), 3
 _SHORTEST_TURN = 0.001
 _MOST_AT_ONCE = 512
 

@@ -77,8 +77,9 @@ def run(bench: Bench) -> Iterator[Row]:
     yield figure("neither arrived nor reported", len(unaccounted), "files", at_most=0)
     for end, first, last in zip(("sender", "receiver"), before, after, strict=True):
         what = f"the {end} over the last {_FILES - _SETTLED:,} files"
-        yield figure(f"{what}: growth of memory", last[0] - first[0], "MiB", at_most=10)
-        yield figure(f"{what}: growth of descriptors", last[1] - first[1], "", at_most=2)
+        memory, descriptors = (max(0, new - old) for old, new in zip(first, last, strict=True))
+        yield figure(f"{what}: growth of memory", memory, "MiB", at_most=10)
+        yield figure(f"{what}: growth of descriptors", descriptors, "", at_most=2)
 
 
 def _content(number: int, size: int) -> bytes:
