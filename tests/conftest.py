@@ -1,7 +1,9 @@
 """Makes the tests run on the installed package, seeded, and each in a folder of its own."""
 
+import os
 import signal
 import sys
+import tempfile
 from itertools import count
 from pathlib import Path
 
@@ -47,3 +49,14 @@ def here(tmp_path, monkeypatch):
     """An empty folder, which is the current one."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def true_rot(here, monkeypatch):
+    """Work on tmpfs, where `decay` can change a file and keep all its times. Ask for this first."""
+    if not os.path.isdir("/dev/shm"):
+        pytest.skip("there is no tmpfs")
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+        monkeypatch.chdir(folder)
+        yield
+        monkeypatch.chdir(here)

@@ -148,6 +148,7 @@ def test_the_client_reads_no_payload(cluster):
 )
 def test_pipes_are_refused(cluster, command):
     make_file("file", 100)
+    fountain("encode", "file")
     done = fountain(*command.split(), "--cluster", cluster.address, code=2)
     assert "drop --cluster" in done.err
 

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from fountain import protect
-from support.archives import make_tree, noise, rot, snapshot
+from support.archives import decay, make_tree, noise, rot, snapshot
 from support.command import fountain, make_file
 
 
-def test_workers_scrub_while_the_client_keeps_the_round(cluster, here):
-    env = {"XDG_STATE_HOME": str(here / "state")}
+def test_workers_scrub_while_the_client_keeps_the_round(true_rot, cluster):
     photos = snapshot(make_tree("photos"))
     fountain("protect", "photos")
     make_file("data", 50_000)
@@ -16,15 +15,16 @@ def test_workers_scrub_while_the_client_keeps_the_round(cluster, here):
     chunk = sorted(Path("chunks").iterdir())[0]
     good = chunk.read_bytes()
     rot(chunk, 1000)
-    rot("photos/2024/d.jpg", 0)
+    decay("photos/big.bin", 1_999_000)
 
     on_cluster = ("--cluster", cluster.address)
-    (split,) = fountain("verify", "photos.repair", "--json", *on_cluster, code=1).sets
-    assert split == fountain("verify", "photos.repair", "--json", code=1).sets[0]
+    apart = {"XDG_STATE_HOME": str(Path("state").absolute())}  # or scrub would know of the rot
+    (split,) = fountain("verify", "photos.repair", "--json", *on_cluster, code=1, env=apart).sets
+    assert split == fountain("verify", "photos.repair", "--json", code=1, env=apart).sets[0]
 
     scrub = ("scrub", "photos.repair", "chunks", "--share", "50", "--repair", "-q", *on_cluster)
-    said = [fountain(*scrub, env=env).err for _ in range(2)]
-    assert chunk.name in said[0] and "d.jpg" not in said[0] and "d.jpg.damaged" in said[1]
+    said = [fountain(*scrub).err for _ in range(2)]
+    assert chunk.name in said[0] and "big.bin" not in said[0] and "big.bin.damaged" in said[1]
     assert (snapshot("photos"), chunk.read_bytes()) == (photos, good)
 
 

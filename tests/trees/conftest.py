@@ -1,6 +1,3 @@
-import os
-import tempfile
-
 import pytest
 
 from fountain.format.repair_file import layout as archive_layout
@@ -10,17 +7,6 @@ from support.archives import fountain, make_tree, snapshot
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(here):
     pass
-
-
-@pytest.fixture
-def true_rot(here, monkeypatch):
-    """Work on tmpfs, where `decay` can change a file and keep all its times. Ask for this first."""
-    if not os.path.isdir("/dev/shm"):
-        pytest.skip("there is no tmpfs")
-    with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
-        monkeypatch.chdir(folder)
-        yield
-        monkeypatch.chdir(here)
 
 
 @pytest.fixture
