@@ -9,6 +9,7 @@ import shutil
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import xxhash
 
@@ -42,13 +43,19 @@ def digests(top: Path) -> dict[Path, bytes]:
     return {p.relative_to(top): xxhash.xxh3_128_digest(p.read_bytes()) for p in files_in(top)}
 
 
+def scrub(library: Library, **options: Any) -> fountain.ArchiveReport:
+    (report,) = fountain.scrub(library.repair_file, **options)
+    assert isinstance(report, fountain.ArchiveReport)
+    return report
+
+
 def mend(library: Library) -> set[Path]:
     """Run scrub with repair, delete what it kept, and return the files that it mended."""
-    (report,) = fountain.scrub(library.repair_file, repair=True, sync=False)
+    report = scrub(library, repair=True, sync=False)
     if report.exit_code:
         raise Failed(f"scrub gave {report.exit_code}")
     for finding in report.findings:
-        (library.top / finding.kept).unlink()
+        (library.top / str(finding.kept)).unlink()
     return {library.top / finding.present_path for finding in report.findings}
 
 
@@ -59,7 +66,7 @@ def shares(library: Library) -> Iterator[Row]:
     found: set[Path] = set()
 
     def one_share() -> None:
-        (report,) = fountain.scrub(library.repair_file, share=100 / SHARES)
+        report = scrub(library, share=100 / SHARES)
         found.update(library.top / finding.path for finding in report.findings)
 
     most = max(traffic_of(one_share).read for _ in range(SHARES))
