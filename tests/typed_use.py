@@ -1,4 +1,4 @@
-"""Callers that `.ci/lint` has mypy check."""
+"""Callers that `.ci/lint` has mypy and pyright check."""
 
 from array import array
 from mmap import mmap
