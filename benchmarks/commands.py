@@ -24,7 +24,7 @@ def scaling(job: str, size: int, small: Usage, large: Usage) -> Iterator[Row]:
 
 
 def calls(call: Callable[[], object], expected: object, count: int) -> Contender:
-    """Return a contender that gives the mean CPU time of `count` calls, after checking one result."""
+    """Return a contender that checks one result, and gives the mean CPU time of the calls."""
 
     def repeat() -> None:
         for _ in range(count):

@@ -15,11 +15,11 @@ from fountain.jobs.verb import collected
 from fountain.messages import Option
 from fountain.reports import Report, SetInfo
 from fountain.sets.naming import stem_of
+from fountain.storage.names import lies_within
 from fountain.storage.register import (
     ArchiveRecord,
     SetRecord,
     folders_of,
-    lies_in,
     place_name,
     records,
 )
@@ -106,7 +106,7 @@ status = collected(status_each)
 
 def _is_among(record: ArchiveRecord | SetRecord, paths: Sequence[str]) -> bool:
     """Return True if a path is or holds one of the record's places."""
-    return any(lies_in(place, place_name(path)) for path in paths for place in record.places)
+    return any(lies_within(place, place_name(path)) for path in paths for place in record.places)
 
 
 def _forget(

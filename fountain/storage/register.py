@@ -5,7 +5,6 @@ import time
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import xxhash
@@ -64,11 +63,6 @@ def place_name(path: str) -> str:
     """Return the one spelling of a path or a URL that records have. It holds no password."""
     path = local_path(path) or path
     return public(path).rstrip("/") if is_url(path) else os.path.realpath(path)
-
-
-def lies_in(place: str, folder: str) -> bool:
-    """Return True if one result of `place_name` is another, or lies below it."""
-    return Path(place).is_relative_to(folder)
 
 
 def folders_of(paths: Iterable[str]) -> list[str]:

@@ -1,8 +1,8 @@
 """Where fountain keeps what it remembers between runs."""
 
-import platformdirs
-
 
 def state_folder() -> str:
     """Return the user's state folder for fountain, which may not exist yet."""
+    import platformdirs  # for start-up time
+
     return platformdirs.user_state_dir("fountain", appauthor=False)

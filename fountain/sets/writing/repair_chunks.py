@@ -62,8 +62,13 @@ def repair_chunk_set(
     else:
         result = repair.check(chunks)
     metadata = result.metadata
-    status = ChunkStatus(chunks, metadata, result)
     before = build_report(chunks, result, places, survive)
+    has_promise = chunks.promise.changed_to(survive) != NO_PROMISE
+    if before.status == "intact" and not (written or has_promise or repair.passed_over):
+        if survive is None and not dry_run:
+            warn_if_no_place_is_spare(chunks, before, context)
+        return before
+    status = ChunkStatus(chunks, metadata, result)
     withheld = {source for source, error in result.unreadable if isinstance(error, Withheld)}
     more = repair.plan(chunks, metadata, status, written, withheld)
     if more and not dry_run:
@@ -74,7 +79,7 @@ def repair_chunk_set(
     removed: list[str] = []
     new_paths = [output.path for output in written]
     unchecked = repair.passed_over.difference(file.chunk for file in files)
-    if chunks.promise.changed_to(survive) != NO_PROMISE and not unchecked:
+    if has_promise and not unchecked:
         spread = spread_for_survival(
             chunks, metadata, written, files, survive, places, dest, dry_run, context
         )
