@@ -17,7 +17,6 @@ from .console import Console
 
 @click.command(
     "decode",
-    short_help="Rebuild files from chunks or a stream.",
     epilog=options.example(
         "fountain decode chunks/",
         "fountain decode chunks/ --only photos/2024/cat.jpg -o out/",

@@ -46,7 +46,6 @@ _GROUPS = {
     "encode",
     cls=GroupedCommand,
     groups={heading: flags.split() for heading, flags in _GROUPS.items()},
-    short_help="Split files or folders into data and repair chunks, or a stream.",
     epilog=options.example(
         "fountain encode photos/",
         "fountain encode photos/ -o /mnt/a/photos -o /mnt/b/photos -o s3://bucket/photos/",

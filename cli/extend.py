@@ -15,7 +15,6 @@ from .console import Console
 
 @click.command(
     "extend",
-    short_help="Add repair chunks to a set.",
     epilog=options.example("fountain extend chunks/ -m 2"),
 )
 @set_options.sources

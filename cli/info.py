@@ -16,7 +16,6 @@ from .console import Console
 
 @click.command(
     "info",
-    short_help="Describe the sets in some sources, quickly.",
     epilog=options.example("fountain info chunks/"),
 )
 @set_options.sources

@@ -20,7 +20,6 @@ _TIME_WIDTH = len("2025-01-01 00:00:00")
 
 @click.command(
     "ls",
-    short_help="List what is stored or protected, without reading it.",
     epilog=options.example("fountain ls chunks/", "fountain ls photos.repair --only 2024"),
 )
 @set_options.sources

@@ -20,27 +20,33 @@ from fountain.text import reason, show
 from .hints import worded
 
 JOBS = {
-    "Chunks and streams": (
-        "encode",
-        "decode",
-        "verify",
-        "repair",
-        "extend",
-        "recode",
-        "ls",
-        "info",
-        "rm",
-    ),
-    "Archives (verify, repair, decode, ls and info take repair files too)": (
-        "protect",
-        "scrub",
-        "status",
-    ),
-    "Links": ("send", "receive"),
-    "The laboratory": ("simulate", "optimize"),
+    "Chunks and streams": {
+        "encode": "Split files or folders into data and repair chunks, or a stream.",
+        "decode": "Rebuild files from chunks or a stream.",
+        "verify": "Say whether each set is intact, degraded or lost.",
+        "repair": "Rewrite missing and damaged chunks, or protected files.",
+        "extend": "Add repair chunks to a set.",
+        "recode": "Mix new chunks from any that are held, or relay a stream.",
+        "ls": "List what is stored or protected, without reading it.",
+        "info": "Describe the sets in some sources, quickly.",
+        "rm": "Remove a set from all its places.",
+    },
+    "Archives (verify, repair, decode, ls and info take repair files too)": {
+        "protect": "Write repair data beside files that stay as they are.",
+        "scrub": "Look for rot, a share at a time, and pass over edits.",
+        "status": "Say where each archive and set stands, without reading it.",
+    },
+    "Links": {
+        "send": "Send files, folders or a live feed over a one-way link.",
+        "receive": "Receive files, folders or a live feed from a one-way link.",
+    },
+    "The laboratory": {
+        "simulate": "Measure how often a code survives a lossy channel.",
+        "optimize": "Find the best lt degrees, or the fewest repairs that are safe.",
+    },
 }
-"""The commands, under the headings that the help gives them."""
-COMMANDS = tuple(name for names in JOBS.values() for name in names)
+"""Each command with its summary, under the headings that the help gives them."""
+COMMANDS = {name: summary for job in JOBS.values() for name, summary in job.items()}
 
 _SIGPIPE = 13
 _OTHER_TOOLS_WORDS = {
@@ -68,18 +74,14 @@ class _Commands(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = import_module(f".{cmd_name}", __package__).command
+        command.short_help = COMMANDS[cmd_name]
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, COMMANDS))
-        for job, names in JOBS.items():
-            rows = []
-            for name in names:
-                subcommand = self.get_command(ctx, name)
-                assert subcommand is not None
-                rows.append((name.ljust(width), subcommand.short_help or ""))
+        for job, summaries in JOBS.items():
             with formatter.section(job):
-                formatter.write_dl(rows)
+                formatter.write_dl([(name.ljust(width), text) for name, text in summaries.items()])
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

@@ -26,7 +26,6 @@ _GROUPS = {
     "optimize",
     cls=GroupedCommand,
     groups=_GROUPS,
-    short_help="Find the best lt degrees, or the fewest repairs that are safe.",
     epilog=options.example(
         "fountain optimize -k 10 --loss 5% --target 1e-9",
         "fountain optimize -k 10 -m 4 --symbol-loss 1% --target 1e-9",

@@ -28,7 +28,6 @@ from .values import PercentOrSize
         "Updates": ["--update", "--keep", "--accept", "--max-change"],
         "Choosing files": ["--exclude", "--exclude-from", "--files-from", "--keep-going"],
     },
-    short_help="Write repair data beside files that stay as they are.",
     epilog=options.example(
         "fountain protect photos/ -r 10 --exclude '*.tmp'",
         "fountain protect photos/ --update",

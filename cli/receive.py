@@ -32,7 +32,6 @@ _FOR_FILES = ("give_up", "max_spool", "max_size")
         "Monitoring": ["--stats", "--metrics"],
         "Limits": ["--max-sets", "--max-memory", "--max-spool", "--max-size"],
     },
-    short_help="Receive files, folders or a live feed from a one-way link.",
     epilog=options.example(
         "fountain receive udp://239.1.1.1:9000 -o spool/",
         "fountain receive udp://10.0.0.2:9000 --live >> app.log",

@@ -16,7 +16,6 @@ from .console import Console, away_from_terminal
 
 @click.command(
     "recode",
-    short_help="Mix new chunks from any that are held, or relay a stream.",
     epilog=options.example(
         "fountain recode some-chunks/ -n 6 -o mixed/",
         "lossy-link | fountain recode - -o - | next-link",

@@ -18,7 +18,6 @@ from .verdict_text import VerdictText
 
 @click.command(
     "repair",
-    short_help="Rewrite missing and damaged chunks, or protected files.",
     epilog=options.example(
         "fountain repair chunks/",
         "fountain repair /mnt/a /mnt/b /mnt/new --survive 1",

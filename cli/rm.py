@@ -15,7 +15,6 @@ from .console import Console
 
 @click.command(
     "rm",
-    short_help="Remove a set from all its places.",
     epilog=options.example(
         "fountain rm /mnt/a /mnt/b s3://vault/photos/ --set photos-2019",
         "fountain rm /mnt/a /mnt/b --match 'db-*' --keep-last 14",

@@ -21,7 +21,6 @@ from .verdict_text import VerdictText
 
 @click.command(
     "scrub",
-    short_help="Look for rot, a share at a time, and pass over edits.",
     epilog=options.example(
         "fountain scrub -q photos/ --share 10 --repair --update",
         "fountain scrub /mnt/a /mnt/b /mnt/c --for 2h",

@@ -31,7 +31,6 @@ from .link_stats import SENDER, monitored
         "Monitoring": ["--stats", "--metrics"],
         "Network": ["--key", "--packet-size", "--interface", "--ttl"],
     },
-    short_help="Send files, folders or a live feed over a one-way link.",
     epilog=options.example(
         "fountain send udp://239.1.1.1:9000 big.iso photos/ --rate 900Mbit",
         "fountain send udp://10.0.0.2:9000 --watch outbox/ --key link.key",

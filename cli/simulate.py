@@ -36,7 +36,6 @@ _GROUPS = {
     "simulate",
     cls=GroupedCommand,
     groups=_GROUPS,
-    short_help="Measure how often a code survives a lossy channel.",
     epilog=options.example(
         "fountain simulate --code derivative,bardis,lt -k 10 -m 4 --loss 0.01:0.2:0.01",
         "fountain simulate --code bardis -k 8 -m 4 --lose 1:4 --exhaustive",

@@ -21,7 +21,6 @@ _COLOURS = {"ok": "green", "attention": "red", "absent": "red", "overdue": "yell
 
 @click.command(
     "status",
-    short_help="Say where each archive and set stands, without reading it.",
     epilog=options.example(
         "fountain status",
         "fountain status photos/ --max-age 14d",

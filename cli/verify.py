@@ -13,7 +13,6 @@ from .verdict_text import VerdictText
 
 @click.command(
     "verify",
-    short_help="Say whether each set is intact, degraded or lost.",
     epilog=options.example(
         "fountain verify chunks/",
         "fountain verify /mnt/a /mnt/b /mnt/c --survive 1",
