@@ -2,11 +2,11 @@
 
 import os
 import re
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from fountain.context import Context
-from fountain.errors import OutputExistsError
-from fountain.storage.places import Place
+from fountain.errors import OutputExistsError, StorageError
+from fountain.storage.places import Folder, Place
 from fountain.storage.sources import reading
 from fountain.text import show
 
@@ -17,8 +17,7 @@ _MOST_READ = 1 << 20
 
 def put_reader(place: Place, context: Context) -> None:
     """Write the reader into a place. Of a file with its name, only an older reader is replaced."""
-    with open(os.path.join(os.path.dirname(__file__), "read_fountain.py"), "rb") as file:
-        program = file.read()
+    program = _program()
     path = place.join(READER_NAME)
     try:
         source = place.source(READER_NAME)
@@ -46,6 +45,26 @@ def put_reader(place: Place, context: Context) -> None:
             draft.commit(replace=source is not None)
     if context.sync:
         place.sync()
+
+
+def renew_reader(folder: str, context: Context) -> None:
+    """Replace an older reader in a folder, since it cannot read what this release writes."""
+    place = Folder(folder or ".")
+    try:
+        with closing(place.source(READER_NAME)) as source:
+            revision = _revision(bytes(source.read(0, _MOST_READ)))
+    except OSError:
+        return
+    if 0 <= revision < _revision(_program()):
+        try:
+            put_reader(place, context)
+        except StorageError as error:
+            context.alert(f"{show(place.join(READER_NAME))} is too old, and stays: {error}")
+
+
+def _program() -> bytes:
+    with open(os.path.join(os.path.dirname(__file__), "read_fountain.py"), "rb") as file:
+        return file.read()
 
 
 def _revision(program: bytes) -> int:
