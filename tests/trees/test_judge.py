@@ -11,13 +11,16 @@ from pathlib import Path
 import pytest
 
 import fountain as library
+from fountain.format.repair_file.packets import CHECKS
 from fountain.storage import system
+from fountain.trees.protecting import segment_plan
 from fountain.trees.standing import standing_of
 from support.archives import (
     bytes_read,
     decay,
     fountain,
     noise,
+    packets,
     report,
     rot,
     rotting,
@@ -585,6 +588,25 @@ def test_damage_to_an_earlier_state_does_not_fail_every_night(lib):
     fountain(*NIGHT, code=None)
     assert not night()
     fountain("verify", "lib", "--strict")
+
+
+def test_an_unchanged_tree_is_encoded_again_if_its_checks_are_gone(lib):
+    put("film", 50, size=2_200_000)
+    protect(update=True)
+    with rotting("lib.repair") as data:
+        for packet in packets("lib.repair"):
+            data[packet.offset] ^= packet.header.kind == CHECKS
+    fountain(*NIGHT, code=None)
+    assert not night()
+    fountain("verify", "lib", "--deep")
+
+
+def test_an_unchanged_tree_is_encoded_again_if_its_segment_is_worn(lib, monkeypatch):
+    os.unlink("lib/a/00")
+    protect(update=True)
+    assert protect(update=True).action == "current"
+    monkeypatch.setattr(segment_plan, "_DEAD_SHARE", 100)
+    assert protect(update=True).action == "updated"
 
 
 def test_the_margin_is_that_of_the_tree_and_not_of_its_smallest_update(lib):

@@ -283,7 +283,7 @@ def test_the_listing_in_batches_equals_that_of_single_entries(monkeypatch):
 def test_a_folder_on_another_device_is_a_mount_point():
     os.makedirs("top/folder")
     listing, device = walk.Walk("top", "top.repair", None), os.stat("top").st_dev
-    left = tree_files.add_entries(listing, 0, b"top", device + 1, [b"folder"], ())
+    left = tree_files.add_entries(listing, 0, b"top", device + 1, [b"folder"], (), set())
     assert list(left) == [b"folder"]
 
 

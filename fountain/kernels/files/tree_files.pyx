@@ -42,11 +42,12 @@ cdef bint has_mark(const char *name, tuple marks) except -1:
     return False
 
 
-def add_entries(walk, uint32_t parent, bytes path, uint64_t device, list names, tuple marks):
+def add_entries(walk, uint32_t parent, bytes path, device, list names, tuple marks, set others):
     """Add the entries of the folder at `path` to a walk, and yield each name that is left out.
 
-    The caller deals with that name before the next is added. Left out are names that contain one
-    of `marks`, files with several names, mount points, special files, and all that gives an error.
+    The caller deals with that name before the next is added. Left out are the `others`, names that
+    contain one of `marks`, folders that are not on `device`, files with several names, special
+    files, and all that gives an error.
     """
     cdef entry_facts facts
     cdef char target[TARGET_ROOM]
@@ -64,7 +65,7 @@ def add_entries(walk, uint32_t parent, bytes path, uint64_t device, list names, 
         for name in names:
             PyErr_CheckSignals()
             characters = name
-            is_plain = not has_mark(characters, marks)
+            is_plain = not (has_mark(characters, marks) or (others and name in others))
             with nogil:
                 is_plain = is_plain and entry_look(folder, characters, &facts, target)
             kind = facts.mode & KIND_BITS if is_plain else 0

@@ -95,10 +95,7 @@ class Walk:
             raise LimitError(
                 f"{show(self._top)} has more than {MAX_ENTRIES:,} files; take its folders singly"
             )
-        left: Iterable[bytes] = names
-        if not self._has_rules and len(path) + MAX_NAME < MAX_PATH:
-            left = tree_files.add_entries(self, folder, path, device, names, self._marks)
-        for name in left:
+        for name in self._add_plain(folder, path, device, names):
             try:
                 self._visit(folder, path, device, name)
             except FileNotFoundError:
@@ -106,6 +103,19 @@ class Walk:
             except OSError as error:
                 if self._takes(folder, name, path + b"/" + name, is_folder=False):
                     self._trouble(as_text(path + b"/" + name), error)
+
+    def _add_plain(
+        self, folder: int, path: bytes, device: int, names: list[bytes]
+    ) -> Iterable[bytes]:
+        """Add the entries that need no further look, and yield the other names in their turn."""
+        if len(path) + MAX_NAME >= MAX_PATH:
+            return names
+        if not self._has_rules:
+            return tree_files.add_entries(self, folder, path, device, names, self._marks, set())
+        # Other rules apply to folders, so all of those are left too.
+        prefix, takes = (path + b"/")[self._top_length :], self.selection.takes
+        others = {name for name in names if not takes(prefix + name, is_folder=False)}
+        return tree_files.add_entries(self, folder, path, None, names, self._marks, others)
 
     def _visit(self, folder: int, folder_path: bytes, device: int, name: bytes) -> None:
         path = folder_path + b"/" + name
