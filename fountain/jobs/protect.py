@@ -13,6 +13,8 @@ from fountain.errors import FountainError
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.jobs.verb import execute
 from fountain.sets.executor import Executor, Task
+from fountain.standalone import put_reader
+from fountain.storage.places import Folder
 from fountain.trees.protecting.encoding import Workers
 from fountain.trees.protecting.protect import (
     entered_repair_file,
@@ -133,7 +135,7 @@ def _protect_one(
         # It goes first, so that it is protected too if the repair file lies inside the tree.
         repair_file = output_for(path, top_of(path), output, make_folder=True)
         output_exists(repair_file, top_of(path), options.update or options.force)
-        _put_reader(repair_file, context)
+        put_reader(Folder(os.path.dirname(repair_file) or "."), context)
     return protect_path(path, output, options, context, workers)
 
 
@@ -148,10 +150,3 @@ def _to_update(path: str) -> tuple[str, str | None]:
         if above and is_repair_file(above) and (top := tree_around(path, above)):
             return top, above
     return path, entered_repair_file(path)
-
-
-def _put_reader(output: str, context: Context) -> None:
-    from fountain.standalone import put_reader  # seldom used, so not imported at start-up
-    from fountain.storage.places import Folder
-
-    put_reader(Folder(os.path.dirname(output) or "."), context)

@@ -636,3 +636,13 @@ def test_a_folder_is_listed_once_however_many_single_files_it_has_lost(monkeypat
     monkeypatch.setattr(os, "scandir", lambda path: listed.append(path) or scandir(path))
     fountain("verify", *(f"{name}.repair" for name in names), code=1)
     assert listed.count(b"lib") == 1
+
+
+def test_an_update_renews_an_older_reader_beside_the_repair_file(lib):
+    old = "READ_FOUNTAIN_REVISION = 1\n"
+    reader = Path("read-fountain.py")
+    reader.write_text(old)
+    protect(update=True, dry_run=True)
+    assert reader.read_text() == old
+    protect(update=True)
+    assert reader.stat().st_size > 10_000

@@ -21,6 +21,7 @@ from fountain.format.repair_file.manifest import INSIDE, IS_TREE, Rules
 from fountain.format.repair_file.tree import ABSENT, FILE, FOLDER, Tree
 from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
+from fountain.standalone import renew_reader
 from fountain.storage.exclusions import Selection, exclusion_patterns
 from fountain.storage.register import ArchiveRecord, enter_archive, records
 from fountain.storage.scrub_log import ScrubLog
@@ -109,6 +110,8 @@ def protect_path(
         elif exists and not options.dry_run:
             stack.enter_context(write_lock(output))
         settings = _settings(top, output, options, last, context)
+        if not options.dry_run:
+            renew_reader(os.path.dirname(output), context)
         started = time.time_ns()
         walk, errors = _list_tree(top, output, settings.rules, last, context)
         unlisted = _unlisted(top, walk.tree, errors, settings.rules, options, context)
