@@ -58,7 +58,7 @@ def run(bench: Bench) -> Iterator[Row]:
         fresh(bench, "tree.tar", "tar", "cf", "tree.tar", "tree"),
         {"encode": (fresh(bench, "chunks", "fountain", "encode", "tree", "--no-sync"), 1.3)},
     )
-    sources = {
+    sources: dict[str, Sequence[str | Path]] = {
         "decode of chunks": ["chunks"],
         "decode with 4 chunks lost": sorted((bench.folder / "chunks").iterdir())[4:],
         "decode of the repair file": ["tree.repair"],
