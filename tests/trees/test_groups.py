@@ -513,3 +513,41 @@ def test_a_worker_that_outlives_its_run_writes_nothing_more(small_groups, monkey
     assert [Path("lib.repair").read_bytes()] == committed and not leases["seen"]
     with pytest.raises(StorageError, match="same storage"):
         left[1](Context())
+
+
+@pytest.mark.parametrize("name", ["150", "mailbox"])
+def test_a_file_that_changes_during_a_long_update_costs_only_its_own_groups(small_groups, name):
+    fill(600, 20_000)
+    put("mailbox", 20_000, 700)
+    protect()
+    for number in range(0, 600, 25):
+        os.unlink(f"lib/{number + 1:03}")
+    put("mailbox", 21_000, 701)
+    good, before, meddled = Path("lib/150").read_bytes(), segments(), []
+
+    def meddle(done, total):
+        if not meddled and done > (0 if name == "mailbox" else 500_000):
+            meddled.append(put(name, 20_500, 702))
+
+    read = []
+    real = GroupEncoder.encode
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(GroupEncoder, "encode", lambda *call: read.append(1) or real(*call))
+        made = update(progress=meddle, threads=1)
+    assert dict(made.held) == {name: "busy"} and before.isdisjoint(segments())
+    assert len(read) <= len(segments()) + 3 and sorted(os.listdir()) == ["lib", "lib.repair"]
+    fountain("verify", "lib.repair", "--deep", code=1)
+    fountain("decode", "lib.repair", "--only", "150", "-o", "out", "--no-sync")
+    assert Path("out").read_bytes() == good
+
+
+def test_a_group_in_which_a_small_file_was_rotten_is_not_taken_from_the_journal(small_groups):
+    fill(600, 20_000)
+    protect()
+    good = Path("lib/notes/03").read_bytes()
+    rot("lib/notes/03", 5)
+    for number in range(0, 600, 25):
+        os.unlink(f"lib/{number:03}")
+    assert dict(update().held) == {"notes/03": "rot"}
+    fountain("repair", "lib.repair", "--no-sync")
+    assert Path("lib/notes/03").read_bytes() == good

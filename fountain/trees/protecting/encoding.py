@@ -9,17 +9,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import xxhash
+
 from fountain.context import Context
 from fountain.errors import FountainError, StorageError
 from fountain.format.repair_file.manifest import DIGEST
 from fountain.format.repair_file.packets import Placed
 from fountain.format.repair_file.segment import Segment
+from fountain.format.repair_file.tree import ABSENT
 from fountain.storage import system
 from fountain.storage.drafts import writing
 from fountain.text import show
 from fountain.trees.disk.input_files import BUSY, DIFFERS, ByteCount, FilesFailed
 from fountain.trees.protecting.commit import Transaction
 from fountain.trees.protecting.group_encoder import Encoded, Group, GroupEncoder
+from fountain.trees.protecting.lanes import Queue
 from fountain.trees.protecting.new_state import Tagged
 from fountain.trees.protecting.segment_plan import Encoding
 from fountain.trees.protecting.snapshot import Snapshot
@@ -77,6 +81,8 @@ class PlanEncoder:
         """Encode the groups, whose checks and repair data have these places in turn.
 
         Without `keep_going`, it raises FilesFailed after the first group in which a file fails.
+        With it, it raises after an encoding in which a file fails that cannot be left out. The next
+        try then finds the other groups in the journal, if the file's blocks were only being moved.
         """
         plan = self._plan
         count = len(places) // 2
@@ -96,6 +102,7 @@ class PlanEncoder:
                 self._take(result)
                 if self._failures and not keep_going:
                     raise FilesFailed(self._failures)
+            self._require_only_new_failures()
             generation = tags[0] if encoding.generation is None else encoding.generation
             for group, tag in zip(groups, tags, strict=True):
                 layout, size = (
@@ -106,13 +113,18 @@ class PlanEncoder:
                 written.parts.extend(group.tagged(tag))
             written.done.append(Tagged(encoding, tags))
         self._compare_readings()
+        self._require_only_new_failures()
         return written
+
+    def _require_only_new_failures(self) -> None:
+        origins, bases = self._plan.snapshot.origins, self._plan.snapshot.bases
+        if any(e == 0 or origins[e] != ABSENT or e in bases for e in self._failures):
+            raise FilesFailed(self._failures)
 
     def _results(self, encoding: Encoding, groups: list[Group]) -> Iterator[tuple[Group, Encoded]]:
         plan, writer, queue = self._plan, self._transaction.writer, encoding.queue
         is_journaled = len(groups) > 1
-        work = b"".join([queue.entries, queue.offsets, queue.lengths, queue.is_moved])
-        files = plan.journal_key(queue.entries, work) if is_journaled else b""
+        files = self._key_of(queue) if is_journaled else b""
 
         def key(group: Group) -> bytes:
             return plan.journal_key((), files + f"{group.number} of {len(groups)}".encode())
@@ -131,10 +143,22 @@ class PlanEncoder:
             else:
                 waiting.append(group)
         for group, result in zip(waiting, self._encode(encoding, waiting), strict=True):
-            if is_journaled and not result.failures:
+            failed = len(self._failures)
+            yield group, result
+            if is_journaled and not result.failures and len(self._failures) == failed:
                 self._journal.put(key(group), result.pack())
                 self.has_progress = True
-            yield group, result
+
+    def _key_of(self, queue: Queue) -> bytes:
+        """Moved blocks were compared with their checks, so their files' times do not matter."""
+        plan, key = self._plan, xxhash.xxh3_128()
+        for column in (queue.entries, queue.offsets, queue.lengths, queue.is_moved):
+            key.update(column)
+        if 1 not in queue.is_moved:
+            return plan.journal_key(queue.entries, key.digest())
+        for entry in queue.entries:
+            key.update(plan.digests[DIGEST * entry : DIGEST * (entry + 1)])
+        return key.digest()
 
     def _encode(self, encoding: Encoding, groups: list[Group]) -> Iterator[Encoded]:
         plan, writer = self._plan, self._transaction.writer

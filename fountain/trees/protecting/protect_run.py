@@ -21,7 +21,7 @@ from fountain.format.repair_file.packets import (
     paged_part,
     tag_of,
 )
-from fountain.format.repair_file.tree import ABSENT, FILE, Tree
+from fountain.format.repair_file.tree import FILE, Tree
 from fountain.format.repair_file.version3 import pack_manifest, read_manifest
 from fountain.text import show
 from fountain.trees.disk.input_files import FilesFailed, StateReader
@@ -97,6 +97,7 @@ class Run:
 
     def attempt(self, snapshot: Snapshot, dropped: int) -> Protected:
         """Record the snapshot, which drops so many files. Raises FilesFailed if some fail."""
+        self.journal.is_worth_keeping = False
         if self._is_current(snapshot):
             result = self._leave_as_it_is(snapshot)
         else:
@@ -214,6 +215,9 @@ class Run:
             except StorageError:
                 self.journal.is_worth_keeping = encoder.has_progress
                 raise
+            except FilesFailed:
+                self.journal.is_worth_keeping = encoder.has_progress and storing.is_in_place
+                raise
         if (
             last
             and last.catalog
@@ -269,16 +273,9 @@ class Run:
         """Write the manifest and the catalog, and return the tree that they record.
 
         New files that have failed are left out, which spares encoding all the others again, unless
-        their blocks wear a segment. Otherwise it raises FilesFailed.
+        their blocks wear a segment: then it raises FilesFailed.
         """
-        last, settings, failures, snapshot = (
-            self.last,
-            plan.settings,
-            written.failures,
-            plan.snapshot,
-        )
-        if any(e == 0 or snapshot.origins[e] != ABSENT or e in snapshot.bases for e in failures):
-            raise FilesFailed(failures)
+        last, settings, failures = self.last, plan.settings, written.failures
         tree, entries = (
             plan.tree.without(failures) if failures else (plan.tree, range(len(plan.tree)))
         )

@@ -149,7 +149,7 @@ class Journal:
         self._values: dict[bytes, range] = {}
         self._end = 0
         self.is_worth_keeping = False
-        """True if a run that has failed leaves work from which the next can resume."""
+        """True if a try that has failed leaves work from which the next can resume."""
 
     def get(self, key: bytes) -> bytes | None:
         """Return the value that this run or an earlier one has put, if any."""
