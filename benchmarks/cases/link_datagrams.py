@@ -73,7 +73,8 @@ def carry(size: int, rate: int, seconds: float, delay: str, loss: float | None) 
 
 def _exchange(outbox: Outbox, inbox: Inbox, size: int, rate: int, count: int) -> list[float]:
     """Send the datagrams, each when it is due, and return the delay of each that comes back."""
-    padding, delays = bytes(size - _STAMP.size), {}
+    padding = bytes(size - _STAMP.size)
+    delays: dict[int, float] = {}
     batch, sizes = memoryview(bytearray(1 << 20)), array("I", [0]) * 4096
     time.sleep(0.5)
     start, sent = time.monotonic(), 0
