@@ -13,7 +13,6 @@ from typing import Any
 import click
 
 from fountain.errors import FountainError, UsageError
-from fountain.messages import Option
 from fountain.storage import system
 from fountain.storage.pipes import Pipe
 
@@ -196,13 +195,6 @@ def stopping_on_signal(
 def is_relay(sources: Sequence[str], dest: str) -> bool:
     """Return True if recode was given an address."""
     return any(word.lower().startswith("udp:") for word in (*sources, dest))
-
-
-def refuse_relay_options(given: Mapping[str, Any]) -> None:
-    """Raise UsageError if an option of the relay was given without an address."""
-    for name, value in given.items():
-        if value is not None:
-            raise UsageError("{option} is for a relay from or to udp://", option=Option(name))
 
 
 def run_relay(

@@ -47,7 +47,6 @@ class Relay:
     def __init__(self, emit: Emit, limits: Limits, seed: int | None, *, on_link: bool) -> None:
         self.record: Record | None = None
         """That of the latest stripe that was solved."""
-        self.topped_up = 0
         self.only_forwarded = 0
         """Solved stripes whose other rows only the sender knows, or that ask for too many."""
         self._emit = emit
@@ -139,7 +138,6 @@ class Relay:
             self.only_forwarded += 1
             _remember(self._forwarding, header.set_id)
             return
-        self.topped_up += 1
         key = (stripe.set_id, stripe.number)
         self._release(key)
         self._held[key] = top_up

@@ -58,15 +58,6 @@ class StreamEncoder:
         """The source's digest, once this round has read all of it."""
         return self._splitter.digest
 
-    def next_stripe(self, slot: int = 0) -> list[BlockBatch] | None:
-        """Return the blocks of the next stripe, or None after the last.
-
-        They are valid until the same `slot` is passed again, so a caller that interleaves stripes
-        gives each a slot of its own.
-        """
-        item = self._read(slot)
-        return None if item is None else self._encode(item)
-
     def run(self, emit: Callable[[list[BlockBatch]], object], threads: int = 1) -> None:
         """Pass each stripe's blocks to `emit`, in order. They are valid only during the call."""
         run_ordered(self._read, self._encode, [emit], threads)

@@ -66,18 +66,14 @@ def test_any_choice_of_indices_gives_the_same_packets_as_all_of_them():
 
 
 @pytest.mark.parametrize("size", EDGES)
-def test_a_stream_is_the_same_from_threads_from_single_steps_and_from_memory(size):
+def test_a_stream_is_the_same_from_threads_and_from_memory(size):
     data, sizer = sample(size), stream_sizer()
     threaded = []
     encoder = StreamEncoder(source_of(data), sizer, 7)
     encoder.run(lambda batches: threaded.extend(batch.framed() for batch in batches), threads=2)
-    stepped = []
-    encoder = StreamEncoder(source_of(data), sizer, 7)
-    while batches := encoder.next_stripe():
-        stepped += [batch.framed() for batch in batches]
     in_memory = [b"".join(part) for part in packet_lists(split_bytes(data, sizer, 7, Label()))]
-    assert b"".join(threaded) == b"".join(stepped) == b"".join(in_memory)
-    assert len(b"".join(stepped)) == sizer.coded_size(size)
+    assert b"".join(threaded) == b"".join(in_memory)
+    assert len(b"".join(threaded)) == sizer.coded_size(size)
 
 
 def test_later_rounds_bring_new_packets_until_the_code_runs_out():
