@@ -546,8 +546,11 @@ def test_a_group_in_which_a_small_file_was_rotten_is_not_taken_from_the_journal(
     protect()
     good = Path("lib/notes/03").read_bytes()
     rot("lib/notes/03", 5)
-    for number in range(0, 600, 25):
+    before = segments()
+    for number in range(0, 600, 18):
         os.unlink(f"lib/{number:03}")
-    assert dict(update().held) == {"notes/03": "rot"}
+    made = update()
+    assert dict(made.held) == {"notes/03": "rot"} and before.isdisjoint(segments())
+    assert made.bytes_read < 1.8 * made.size
     fountain("repair", "lib.repair", "--no-sync")
     assert Path("lib/notes/03").read_bytes() == good

@@ -21,7 +21,7 @@ BATCH = 2 << 20
 _MEMORY = 544 << 20
 """Of 640 MiB, what the interpreter, its buffers and the caches leave for entries and stripes."""
 _STRIPE_MEMORY = range(128 << 20, 424 << 20)
-_ENTRY_BYTES = 250
+_ENTRY_BYTES = 300
 _SOLVING_BYTES = 48 << 20
 """What a thread needs besides its stripe: the solver, the plan and the kernel's scratch."""
 _ZEROS = memoryview(bytes(1 << 16))
