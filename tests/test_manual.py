@@ -40,6 +40,7 @@ def test_the_shell_completes_commands_and_options():
 
     assert complete("fountain dec") == ["plain,decode"]
     assert complete("fountain decode --par") == ["plain,--partial"]
+    assert "Register-ArgumentC" in fountain(env={"_FOUNTAIN_COMPLETE": "powershell_source"}).out
 
 
 @pytest.mark.parametrize("name", pages())
