@@ -10,8 +10,10 @@ from typing import Any
 import click
 
 from fountain.jobs.status import DEFAULT_MAX_AGE, Status, status_each
-from fountain.messages import Command, Message
+from fountain.messages import Command, Message, join
 from fountain.text import amount, counted, show
+from fountain.trees.checking.holding import unsettled
+from fountain.trees.report import Held
 
 from . import options, wording
 from .console import Console
@@ -67,10 +69,14 @@ def _lines(has_colour: bool, verbose: bool, report: Status) -> Iterator[str]:
         return
     size = "" if report.size is None else f" ({amount(report.size)})"
     yield f"{word} {name}{size}: {'; '.join(_facts(report))}"
-    yield from wording.items("rot", report.rot, verbose)
+    yield from wording.items("rot", [p for p in report.rot if p not in report.held], verbose)
     held = [f"{path} ({cause})" for path, cause in report.held.items()]
     yield from wording.items("held", held, verbose)
-    if report.status != "ok":
+    waiting = [] if report.absent else [Held(*item) for item in report.held.items()]
+    problems = list(unsettled(waiting, report.name, report.places[0])) if waiting else []
+    for problem, _, ways in problems:
+        yield join("\n    ", [f"  {problem}", *ways])
+    if report.status != "ok" and (report.problem or not problems):
         yield Message("  {advice}", advice=_advice(report))
 
 
@@ -92,8 +98,7 @@ def _facts(report: Status) -> Iterator[str]:
     elif report.size is not None:
         yield "not all checked yet"
     if report.margin_bytes is not None:
-        # Rot and held files have used an unknown part of an archive's margin.
-        yield "at most " * bool(report.rot or report.held) + _margin(report.margin_bytes, report)
+        yield _margin(report.margin_bytes, report)
 
 
 def _ago(time_ns: int) -> str:
@@ -122,7 +127,7 @@ def _margin(margin: int, report: Status) -> str:
 def _advice(report: Status) -> Message:
     there = [place for place in report.places if place not in report.absent]
     if report.absent and (report.kind == "archive" or not there):
-        command = Command("status", report.absent[0], forget=True)
+        command = Command("status", report.places[0], forget=True)
         return Message("bring it back; or if it is gone for good, run {command}", command=command)
     if report.kind != "archive" and report.problem == "lost":
         return Message(

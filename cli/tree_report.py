@@ -324,7 +324,8 @@ def _advice(report: ArchiveReport, verb: str) -> Iterator[str]:
         revert = repair if report.ago else f"{repair} --revert"
         yield f"to undo the changes, keeping the edited files as NAME.damaged: {revert}"
         if not report.ago:
-            yield "if they were meant, bring the repair file up to date with protect --update"
+            update = "protect --update" + " --accept PATH" * bool(report.held)
+            yield f"if they were meant, bring the repair file up to date with {update}"
 
 
 def _flags(flag: str, values: Sequence[str]) -> str:

@@ -27,7 +27,7 @@ from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.scrub import ScrubbedSet, scrub_sets
 from fountain.sets.selection import Selection, Selector
-from fountain.storage.register import enter_archive, mark_absent
+from fountain.storage.register import enter_archive, mark_absent, note_failure
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import show
 from fountain.trees import scrub as trees
@@ -147,6 +147,8 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive | Protected]):
                 if top is not None:
                     enter_archive(self.log, paths[0], top)
                     next_round.store(self.log, paths[0], top)
+                elif isinstance(outcomes[0], StorageError):
+                    note_failure(self.log, paths[0], f"the last scrub failed: {outcomes[0]}")
                 yield from outcomes
                 # A state that cannot be read is no bar to an update, but an absent tree is.
                 if self.update and (top or isinstance(outcomes[0], NotEnoughDataError)):

@@ -45,7 +45,7 @@ class Status(Report):
     absent: Sequence[str] = ()
     """The tree, repair file or folders that are not there, or no longer hold the set."""
     problem: str | None = None
-    """What is wrong with its files; or `degraded`, `lost` or `unknown`, as last found."""
+    """What is wrong with its files or its last run; or `degraded`, `lost` or `unknown`."""
     size: int | None = None
     updated_ns: int | None = None
     """When an archive was last brought up to date."""
@@ -55,7 +55,7 @@ class Status(Report):
     held: Mapping[str, str] = field(default_factory=dict)
     """The files that are kept with their last protected content, each with the cause."""
     margin_bytes: int | None = None
-    """How much more may be lost; of an archive, if it has no rot and holds no file."""
+    """How much more may be lost. Rot and held files leave that unknown."""
     spare_chunks: int | None = None
     spare_places: int | None = None
 
@@ -146,24 +146,26 @@ def _found_in(
 
 
 def _archive(record: ArchiveRecord) -> Status:
-    report = Status(kind="archive", name=record.tree, places=[record.repair_file])
+    report = Status(
+        kind="archive", name=record.tree or record.repair_file, places=[record.repair_file]
+    )
     if not os.path.exists(record.repair_file):
         return replace(report, absent=[path for path in record.places if not os.path.exists(path)])
     try:
         standing = standing_of(record.repair_file, record.tree or None)
     except FountainError as error:
-        return replace(report, name=record.tree or record.repair_file, problem=str(error))
+        return replace(report, problem=str(error))
     return replace(
         report,
         name=standing.top,
         absent=() if standing.found else [standing.top],
-        problem=_problem(standing),
+        problem=_problem(standing) or (record.failure if standing.found else None),
         size=standing.size,
         updated_ns=standing.updated_ns,
         oldest_check_ns=standing.oldest_check_ns,
         rot=standing.rot,
         held=standing.held,
-        margin_bytes=None if standing.is_lost else standing.margin,
+        margin_bytes=None if standing.rot or standing.held else standing.margin,
     )
 
 

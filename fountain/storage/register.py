@@ -19,8 +19,11 @@ class ArchiveRecord(NamedTuple):
 
     repair_file: str
     tree: str
+    """Empty if no run has found it yet."""
     since_ns: int
     """When it was entered."""
+    failure: str | None = None
+    """Why the last scrub or update could not be done."""
 
     @property
     def key(self) -> str:
@@ -28,7 +31,7 @@ class ArchiveRecord(NamedTuple):
 
     @property
     def places(self) -> list[str]:
-        return [self.repair_file, self.tree]
+        return [self.repair_file, self.tree] if self.tree else [self.repair_file]
 
 
 class SetRecord(NamedTuple):
@@ -89,10 +92,24 @@ def records(log: ScrubLog, kind: type[Record], prefix: str = "") -> list[Record]
 
 
 def enter_archive(log: ScrubLog, repair_file: str, tree: str) -> None:
-    """Enter an archive, unless the register has it so already."""
-    record = ArchiveRecord(place_name(repair_file), place_name(tree), time.time_ns())
-    if (log.get(record.key) or [])[:2] != record.places:
+    """Enter an archive that was just protected or scrubbed."""
+    known = _archive_record(log, repair_file)
+    record = known._replace(tree=place_name(tree), failure=None)
+    if record.tree != known.tree:
+        record = record._replace(since_ns=time.time_ns())
+    if record != known:
         log.put(record.key, record)
+
+
+def note_failure(log: ScrubLog, repair_file: str, failure: str) -> None:
+    """Remember the first line of why a run failed, until one succeeds."""
+    record = _archive_record(log, repair_file)._replace(failure=failure.partition("\n")[0])
+    log.put(record.key, record)
+
+
+def _archive_record(log: ScrubLog, repair_file: str) -> ArchiveRecord:
+    blank = ArchiveRecord(place_name(repair_file), "", time.time_ns())
+    return ArchiveRecord(*(log.get(blank.key) or blank)[: len(blank)])
 
 
 def enter_sets(log: ScrubLog, seen: list[SetRecord]) -> list[SetRecord]:

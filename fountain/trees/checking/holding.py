@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from fountain.context import Context
 from fountain.format.repair_file.packets import SUFFIX
@@ -22,6 +22,8 @@ BUSY, UNREADABLE, REWRITTEN, UNMOUNTED = "busy", "unreadable", "rewritten", "unm
 """The causes of a hold, besides the verdicts ROT, SUSPECT and GONE."""
 
 _NAMED = 20
+_MOST_PARTS = 12
+"""How many paths an advised command may name."""
 _PROBLEMS = {
     ROT: "other content under the same time: rot, or an edit that kept the time",
     SUSPECT: "other content under a new time, where new times mean nothing: rot, or an edit",
@@ -64,30 +66,64 @@ def lost_mounts(homes: Homes) -> set[int]:
 
 def alert_unsettled(held: Iterable[Held], top: str, repair_file: str, context: Context) -> None:
     """Name the files that wait for their owner, with the command that settles them either way."""
+    for problem, paths, advice in unsettled(held, top, repair_file):
+        lines = [problem, *map(show, paths[:_NAMED])]
+        if len(paths) > _NAMED:
+            lines.append(f"and {len(paths) - _NAMED:,} more")
+        context.warn_once(Alert(join("\n", ["\n  ".join(lines), *advice])))
+
+
+def unsettled(
+    held: Iterable[Held], top: str, repair_file: str
+) -> Iterator[tuple[str, list[str], list[Message]]]:
+    """Yield each problem that only the owner can settle, its files, and the two ways to do so."""
     top, paths_by_cause = os.path.realpath(top), defaultdict(list)
     for path, cause in sorted(held):
         paths_by_cause[cause].append(path)
     for cause, problem in _PROBLEMS.items():
         if paths := paths_by_cause[cause]:
             heading = f"{counted(len(paths), 'file')} of {show(top)}: {problem}"
-            lines = [heading, *map(show, paths[:_NAMED])]
-            if len(paths) > _NAMED:
-                lines.append(f"and {len(paths) - _NAMED:,} more")
-            advice = _advice(cause, paths, top, repair_file)
-            context.warn_once(Alert(join("\n", ["\n  ".join(lines), advice])))
+            yield heading, paths, _advice(cause, paths, top, os.path.realpath(repair_file))
 
 
-def _advice(cause: str, paths: list[str], top: str, repair_file: str) -> Message:
-    """Rot is settled file by file, and a large change by the folder that has all of it."""
-    is_singly = cause in (ROT, SUSPECT)
-    relative = paths[0] if is_singly else os.path.commonpath(paths)
-    target = os.path.normpath(os.path.join(top, relative)) if os.path.isdir(top) else top
-    is_beside = os.path.realpath(repair_file) == top + SUFFIX
+def _advice(cause: str, paths: list[str], top: str, repair_file: str) -> list[Message]:
+    """Rot is settled file by file. A large change is kept whole, and undone where most of it is."""
+
+    def located(relative: str) -> str:
+        return os.path.normpath(os.path.join(top, relative)) if os.path.isdir(top) else top
+
+    if cause in (ROT, SUSPECT):
+        parts, count, whole, some = paths[:1], 1, paths[0], "the first one's content"
+    else:
+        (parts, count), whole = _bulk(paths), os.path.commonpath(paths)
+        some = f"the content of {count:,} of them"
+    is_beside = repair_file == top + SUFFIX
     output, base = ({}, {}) if is_beside else ({"output": repair_file}, {"base": top})
     revert = {"revert": True} if cause in (SUSPECT, REWRITTEN) else {}
-    return Message(
-        "to get {which} back: {restore}\nto keep the change: {accept}",
-        which="the first one's content" if is_singly and paths[1:] else "the protected content",
-        restore=Command("repair", repair_file, **base, **revert, only=target),
-        accept=Command("protect", top, **output, update=True, accept=target),
-    )
+    restore = Command("repair", repair_file, **base, **revert, only=list(map(located, parts)))
+    accept = Command("protect", top, **output, update=True, accept=located(whole))
+    which = some if count < len(paths) else "the protected content"
+    return [
+        Message("to get {which} back: {restore}", which=which, restore=restore),
+        Message("to keep the change: {accept}", accept=accept),
+    ]
+
+
+def _bulk(paths: list[str]) -> tuple[list[str], int]:
+    """Return a few folders or files that have most of these paths, and how many they have.
+
+    The day's edit of a catalog is held with the mishap of that day. The folder that has both is
+    often the whole tree, and to revert that would undo all other work as well.
+    """
+    folder = os.path.commonpath(paths)
+    by_name = defaultdict(list)
+    for path in paths:
+        by_name[path[len(folder) :].lstrip("/" + os.sep).split("/")[0]].append(path)
+    groups = [group for group in by_name.values() if len(group) > 1]
+    if 2 * sum(map(len, groups)) <= len(paths):
+        groups = [] if folder else list(by_name.values())
+    if len(groups) == 1 and len(groups[0]) < len(paths):
+        return _bulk(groups[0])
+    if not 0 < len(groups) <= _MOST_PARTS:
+        return [folder], len(paths)
+    return list(map(os.path.commonpath, groups)), sum(map(len, groups))

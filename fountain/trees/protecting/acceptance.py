@@ -19,7 +19,7 @@ from fountain.trees.checking.only import at_or_under, entry_at, stored_path
 from fountain.trees.report import GONE
 
 _MANY_FILES = 10
-_DEFAULT_MAX_CHANGE = 5 * PERCENT
+DEFAULT_MAX_CHANGE = 5 * PERCENT
 
 
 class Accepted(NamedTuple):
@@ -78,7 +78,7 @@ def _excluded(homes: Homes, rules: Rules) -> set[int]:
 
 def is_too_much(manifest: Manifest, entries: Collection[int], max_change: int | None) -> bool:
     """Return True if so many files may not leave the newest state unasked."""
-    limit = _DEFAULT_MAX_CHANGE if max_change is None else max_change
+    limit = DEFAULT_MAX_CHANGE if max_change is None else max_change
     size = sum(manifest.tree.sizes[entry] for entry in entries)
     shares = (len(entries), manifest.summary.files), (size, manifest.summary.size)
     is_over = any(part * 100 * PERCENT > limit * whole for part, whole in shares)

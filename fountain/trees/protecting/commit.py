@@ -26,7 +26,7 @@ from fountain.format.repair_file.packets import (
 )
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import Tree
-from fountain.messages import Option
+from fountain.messages import Message, Option
 from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.text import amount, show
@@ -221,7 +221,7 @@ def transaction(to: Destination, storing: Storing, journal: Journal) -> Iterator
     draft = WorkFile(to.work_folder, to.path, DRAFT, 0o600 | to.readers)
     try:
         with writing(to.path):
-            _require_space(draft.path, storing.size - system.allocated(draft.fd), to.path)
+            _require_space(to, draft.path, storing.size - system.allocated(draft.fd))
             _restrict_mode(to, draft.fd)
             if storing.kept:  # the history may hold files that were more private
                 with suppress(OSError):
@@ -248,7 +248,7 @@ def _in_place(to: Destination, storing: Storing, journal: Journal) -> Iterator[T
     _require_last_unchanged(to)
     with writing(to.path), open(to.path, "r+b", buffering=0) as file:
         fd = file.fileno()
-        _require_space(to.path, min(storing.space, storing.size - system.allocated(fd)))
+        _require_space(to, to.path, min(storing.space, storing.size - system.allocated(fd)))
         _restrict_mode(to, fd)
         # Until every anchor of the last commit is on the medium, what it freed still counts.
         _complete_anchors(to, fd)
@@ -324,17 +324,21 @@ def free_space(folder: str) -> int | None:
         return system.free_space(folder or ".")
 
 
-def _require_space(path: str, size: int, name: str | None = None) -> None:
+def _require_space(to: Destination, path: str, size: int) -> None:
     free = free_space(os.path.dirname(path))
     if free is not None and free < size:
-        raise StorageError(
-            "{path} needs {size} and only {free} is free; lower {redundancy}, or put it elsewhere"
-            " with {output}",
-            path=show(name or path),
-            size=amount(size),
-            free=amount(free),
+        # For an update, either would encode everything again, and the second would adopt any rot.
+        others = Message(
+            ", lower {redundancy}, or put it elsewhere with {output}",
             redundancy=Option("redundancy"),
             output=Option("output"),
+        )
+        raise StorageError(
+            "{path} needs {size} and only {free} is free; make room{others}",
+            path=show(to.path),
+            size=amount(size),
+            free=amount(free),
+            others=others if to.last is None else "",
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Collection
 
@@ -10,7 +11,7 @@ from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import ABSENT, FOLDER, Tree
 from fountain.messages import Command, Message
 from fountain.text import counted, moment, show
-from fountain.trees.checking.only import entry_at
+from fountain.trees.checking.only import at_or_under, entry_at
 from fountain.trees.protecting.last_file import LastFile
 from fountain.trees.protecting.update import Decision
 
@@ -27,16 +28,26 @@ def beyond_restoring(last: LastFile, decision: Decision, keep: int, context: Con
     return [entry for entry in decision.lost if beyond.count(span(entry))]
 
 
+def folders_past_restoring(last: LastFile, decision: Decision, beyond: list[int]) -> set[int]:
+    """Return the files of the vanished folders of which the history would lose several."""
+    tree = last.manifest.tree
+    counts = Counter(above for entry in beyond for above in tree.ancestors(entry))
+    vanished = _vanished_folders(tree, decision.dropped if beyond else (), decision.snapshot.tree)
+    folders = (folder for folder, _ in vanished if counts[folder] > 1)
+    return at_or_under(tree, folders).intersection(decision.dropped)
+
+
 def warn_of_losses(
     last: LastFile, decision: Decision, beyond: list[int], keep: int, context: Context
 ) -> None:
     """Name the folders that have vanished, and say for which files there is no way back."""
-    manifest, path = last.manifest, last.repair_set.path
+    manifest, path = last.manifest, os.path.abspath(last.repair_set.path)
     folders = _vanished_folders(manifest.tree, decision.dropped, decision.snapshot.tree)
+    short = {above for entry in beyond for above in manifest.tree.ancestors(entry)}
     for folder, files in folders[:_NAMED]:
         label = manifest.label(folder)
         notice = f"{show(label)}/ is gone, with {counted(files, 'file')}"
-        if keep > 1 and last.catalog is not None:
+        if keep > 1 and last.catalog is not None and folder not in short:
             restore = Command("decode", path, ago=1, only=label, output="restored/")
             notice = Message("{gone}; if that was not meant, run {way}", gone=notice, way=restore)
         context.alert(notice)

@@ -23,7 +23,7 @@ from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
 from fountain.standalone import renew_reader
 from fountain.storage.exclusions import Selection, exclusion_patterns
-from fountain.storage.register import ArchiveRecord, enter_archive, records
+from fountain.storage.register import ArchiveRecord, enter_archive, note_failure, records
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import counted, moment, show
 from fountain.trees.checking.find_top import kind_at, locate
@@ -37,7 +37,11 @@ from fountain.trees.disk.walk import Walk
 from fountain.trees.protecting.commit import Destination, readers_of
 from fountain.trees.protecting.encoding import Workers
 from fountain.trees.protecting.last_file import LastFile, open_last
-from fountain.trees.protecting.losses import beyond_restoring, warn_of_losses
+from fountain.trees.protecting.losses import (
+    beyond_restoring,
+    folders_past_restoring,
+    warn_of_losses,
+)
 from fountain.trees.protecting.new_state import Settings
 from fountain.trees.protecting.protect_options import (
     ProtectOptions,
@@ -141,6 +145,9 @@ def protect_path(
             result = _record(run, decider, walk.tree, failures, unlisted)
         except BaseException as error:
             journal.close(keep=not isinstance(error, Exception))
+            if isinstance(error, StorageError) and last is not None and not options.dry_run:
+                with closing(ScrubLog(lambda warning: None)) as log:
+                    note_failure(log, output, f"the last update failed: {error}")
             raise
         journal.close(keep=False)
         if last is not None and not options.dry_run and not last.repair_set.file.was_replaced():
@@ -190,12 +197,15 @@ def _record(
     last, keep, context = run.last, run.settings.keep, run.context
     while True:
         decision = decider.decide(failures)
-        snapshot = decision.snapshot
+        snapshot, beyond = decision.snapshot, []
+        if last is not None and isinstance(decider, Update):
+            beyond = beyond_restoring(last, decision, keep, context)
+            if decider.hold_too(folders_past_restoring(last, decision, beyond)):
+                continue
         if last is not None and snapshot.tree.held and run.starts_afresh:
             run = _with_last_coding(run, last, decision)
         if run.options.set_id is not None:
             snapshot.tree.stamps = array("Q", [0]) * len(snapshot.tree)
-        beyond = [] if last is None else beyond_restoring(last, decision, keep, context)
         try:
             result = run.attempt(snapshot, len(decision.lost) - len(beyond))
             break

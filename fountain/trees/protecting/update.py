@@ -31,7 +31,7 @@ from fountain.trees.checking.scan import ScanResult
 from fountain.trees.disk import input_files
 from fountain.trees.disk.input_files import DIFFERS, ByteCount, cause_of
 from fountain.trees.disk.walk import Walk, is_kept_aside
-from fountain.trees.protecting.acceptance import accepted_entries, is_too_much
+from fountain.trees.protecting.acceptance import DEFAULT_MAX_CHANGE, accepted_entries, is_too_much
 from fountain.trees.protecting.last_file import LastFile
 from fountain.trees.protecting.new_state import Settings
 from fountain.trees.protecting.protect_options import ProtectOptions
@@ -99,6 +99,9 @@ class Update:
         self._bytes_read, self._max_change = bytes_read, settings.max_change
         self._reviews_holds = options.max_change is not None
         self._accepted = accepted_entries(homes, options.accept, settings.rules)
+        has_history = settings.keep > 1 and last.catalog is not None
+        self._may_hold_more = has_history and (self._max_change or 0) <= DEFAULT_MAX_CHANGE
+        self._held_too: set[int] = set()
         doubtful = {*homes.retimed(), *homes.unconfirmed, *homes.distrusted, *self._tree.held}
         doubtful.update(self._accepted.contents)
         if last.catalog is None or last.manifest.block != settings.block:
@@ -141,6 +144,12 @@ class Update:
                 skipped[self._disk.relative(node) or homes.label(0)] = cause
         left_out.update(self._new_names_of(held))
         return self._decision(with_held(homes, left_out, held), verdicts, held, skipped)
+
+    def hold_too(self, gone: set[int]) -> bool:
+        """Count these deletions as a large change. Return True if that alters the decision."""
+        more = gone - self._accepted.changes - self._held_too if self._may_hold_more else set()
+        self._held_too |= more
+        return bool(more)
 
     def _scanned(self, entries: Collection[int]) -> ScanResult:
         self._bytes_read.add(sum(self._tree.sizes[entry] for entry in entries))
@@ -194,6 +203,7 @@ class Update:
                     del recent[entry]  # it only grew
             if is_too_much(homes.manifest, recent, self._max_change):
                 held |= recent
+        held |= dict.fromkeys(self._held_too, GONE)
         # An empty folder stays with the files around it.
         causes = {above: cause for e, cause in held.items() for above in tree.ancestors(e)}
         for entry in unasked:
