@@ -30,8 +30,10 @@ _MEANINGS = {
     "overflows": "Datagrams that a socket had no room for.",
     "send_failures": "Times that datagrams could not leave this machine.",
     "last_heartbeat": "When a heartbeat was last sent or heard.",
+    "last_alert": "When something was last lost, or needed a person in another way.",
 }
-_GAUGES = {"loss": "loss_ratio", "last_heartbeat": "last_heartbeat_timestamp_seconds"}
+_TIMES = ("last_heartbeat", "last_alert")
+_GAUGES = {"loss": "loss_ratio"} | {name: f"{name}_timestamp_seconds" for name in _TIMES}
 
 
 class End(NamedTuple):
@@ -39,7 +41,7 @@ class End(NamedTuple):
     counters: tuple[str, ...]
 
 
-SENDER = End("send", ("packets", "bytes", "files", "overflows", "send_failures", "last_heartbeat"))
+SENDER = End("send", ("packets", "bytes", "files", "overflows", "send_failures", *_TIMES))
 RELAY = End("recode", ("packets", "bytes", "rejected", "overflows", "last_heartbeat"))
 RECEIVER = End("receive", tuple(_MEANINGS))
 

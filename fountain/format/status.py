@@ -18,7 +18,7 @@ _LAYOUT = struct.Struct("<BIIQQQII")
 _OF_FILES = struct.Struct("<II")
 _RANGE = struct.Struct("<IH")
 _OF_FEED = struct.Struct("<III")
-_LIVE, _ENDED = 1, 2
+_LIVE, _ENDED, _WATCHING = 1, 2, 4
 _MAX_32 = 0xFFFFFFFF
 
 
@@ -63,11 +63,13 @@ class Status(NamedTuple):
     """The same for the feeds that one sender sends to one address, or 0."""
     serial: int = 0
     """The feed's place in that series."""
+    watching: bool = False
+    """Whether the run may number more sets at any time."""
 
     def pack(self) -> bytes:
         """Return the whole packet."""
         payload = _LAYOUT.pack(
-            (_LIVE if self.live else 0) | (_ENDED if self.ended else 0),
+            _LIVE * self.live | _ENDED * self.ended | _WATCHING * self.watching,
             self.sets,
             self.finished & _MAX_32,
             self.position,
@@ -107,4 +109,4 @@ class Status(NamedTuple):
         again = tuple(range(first, first + count) for first, count in pairs)
         if not start <= finished <= sets <= MAX_SETS or any(part.stop > sets for part in again):
             return None
-        return status._replace(run=run, start=start, again=again)
+        return status._replace(run=run, start=start, again=again, watching=bool(flags & _WATCHING))

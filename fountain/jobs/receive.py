@@ -22,7 +22,7 @@ from fountain.links.ledger import Ledger
 from fountain.links.listener import Handler, listen
 from fountain.links.outputs import UdpOutput
 from fountain.links.receive_options import ReceiveOptions
-from fountain.links.reports import Received, Stats
+from fountain.links.reports import Received, Stats, note_alert, noting_alerts
 from fountain.messages import Option
 from fountain.storage.drafts import writing
 from fountain.storage.pipes import Pipe
@@ -59,7 +59,10 @@ class Receiver(Iterator[Received]):
             self._source.close()
 
     def __next__(self) -> Received:
-        return next(self._reports)
+        report = next(self._reports)
+        if report.exit_code:
+            note_alert(self.stats)
+        return report
 
     @property
     def exit_code(self) -> int:
@@ -120,7 +123,8 @@ def receive(
     progress, in `max_memory` bytes of memory and `max_spool` on disk, each of `max_size` bytes.
     """
     options = ReceiveOptions(count, timeout, give_up, max_sets, max_memory, max_spool, max_size)
-    context = Context(sync=sync, warn=warn)
+    context, stats = Context(sync=sync, warn=warn), Stats()
+    context.warn = noting_alerts(context.warn, stats)
     origin, secret = resolve(address, interface=interface), load_key(key)
     live = live or is_address(output)
     if live:
@@ -130,7 +134,7 @@ def receive(
     handler: Handler
     with ExitStack() as stack:
         source = stack.enter_context(
-            closing(open_packet_input(origin, interface, secret, Stats(), context))
+            closing(open_packet_input(origin, interface, secret, stats, context))
         )
         ledger = stack.enter_context(closing(Ledger(purpose, context, may_lag=True)))
         if live:

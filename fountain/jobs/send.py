@@ -18,13 +18,13 @@ from fountain.errors import FountainError, UsageError
 from fountain.jobs.verb import collected
 from fountain.links.address import Address, parse_address
 from fountain.links.authentication import KeySource, load_key
-from fountain.links.endpoints import Endpoint, is_address, link_name, refuse_loop, resolve
+from fountain.links.endpoints import Endpoint, is_address, key_name, link_name, refuse_loop, resolve
 from fountain.links.feed_sender import DatagramMessages, FeedSender, LineMessages
 from fountain.links.file_sender import FileSender, Outgoing
 from fountain.links.inputs import DatagramInput
 from fountain.links.ledger import Ledger, ledger_folder
 from fountain.links.outputs import open_output
-from fountain.links.reports import Sent, Stats
+from fountain.links.reports import Sent, Stats, noting_alerts
 from fountain.links.send_options import SendOptions
 from fountain.links.transmitter import DEFAULT_RATE, Transmitter
 from fountain.links.watcher import Watcher, version_of, walk
@@ -91,6 +91,7 @@ def send_each(
     """
     context = Context(progress=progress, warn=warn)
     stats, stop = stats or Stats(), stop or threading.Event()
+    context.warn = noting_alerts(context.warn, stats)
     target = resolve(address, interface=interface, ttl=ttl)
     origins, listened = _origins(sources)
     if rate is None and isinstance(target, Address) and listened is None:
@@ -136,6 +137,7 @@ def send_each(
                 ledger.forget(below=sender.status.sets - _REMEMBERED_FILES)
                 yield from sender.send(list(_files(origins, name, selection, keep_going, context)))
             else:
+                ledger.change_key(key_name(options.key))
                 watcher = Watcher(watch, selection, remove, sender, transmitter, ledger, context)
                 yield from watcher.run(stop)
             sender.end()

@@ -28,15 +28,20 @@ def is_address(value: object) -> bool:
     return isinstance(value, str) and value.lower().startswith("udp://")
 
 
+def key_name(key: Key | None) -> str | None:
+    """Return what tells a key from others, and does not give it away."""
+    return key.sign(b"name", array("I", [4]))[-8:].hex() if key else None
+
+
 def link_name(end: Address | Pipe, interface: str | None, key: Key | None) -> list[object] | None:
     """Return what tells a link from others from one run to the next, or None if nothing does.
 
-    Standard output is one link, wherever it leads.
+    An address is one link whatever the key, so what was sent with a wrong key leaves a gap in the
+    numbers. Standard output is one link for each key, wherever it leads.
     """
-    key_name = key and key.sign(b"name", array("I", [4]))[-8:].hex()
     if isinstance(end, Pipe):
-        return ["-", key_name] if end.fd == 1 else None
-    return [end.host, end.zone, end.port, interface, key_name] if end.port else None
+        return ["-", key_name(key)] if end.fd == 1 else None
+    return [end.host, end.zone, end.port, interface] if end.port else None
 
 
 def refuse_loop(origin: object, target: object) -> None:

@@ -112,7 +112,7 @@ class FeedReceiver(Receiving):
     def add_blocks(self, run: Run, now: float) -> None:
         """Take a feed of release 1.0, which is a stream. Each of its stripes counts as a piece."""
         if not run.header.flags & UNEVEN:
-            self._context.warn_once(
+            self._pass_over(
                 Message("passing over files, which {live} does not take", live=Option("live", True))
             )
             return

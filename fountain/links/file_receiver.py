@@ -20,9 +20,9 @@ from fountain.links.ledger import Ledger
 from fountain.links.listener import Ending, LossCount, Receiving
 from fountain.links.paged_spool import PagedSpool
 from fountain.links.receive_options import ReceiveOptions
-from fountain.links.reports import Received, set_facts
+from fountain.links.reports import Received, note_alert, set_facts
 from fountain.links.senders import NOTABLE_SILENCE, Ranges, Sender, Senders
-from fountain.messages import Message, Option
+from fountain.messages import Alert, Message, Option
 from fountain.storage.drafts import writing
 from fountain.text import counted
 
@@ -85,7 +85,9 @@ class FileReceiver(Receiving):
         self._dropped = 0
         """The sets that were refused or pushed out, of which no sender has told."""
         self._stripes_ahead = 0
-        self._has_blocks = self._has_refused = False
+        self._has_blocks = self._has_refused = self._has_heard = self._expects_blocks = False
+        self._broken_off: set[int] = set()
+        """The senders of watched folders that have fallen silent without an end mark."""
         self._now = self._next_review = self._flooded_until = 0.0
 
     # Packets
@@ -116,7 +118,7 @@ class FileReceiver(Receiving):
             self._add_stripe(progress, stripe, bool(run.header.flags & ENDLESS))
 
     def add_pieces(self, run: Run, now: float) -> None:
-        self._context.warn_once(
+        self._pass_over(
             Message("passing over a live feed, which needs {live}", live=Option("live", True))
         )
 
@@ -128,6 +130,11 @@ class FileReceiver(Receiving):
             return
         self._dropped += sum(bool(forgotten.owed) for forgotten in self._senders.make_room())
         sender = self._senders.enter(status, now)
+        self._has_heard = True
+        self._expects_blocks |= status.finished < status.sets or bool(status.again)
+        self._broken_off.discard(sender.id)
+        if self._is_udp:  # on a pipe, recordings of runs may come in any order
+            self._check_numbering(sender, status, now)
         unheard = Ranges([range(sender.id + sender.sets, sender.id + status.sets)])
         is_first = not sender.heartbeats
         offered = sender.hear(status, now)
@@ -135,6 +142,25 @@ class FileReceiver(Receiving):
             self._closed.discard(part)
         for part in offered - self._arrived - self._lost:
             sender.owed.add(part)
+
+    def _check_numbering(self, sender: Sender, status: Status, now: float) -> None:
+        """Notice a sender that gives one number to two sets, so that neither hides the other."""
+        if reused := sender.reused(status):
+            self._collect_deliveries(leave=0)
+            for set_id in [held for held in self._demultiplexer.sets if held in reused]:
+                self._give_up(set_id, _TOO_FEW)
+            self._report_unseen(sender, sender.owed - Ranges([range(sender.id, reused.start)]))
+            for known in self._closed, self._arrived, self._lost:
+                known.discard(reused)
+            sender.sets = status.start
+        if reused or sender.has_twin(status, now):
+            alert = Alert(
+                f"sender {sender.id:016x} uses its numbers twice, so a loss may have gone "
+                "unnoticed; its state folder was put back from a backup, or copied to another"
+            )
+            self.missing += not self._context.has_warned(alert)
+            self._context.warn_once(alert)
+            note_alert(self._stats)
 
     def add_other(self, run: Run) -> None:
         if error := run.header.unsupported():
@@ -321,7 +347,7 @@ class FileReceiver(Receiving):
             report = self._report(part.start, "lost", None, None)
             reason = "no packet came" if was_sent else _NOT_SENT
             self._report_lost(part.start, replace(report, reason=reason, count=len(part), loss=1.0))
-        if parts and self._is_udp and sender.heartbeats > 2 and not self._has_blocks:
+        if parts and self._is_udp and self._expects_blocks and not self._has_blocks:
             self._context.warn_once(
                 Message(
                     "only heartbeats come; if the path takes only small datagrams, lower {option}",
@@ -342,6 +368,7 @@ class FileReceiver(Receiving):
                 self._forget(set_id)
         for sender in self._senders.by_id.values():
             self._warn_of_silence(sender, now)
+            self._check_broken_off(sender, now, max(patience, NOTABLE_SILENCE))
             self._report_unseen(sender, sender.overdue(now, patience))
         self._limit_ranges()
         self.is_done = self._has_accounted_for_count()
@@ -378,6 +405,16 @@ class FileReceiver(Receiving):
             sender.silence_reported = True
             self._context.warn(f"no heartbeat from sender {sender.id:016x}: it or the link is down")
 
+    def _check_broken_off(self, sender: Sender, now: float, patience: float) -> None:
+        """Report a silent watcher. If it has lost its state, no gap will show what it sent."""
+        if sender.may_send_more and sender.is_silent(now, patience):
+            sender.may_send_more = False
+            self._broken_off.add(sender.id)
+            self._context.alert(
+                f"sender {sender.id:016x} broke off with no end mark; unless it is heard again, "
+                f"any files from number {sender.sets + 1:,} on are lost"
+            )
+
     # Reports
 
     def poll(self, now: float) -> Iterator[Received]:
@@ -405,6 +442,9 @@ class FileReceiver(Receiving):
             self._report_unseen(
                 sender, sender.owed - (Ranges() if wants_all else sender.unfinished())
             )
+            if wants_all:
+                self._check_broken_off(sender, now, NOTABLE_SILENCE)
+        self.missing += len(self._broken_off) * wants_all
         while self._reports:
             yield self._reports.popleft()
         self._save()
@@ -413,7 +453,8 @@ class FileReceiver(Receiving):
             self._fall_short("some sets were dropped unread, and may have been files")
         if count is not None and completed < count and (wants_all or not self.missing):
             self._fall_short(f"only {completed:,} of {counted(count, 'file')} came")
-        self._check_link(ending, "no sender was heard" if not self._stats.packets else None)
+        has_heard = self._has_heard or self._has_blocks
+        self._check_link(ending, None if has_heard else "no sender of files was heard")
 
     def close(self) -> None:
         self._worker.shutdown()

@@ -16,7 +16,7 @@ from fountain.kernels.datagrams.tags import TAG_SIZE, Key
 from fountain.kernels.framing import packets as framing
 from fountain.kernels.memory import allocate
 from fountain.links.address import Address, listening_socket, network_error
-from fountain.links.reports import Stats
+from fountain.links.reports import Stats, note_alert
 from fountain.messages import Message, Option
 from fountain.storage.pipes import Pipe
 from fountain.storage.platforms.sockets import enlarge_buffer
@@ -74,6 +74,7 @@ class DatagramInput:
             self._next_check = time.monotonic() + _OVERFLOW_CHECK_INTERVAL
             return
         self._stats.overflows += new
+        note_alert(self._stats)
         self._next_check = time.monotonic() + _WARNING_INTERVAL
         advice = Message("lower the sender's {rate}", rate=Option("rate"))
         if self._buffer_size < _SOCKET_BUFFER:

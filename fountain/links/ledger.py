@@ -141,6 +141,11 @@ class Ledger:
             ("DELETE FROM files WHERE number < ?", [[below]] * (below > 0)),
         )
 
+    def change_key(self, name: str | None) -> None:
+        """Count no file as sent that was sent with another key, which may have been wrong."""
+        if self.fact("key", None) != name:
+            self.record((file._replace(is_sent=False) for file in self.files()), key=name)
+
     def _change(self, *statements: tuple[str, Sequence[Any]]) -> None:
         """Run each statement for each of its rows. A full disk must not stop what would free it."""
         with self._errors():

@@ -16,7 +16,8 @@ from fountain.format.pieces import PIECE, REPAIR
 from fountain.format.status import STATUS, Status
 from fountain.links.inputs import PacketInput
 from fountain.links.ledger import Ledger
-from fountain.links.reports import Received, Stats
+from fountain.links.reports import Received, Stats, note_alert
+from fountain.messages import Alert
 
 _FILTER_ADVICE = (
     "; if a packet capture shows its datagrams here, check the firewall, and on Linux rp_filter, "
@@ -109,12 +110,21 @@ class Receiving(Handler):
         self.missing += 1
         self._context.alert(why)
 
+    def _pass_over(self, why: str) -> None:
+        """Say once that packets are for another kind of receiver, and count that as an alert."""
+        self._context.warn_once(Alert(why))
+        note_alert(self._stats)
+
     def _check_link(self, ending: Ending, silence: str | None) -> None:
-        """Count an overflow, and the `silence` of a link on which nothing of use was heard."""
+        """Count an overflow, and the `silence` of a link on which nothing of use was heard.
+
+        Being stopped excuses the silence only if nothing at all came.
+        """
         if self._stats.overflows and ending is not Ending.DONE:
             self._fall_short("all that a sender sent may have been lost in an overflow")
-        if silence and ending is not Ending.STOPPED:
-            is_filtered = self._is_udp and not self._stats.packets and not self._stats.rejected
+        anything_came = self._stats.packets or self._stats.rejected
+        if silence and (anything_came or ending is not Ending.STOPPED):
+            is_filtered = self._is_udp and not anything_came
             self._fall_short(silence + (_FILTER_ADVICE if is_filtered else ""))
 
     def close(self) -> None:

@@ -1,12 +1,15 @@
 """What `send` and `receive` return. The fields are also the keys that `--json` prints."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fountain.context import Warn
 from fountain.errors import NotEnoughDataError
 from fountain.format.record import Record
 from fountain.format.shape import Shape
+from fountain.messages import Alert
 from fountain.reports import SetInfo
 from fountain.text import as_text
 
@@ -79,11 +82,29 @@ class Stats:
     """How often datagrams could not leave this machine."""
     last_heartbeat: float | None = None
     """When one was last sent or heard, in seconds since 1970."""
+    last_alert: float | None = None
+    """When something was last lost, or needed a person in another way."""
 
     @property
     def loss(self) -> float | None:
         """The share of the packets that the link has lost, from 0 to 1."""
         return round(self.missed / self.expected, 6) if self.expected else None
+
+
+def note_alert(stats: Stats) -> None:
+    """Record that a person is needed now."""
+    stats.last_alert = time.time()
+
+
+def noting_alerts(warn: Warn, stats: Stats) -> Warn:
+    """Return a function that passes warnings on, and records the time of each alert."""
+
+    def noting(message: str) -> None:
+        if isinstance(message, Alert):
+            note_alert(stats)
+        warn(message)
+
+    return noting
 
 
 def set_facts(

@@ -70,9 +70,12 @@ class Sender:
         self.last_heard = now
         self.heartbeats = 0
         self.silence_reported = False
+        self.may_send_more = False
+        """Whether it watches a folder, and has neither ended nor been reported as broken off."""
         self._offered = Ranges()
         """The sets that its latest run has offered, or has shown that earlier runs did."""
         self._run_before: int | None = None
+        self._run_since = now
         self._suspects = Ranges()
         self._next_check = now
 
@@ -85,14 +88,25 @@ class Sender:
             return Ranges()
         if status.run != self.status.run:
             self._run_before, self._offered, self.status = self.status.run, Ranges(), status
+            self._run_since = now
         elif _progress(status) >= _progress(self.status):
             self.status = status
+        self.may_send_more = self.status.watching and not self.status.ended
         numbered = range(min(self.sets, status.start), status.sets)
         new = self._ids([numbered, *status.again]) - self._offered
         for part in new:
             self._offered.add(part)
         self.sets = max(self.sets, status.sets)
         return new
+
+    def reused(self, status: Status) -> range:
+        """Return the sets whose numbers a new run will give to others, since its state is old."""
+        is_new = status.run not in (self.status.run, self._run_before)
+        return range(self.id + status.start, self.id + self.sets) if is_new else range(0)
+
+    def has_twin(self, status: Status, now: float) -> bool:
+        """Return True if a status shows that an earlier run goes on beside the latest."""
+        return status.run == self._run_before and now > self._run_since + NOTABLE_SILENCE
 
     def _ids(self, numbers: Iterable[range]) -> Ranges:
         return Ranges(range(self.id + part.start, self.id + part.stop) for part in numbers)
@@ -120,15 +134,16 @@ class Sender:
 
     def as_json(self) -> list[Any]:
         """Return what `restore` needs."""
-        return [self.id, self.status.run, self.sets, self._offered.edges[:], self.owed.edges[:]]
+        edges = self._offered.edges[:], self.owed.edges[:]
+        return [self.id, self.status.run, self.sets, self.may_send_more, *edges]
 
     @classmethod
     def restore(cls, saved: list[Any], now: float) -> "Sender":
         """Return a sender as it was known before a restart. It is not expected to be heard."""
-        sender_id, run, sets, offered, owed = saved
+        sender_id, run, sets, may_send_more, offered, owed = saved
         sender = cls(Status(sender_id, 0, run=run), now)
         sender.sets, sender._offered.edges, sender.owed.edges = sets, offered, owed
-        sender.heartbeats, sender.silence_reported = 2, True
+        sender.heartbeats, sender.silence_reported, sender.may_send_more = 2, True, may_send_more
         return sender
 
 

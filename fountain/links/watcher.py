@@ -1,9 +1,10 @@
-"""Sends the files of a folder as they appear or change, once they are at rest.
+"""Sends the files of a folder as they appear or change, once they are at rest or whole.
 
 The folder is listed again and again. That works on every file system, misses nothing across a
 restart, and takes at most a tenth of a core.
 """
 
+import io
 import os
 import stat
 import threading
@@ -18,13 +19,15 @@ import xxhash
 from fountain.context import Context
 from fountain.errors import FountainError, InputChangedError, LimitError, StorageError
 from fountain.format.limits import MAX_NAME
+from fountain.format.record import Label
 from fountain.links.file_sender import FileSender, Outgoing
 from fountain.links.ledger import Ledger
-from fountain.links.reports import Sent
+from fountain.links.reports import Sent, note_alert
 from fountain.links.transmitter import Transmitter
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.inputs import Input, changed_while_read, open_input
+from fountain.storage.pipes import Pipe
 from fountain.text import as_text, reason, show
 
 if TYPE_CHECKING:
@@ -36,6 +39,10 @@ _AT_REST = 1.0
 """Seconds without a change after which a file is sent."""
 _ABANDONED = 30.0
 """The same for a file that is open for writing; and for its removal, if that cannot be told."""
+_RESTLESS = 5.0
+"""Seconds after which a file that is rewritten too often to come to rest is sent as it is."""
+_COPIED_UP_TO = 64 << 10
+"""A file of so many bytes is read before it is numbered, so that no change can spoil its set."""
 _RETRY = 60.0
 _VERSION_SIZE = 16
 _ASIDE = "sent-"
@@ -75,7 +82,27 @@ class _Seen(NamedTuple):
     since: float
     """When it was first seen in this version."""
     is_sent: bool
+    waiting_since: float
+    """When the first version after the last sent one was seen."""
     retry_at: float = 0.0
+    size: int = 0
+    inode: int = 0
+    is_rewrite: bool = False
+    """Whether it has taken the place of a version, and is not just more of that."""
+
+    @property
+    def due_at(self) -> float:
+        at_rest = self.since + _AT_REST
+        ready = min(at_rest, self.waiting_since + _RESTLESS) if self.is_rewrite else at_rest
+        return max(ready, self.retry_at)
+
+
+class _Copy(Input):
+    """The bytes of a small file, as they were at one moment."""
+
+    def __init__(self, data: bytes, path: str, label: Label) -> None:
+        super().__init__(Pipe(io.BytesIO(data), path), label)
+        self.size = len(data)
 
 
 class Watcher:
@@ -100,13 +127,14 @@ class Watcher:
         self._context = context
         now = time.monotonic()
         self._seen = {
-            as_text(file.name): _Seen(file.version[:_VERSION_SIZE], now, file.is_sent)
+            as_text(file.name): _Seen(file.version[:_VERSION_SIZE], now, file.is_sent, now)
             for file in ledger.files()
         }
         self._troubles: set[str] = set()
 
     def run(self, stop: threading.Event) -> Iterator[Sent | FountainError]:
         """Yield a report or an error for each file, until `stop` is set."""
+        self._sender.status = self._sender.status._replace(watching=True)
         self._sender.rest()
         self._transmitter.confirm()
         while not stop.is_set():
@@ -119,6 +147,8 @@ class Watcher:
                 yield from self._send(batch)
                 yield from self._remove_sent(batch, stop)
             yield from self._remove_sent(self._seen, stop)
+            if self._troubles or any(seen.retry_at for seen in self._seen.values()):
+                note_alert(self._transmitter.stats)
             self._transmitter.check()
             stop.wait(began + pause - time.monotonic())
 
@@ -131,11 +161,7 @@ class Watcher:
         seen, troubles = {}, set()
         for name, status in walk(self._folder, self._selection, unreadable):
             if stat.S_ISREG(status.st_mode) and DRAFT_SUFFIX not in name:
-                version, before = version_of(status), self._seen.get(name)
-                if before is None or before.version != version:
-                    was_set_aside = _ASIDE in name and name.endswith(_aside_name(status))
-                    before = _Seen(version, now, was_set_aside)
-                seen[name] = before
+                seen[name] = self._see(name, status, now)
             elif not stat.S_ISDIR(status.st_mode) and DRAFT_SUFFIX not in name:
                 troubles.add(f"{show(self._path(name))} is not an ordinary file, and is not sent")
         troubles |= {f"cannot read {show(path)}: {reason(error)}" for path, error in unreadable}
@@ -149,12 +175,26 @@ class Watcher:
             self._ledger.forget(map(os.fsencode, gone))
         self._seen = seen
 
+    def _see(self, name: str, status: os.stat_result, now: float) -> _Seen:
+        """Return what is known of a file, given its status now."""
+        version, before = version_of(status), self._seen.get(name)
+        if before is not None and before.version == version:
+            return before
+        was_set_aside = _ASIDE in name and name.endswith(_aside_name(status))
+        seen = _Seen(version, now, was_set_aside, now, size=status.st_size, inode=status.st_ino)
+        if before is None or before.is_sent:
+            return seen
+        is_rewrite = seen.inode != before.inode or (
+            0 < seen.size <= before.size and system.is_open_for_writing(self._path(name)) is False
+        )
+        return seen._replace(waiting_since=before.waiting_since, is_rewrite=is_rewrite)
+
     def _batches(self, scanned: float) -> Iterator[list[str]]:
         """Yield the files that are due, oldest first. Each is looked at when its turn comes."""
         due = [
             (seen.since, name)
             for name, seen in self._seen.items()
-            if not seen.is_sent and scanned >= max(seen.since + _AT_REST, seen.retry_at)
+            if not seen.is_sent and scanned >= seen.due_at
         ]
         most_bytes = max(_BATCH_BYTES, _BATCH_SECONDS * (self._transmitter.rate or 0))
         batch, size = [], 0
@@ -171,10 +211,8 @@ class Watcher:
 
     def _send(self, names: list[str]) -> Iterator[Sent | FountainError]:
         """Send files. They count as sent only if no datagram is known to have stayed behind."""
-        files = [
-            Outgoing(os.fsencode(name), self._seen[name].version, partial(self._open, name))
-            for name in names
-        ]
+        chosen = {name: file for name in names if (file := self._outgoing(name))}
+        files = list(chosen.values())
         failures = self._transmitter.stats.send_failures
         for outcome in self._sender.send(files):
             if isinstance(outcome, InputChangedError):  # no failure: the next version is sent
@@ -185,11 +223,28 @@ class Watcher:
         if not self._transmitter.confirm() or self._transmitter.stats.send_failures > failures:
             return
         self._ledger.record(self._sender.record(file, not file.has_failed) for file in files)
-        for name, file in zip(names, files, strict=True):
+        for name, file in chosen.items():
             retry_at = time.monotonic() + _RETRY if file.has_failed else 0.0
             self._seen[name] = self._seen[name]._replace(
                 is_sent=not file.has_failed, retry_at=retry_at
             )
+
+    def _outgoing(self, name: str) -> Outgoing | None:
+        """Return a file to number and send, or None if it has already changed."""
+        outgoing = partial(Outgoing, os.fsencode(name), self._seen[name].version)
+        try:
+            with self._open(name, 0) as source:
+                if source.size is not None and source.size <= _COPIED_UP_TO:
+                    buffer, size = memoryview(bytearray(source.size + 1)), 0
+                    while size <= source.size and (more := source.pipe.read(buffer[size:])):
+                        size += more
+                    source.check()
+                    data = bytes(buffer[:size])
+                    return outgoing(lambda _: _Copy(data, source.pipe.path, source.label))
+        except FountainError:  # unless it has changed, it fails again under a number
+            if not _status_if(self._path(name), self._seen[name].version):
+                return None
+        return outgoing(partial(self._open, name))
 
     def _open(self, name: str, set_id: int) -> Input:
         """Open the version that was seen at rest, and nothing that has taken its place."""

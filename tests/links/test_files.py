@@ -133,7 +133,7 @@ def test_a_sender_that_dies_leaves_no_file_and_its_unsent_files_are_reported(num
 
 def test_silence_or_too_few_files_is_not_success():
     done = fountain("receive", "udp://127.0.0.1:0", "-o", "out", "--timeout", "50ms", code=3)
-    assert "no sender was heard" in done.err and "rp_filter" in done.err
+    assert "no sender of files was heard" in done.err and "rp_filter" in done.err
     make_file("f", 10)
     done = shell("fountain send - f | fountain receive - -o out --count 2 -q", code=3)
     assert "only 1 of 2 files" in done.err

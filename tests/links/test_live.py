@@ -196,7 +196,20 @@ def test_each_kind_of_receiver_says_what_it_passes_over():
     assert received([files.getvalue()], warn=warnings.append)[::2] == (b"", 3)
     feed = io.BytesIO(b"".join(capture(b"x")))
     assert not list(library.receive(feed, "out", warn=warnings.append))
-    assert "passing over files" in warnings[0] and "passing over a live feed" in warnings[-1]
+    assert "passing over files" in warnings[0] and "passing over a live feed" in warnings[-2]
+
+
+@pytest.mark.parametrize("mistake", ["files", "feed", "key", None])
+def test_a_receiver_that_could_use_nothing_that_came_fails_even_when_stopped(mistake):
+    live, key = mistake == "files", b"k" * 16 if mistake == "key" else None
+    out = io.BytesIO() if live else "out"
+    with library.receive("udp://127.0.0.1:0", out, live=live, key=key, warn=print) as receiver:
+        if mistake:
+            library.send(receiver.address, io.BytesIO(b"x\n"), live=mistake == "feed")
+        receiver.stop()
+        assert not list(receiver)
+    assert receiver.exit_code == (3 if mistake else 0)
+    assert bool(receiver.stats.last_alert) == bool(mistake)
 
 
 def test_a_feed_of_release_1_0_still_decodes_and_in_whole_lines():

@@ -3,6 +3,7 @@
 import io
 import os
 import sqlite3
+import threading
 import time
 from contextlib import closing
 from pathlib import Path
@@ -14,8 +15,8 @@ from hypothesis import strategies as st
 import fountain as library
 from fountain.context import Context
 from fountain.format.packet import BLOCK, Header
-from fountain.format.status import STATUS
-from fountain.links import file_sender
+from fountain.format.status import STATUS, Status
+from fountain.links import file_receiver, file_sender, senders
 from fountain.links import ledger as ledgers
 from fountain.links.senders import Ranges
 from support.command import ROOT, fountain, make_file, snapshot
@@ -212,6 +213,69 @@ def test_state_that_is_put_back_from_a_backup_hides_no_file(sent):
     ledger.write_bytes(backup)
     received(*runs, sent("b"))
     assert {"a", "b"} < set(os.listdir("out"))
+
+
+@pytest.fixture
+def heard(monkeypatch):
+    """A function that starts a receiver at one address, and gives it datagrams after pauses."""
+    for module in file_receiver, senders:
+        monkeypatch.setattr(module, "NOTABLE_SILENCE", 0.05)
+    with library.receive("udp://127.0.0.1:0", "out") as free:
+        address = free.address
+
+    def hear(*bursts):
+        def send():
+            for burst in bursts:
+                send_datagrams(address, [p.pack() if isinstance(p, Status) else p for p in burst])
+                time.sleep(0.15)
+            receiver.stop()
+
+        warnings = []
+        with library.receive(address, "out", give_up=0.01, warn=warnings.append) as receiver:
+            threading.Thread(target=send).start()
+            reports = [(report.number, report.status) for report in receiver]
+        return reports, receiver.exit_code, "\n".join(warnings)
+
+    return hear
+
+
+def test_a_number_that_is_used_again_after_a_restore_hides_no_loss(sent, heard):
+    make_file("a", 10)
+    make_file("b", 10, seed=1)
+    first = sent(io.BytesIO(b""))
+    (ledger,) = Path(os.environ["XDG_STATE_HOME"]).glob("fountain/links/*.sqlite")
+    backup = ledger.read_bytes()
+    second = sent("a")
+    ledger.write_bytes(backup)
+    reports, code, warnings = heard(first + second, sent("b")[-1:])
+    assert reports == [(1, "arrived"), (2, "arrived"), (2, "lost")]
+    assert code == 3 and "numbers twice" in warnings
+
+
+def test_two_senders_with_copies_of_one_state_are_noticed(heard):
+    one, other = (Status(1 << 16, 0, run=run) for run in (1, 2))
+    assert heard([one, other, one], [other])[1] == 0
+    _, code, warnings = heard([one, other], [one, other])
+    assert code == 3 and "numbers twice" in warnings
+
+
+def test_a_watcher_that_breaks_off_for_good_is_reported_once(heard):
+    watcher = Status(1 << 16, 4, finished=4, start=4, run=1, watching=True)
+    restarted = watcher._replace(run=2, ended=True)
+    assert heard([watcher] * 2, [restarted])[1] == 0
+    _, code, warnings = heard([watcher._replace(run=3)] * 2)
+    assert code == 3 and "from number 5 on" in warnings
+    assert heard([])[1] == 0
+
+
+def test_a_watcher_that_vanishes_while_the_receiver_is_down_is_reported(heard):
+    assert heard([Status(1 << 16, 0, run=1, interval=60, watching=True)] * 2)[1] == 0
+    assert heard([])[1] == 3
+
+
+def test_what_was_sent_before_the_receiver_began_does_not_point_to_the_packet_size(heard):
+    reports, _, warnings = heard([Status(1 << 16, 1, finished=1, run=1)] * 5)
+    assert reports == [(1, "lost")] and "packet_size" not in warnings
 
 
 def test_a_run_beside_another_is_a_sender_of_its_own(sent):

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from fountain.format.packet import BLOCK, Header
+from fountain.format.packet import BLOCK, HEADER_SIZE, Header
 from fountain.links import outputs, watcher
 from support.command import fountain, make_file, sample, snapshot
 from support.lossy_link import (
@@ -176,12 +176,65 @@ def test_what_takes_a_files_place_before_its_turn_is_not_sent(box, sink, moment,
         return original(*arguments)
 
     make_file("secret", 20)
-    make_file("box/f", 10)
+    make_file("box/f", watcher._COPIED_UP_TO + 1)
     os.symlink("../secret", "link")
     monkeypatch.setattr(owner, moment, swapping)
     with watching(sink) as (_, warnings, outcomes):
-        wait_until(lambda: warnings)
-    assert not outcomes and "box/f changed" in warnings[0]
+        wait_until(lambda: any("not an ordinary file" in warning for warning in warnings))
+    assert not outcomes
+
+
+@pytest.mark.parametrize("how", ["renamed", "in place", "growing"])
+def test_a_file_that_never_rests_is_sent_whole_unless_it_only_grows(box, sink, how, monkeypatch):
+    monkeypatch.setattr(watcher, "_AT_REST", 1000)
+    monkeypatch.setattr(watcher, "_RESTLESS", 0.05)
+    monkeypatch.setattr(watcher.system, "is_open_for_writing", lambda path: False)
+    Path("box/growing").touch()
+    make_file("box/f", 10)
+
+    def change():
+        with open("box/growing", "ab") as growing:
+            growing.write(b"more")
+        if how == "in place":
+            with open("box/f", "r+b") as file:
+                file.write(os.urandom(10))
+        else:
+            make_file("new", 10 + (os.path.getsize("box/f") if how == "growing" else 0))
+            os.replace("new", "box/f")
+        return len(outcomes) >= 3
+
+    with watching(sink) as (_, _, outcomes):
+        wait_until(change)
+    assert set(names(outcomes)) == {"f"}
+
+
+def test_a_small_file_that_changes_once_it_has_a_number_is_not_lost(box, monkeypatch):
+    begin = watcher.FileSender._begin_round
+    monkeypatch.setattr(
+        watcher.FileSender, "_begin_round", lambda self: (make_file("box/f", 5), begin(self))[1]
+    )
+    make_file("box/f", 10)
+    with library.receive("udp://127.0.0.1:0", "out", timeout=10) as receiver:
+        with watching(receiver.address):
+            assert [next(receiver).number for _ in range(2)] == [1, 2]
+        receiver.stop()
+        assert all(report.status == "arrived" for report in receiver)
+    assert Path("out/f").read_bytes() == sample(10) and not receiver.stats.last_alert
+
+
+@pytest.mark.parametrize("remove", [False, True])
+def test_what_was_sent_with_a_wrong_key_is_sent_again_or_reported(box, remove):
+    right, wrong = b"r" * 16, b"w" * 16
+    with library.receive("udp://127.0.0.1:0", "out", key=right, warn=print) as receiver:
+        for name, key in ("a", right), ("b", wrong), ("c", right):
+            make_file(f"box/{name}", 10)
+            with watching(receiver.address, key=key, remove=remove) as (_, _, outcomes):
+                wait_until(lambda: name in names(outcomes))  # noqa: B023
+                wait_until(lambda: not (remove and os.listdir("box")))
+        receiver.stop()
+        lost = [report.number for report in receiver if report.status == "lost"]
+    assert (lost, sorted(os.listdir("out"))) == (([2], ["a", "c"]) if remove else ([], [*"abc"]))
+    assert bool(receiver.stats.last_alert) == remove
 
 
 def test_a_watcher_that_has_sent_nothing_is_the_same_sender_after_a_restart(box):
@@ -191,6 +244,8 @@ def test_a_watcher_that_has_sent_nothing_is_the_same_sender_after_a_restart(box)
                 wait_until(lambda: stats.packets)
         wait_until(lambda: len(sink.datagrams) > stats.packets)
     assert len({Header.read(datagram).set_id for _, datagram in sink.datagrams}) == 1
+    watching_flag = 4
+    assert all(datagram[HEADER_SIZE] & watching_flag for _, datagram in sink.datagrams)
 
 
 def test_neither_the_key_nor_the_state_is_sent(box, sink, monkeypatch):
@@ -252,10 +307,13 @@ def test_what_a_firewall_drops_is_sent_again_and_not_removed(box, sink, monkeypa
 
 def test_a_folder_that_is_away_for_a_while_is_not_sent_again(box, sink):
     make_file("box/f", 10)
-    with watching(sink) as (_, warnings, outcomes):
+    with watching(sink) as (stats, warnings, outcomes):
         wait_until(lambda: outcomes)
+        assert not stats.last_alert
         os.rename("box", "away")
         wait_until(lambda: warnings)
+        first = stats.last_alert
+        wait_until(lambda: stats.last_alert > first)
         os.rename("away", "box")
         make_file("box/g", 10)
         wait_until(lambda: "g" in names(outcomes))
