@@ -124,13 +124,17 @@ def _nights(bench: Bench, top: Path, victim: Path) -> Iterator[bool]:
             victim.write_bytes(good)
         # Mending gave the victim a new ctime. Only a scrub that passes it makes rot provable again.
         shutil.copyfile(saved, repair_file)
-        fountain.scrub(repair_file)
+        fountain.scrub(repair_file, warn=_quiet)
 
 
 def _is_healed(repair_file: Path) -> bool:
     try:
-        (night,) = fountain.scrub(repair_file, repair=True, update=True, sync=False)
-        (after,) = fountain.verify(repair_file)
+        reports = fountain.scrub(repair_file, repair=True, update=True, sync=False, warn=_quiet)
+        after = fountain.verify(repair_file)
     except fountain.FountainError:
         return False
-    return night.exit_code == after.exit_code == 0
+    return not any(report.exit_code for report in [*reports, *after])
+
+
+def _quiet(message: str) -> None:
+    pass
