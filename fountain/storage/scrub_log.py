@@ -64,7 +64,7 @@ class ScrubLog:
             return self._connect()
 
     def _connect(self) -> sqlite3.Connection:
-        database = sqlite3.connect(self._path, _BUSY_SECONDS, isolation_level=None)
+        database = sqlite3.connect(self._path, timeout=_BUSY_SECONDS, isolation_level=None)
         try:
             database.execute("PRAGMA synchronous = OFF")
             database.execute("CREATE TABLE IF NOT EXISTS checks (key BLOB PRIMARY KEY, value TEXT)")
