@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from fountain.errors import UsageError
+from fountain.folders.output import names_folder
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.jobs.protect import ProtectOptions, protect_each
 from fountain.storage.names import quote
@@ -147,7 +148,7 @@ def _without_repair_files(paths: tuple[str, ...]) -> list[str]:
 def _check_output(paths: list[str], output: str | None) -> None:
     if output is None or len(paths) == 1:
         return
-    if not (output.endswith("/") or os.path.isdir(output)):
+    if not names_folder(output):
         raise UsageError(f"several paths need a folder: -o {quote(output + '/')}")
     names: dict[str, str] = {}
     for path in paths:

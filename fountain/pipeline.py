@@ -118,5 +118,6 @@ class _Pipeline(Generic[Item, Result]):
 
     def _fail(self, error: BaseException) -> None:
         with self._changed:
-            self._error = self._error or error
+            if self._error is None or not isinstance(error, Exception):  # a signal comes first
+                self._error = error
             self._changed.notify_all()

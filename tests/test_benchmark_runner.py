@@ -10,7 +10,7 @@ from support.command import ROOT
 
 
 def benchmarks(*arguments):
-    command = [sys.executable, "-m", "benchmarks", *map(str, arguments)]
+    command = [sys.executable, "-Xutf8", "-m", "benchmarks", *map(str, arguments)]
     return subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from fountain.kernels.xor import kernel_names
 from support.command import ROOT, chunks, flip, fountain, shell, snapshot
+from support.systems import HAS_LINKS, kept_mode, kept_time
 
 FIXTURES = ROOT / "fixtures"
 MAKE = runpy.run_path(str(FIXTURES / "make.py"))
@@ -30,8 +31,14 @@ REFUSALS = {
 }
 
 
+def but_for_the_link(*arguments, code=4):
+    """Run a command on `linked_tree`. Where no link can be made, it must say that, with `code`."""
+    done = fountain(*arguments, code=0 if HAS_LINKS else code)
+    assert HAS_LINKS or "link" in done.out
+
+
 def test_every_fixture_has_a_recipe_and_an_expectation():
-    present = {str(path.relative_to(FIXTURES)) for path in FIXTURES.glob("[gr]*/*")}
+    present = {path.relative_to(FIXTURES).as_posix() for path in FIXTURES.glob("[gr]*/*")}
     assert present == {*MAKE["RECIPES"], *ONLY_READ}
     assert present == {*SETS, *REPAIR_FILES, *(f"refused/{name}" for name in REFUSALS)}
 
@@ -46,8 +53,8 @@ def test_a_good_set_decodes_without_its_first_packets(here, name):
     fountain("decode", "set")
     restored = Path("sample.bin")
     assert restored.read_bytes() == (b"" if name == "good/empty" else MAKE["CONTENT"])
-    assert restored.stat().st_mtime_ns == MAKE["MTIME_NS"]
-    assert restored.stat().st_mode & 0o777 == 0o644
+    assert restored.stat().st_mtime_ns == kept_time(MAKE["MTIME_NS"])
+    assert restored.stat().st_mode & 0o777 == kept_mode(0o644)
 
 
 def test_the_repair_file_restores_its_tree(here):
@@ -69,11 +76,11 @@ def test_a_repair_file_restores_each_of_its_states(here, name):
         MAKE["change"](tree)
         states.insert(0, snapshot(tree))
     shutil.copy(FIXTURES / f"good/repair-file-{name}/tree.repair", here)
-    fountain("verify", "tree.repair", "--strict", "--deep")
+    but_for_the_link("verify", "tree.repair", "--strict", "--deep", code=1)
     os.unlink(tree / "inner" / "small.txt")
     os.truncate(tree / "sample.bin", 18_000)
     for ago, state in enumerate(states):
-        fountain("decode", "tree.repair", "--ago", str(ago), "-o", f"state-{ago}")
+        but_for_the_link("decode", "tree.repair", "--ago", str(ago), "-o", f"state-{ago}")
         assert snapshot(f"state-{ago}") == state
         assert os.path.samefile(f"state-{ago}/sample.bin", f"state-{ago}/inner/same.bin")
 
@@ -91,7 +98,7 @@ def test_version_2_is_healed_to_its_first_bytes(here):
     MAKE["change"](MAKE["linked_tree"](here))
     whole = (FIXTURES / "good/repair-file-2-updated/tree.repair").read_bytes()
     Path("tree.repair").write_bytes(bytes(3000) + whole[3000:-300])
-    fountain("repair", "tree.repair")
+    but_for_the_link("repair", "tree.repair")
     assert Path("tree.repair").read_bytes() == whole
 
 
@@ -107,7 +114,7 @@ def test_version_2_is_updated_in_place_with_its_history_and_without_reading_the_
     fountain("protect", "tree", "--update")
     assert os.path.samestat(identity, os.stat("tree.repair"))
     assert Path("tree.repair").read_bytes()[5] == 24
-    fountain("decode", "tree.repair", "--ago", "2", "-o", "first")
+    but_for_the_link("decode", "tree.repair", "--ago", "2", "-o", "first")
     assert Path("first/inner/note.txt").read_bytes() == b"a neighbour in the block\n"
     fountain("repair", "tree.repair")
     assert (tree / "sample.bin").read_bytes() == MAKE["CONTENT"] * 4

@@ -14,6 +14,7 @@ from fountain.cli.hints import worded
 from fountain.cli.main import COMMANDS, command
 from fountain.messages import Command, Message, Option
 from support.command import ROOT
+from support.systems import quoted
 
 FLAG_OR_COMMAND = re.compile(r"(?<![\w-])(--[a-z][a-z-]+|-[kmnor])(?![\w-])|`fountain ")
 LIBRARY = sorted(
@@ -74,7 +75,8 @@ def test_a_command_is_quoted_for_its_reader_and_survives_pickling():
     advice = Message("run {it}", it=Command("repair", "a {b}.repair", only=["x y"], sync=False))
     error = pickle.loads(pickle.dumps(fountain.StorageError("{a}: {b}", a="{0}", b=advice)))
     assert str(error) == "{0}: run fountain.repair('a {b}.repair', only=['x y'], sync=False)"
-    assert worded(error) == "{0}: run `fountain repair 'a {b}.repair' --only 'x y' --no-sync`"
+    command = "fountain repair 'a {b}.repair' --only 'x y' --no-sync"
+    assert worded(error) == f"{{0}}: run `{quoted(command)}`"
     assert worded(Message("{it}", it=Option("k", 1))) == "-k 1"
 
 

@@ -318,6 +318,7 @@ def test_a_hostile_folder_writes_nothing_outside(member):
     assert (os.listdir("out"), os.listdir("outside")) == ([], ["kept"])
 
 
+@pytest.mark.needs("bash")
 def test_a_folder_deeper_than_any_path_is_restored():
     levels = ["top" + f"/{'d' * 200}" * depth for depth in range(1, 31)]
     members = [(level, tar.FOLDER, "") for level in levels]
@@ -329,6 +330,7 @@ def test_a_folder_deeper_than_any_path_is_restored():
 
 
 @pytest.mark.slow
+@pytest.mark.needs("bash")
 def test_a_folder_of_2500_levels_is_restored_and_does_not_stop_a_later_search():
     subprocess.run(["mkdir", "-p", "top" + "/d" * 2500], check=True)
     try:
@@ -365,6 +367,7 @@ def test_on_windows_a_name_is_one_plain_file_in_its_folder(stored, written, monk
     assert (path.parent, path.name) == (PureWindowsPath("D:/out"), written)
 
 
+@pytest.mark.needs("links")
 def test_a_link_that_cannot_be_made_is_named_and_stops_nothing_else(capsys):
     encode_tar(forged(("top/link", tar.LINK, "x" * 5000), ("top/file", tar.FILE, "")))
     assert run("chunks", "-o", "out") == 1
@@ -496,7 +499,7 @@ def test_a_file_that_cannot_be_repaired_is_named_and_left_out(capsys):
     os.rename("tree", "moved")
     make_file("moved/big", 100_000, seed=1)
     assert run("tree.repair", "--data", "moved", "-o", "out") == 1
-    assert "out/tree/big" in capsys.readouterr().err
+    assert os.path.join("out", "tree/big") in capsys.readouterr().err
     assert [path.read_bytes() for path in Path("out/tree").iterdir()] == [small]
 
 
@@ -505,7 +508,10 @@ def test_it_runs_beside_the_data_with_no_packages():
     put_reader(Folder("disk"), Context(sync=False))
     command = [sys.executable, "-ISB", "disk/read-fountain.py"]
     listed = subprocess.run(command, capture_output=True, check=False)
-    assert (listed.returncode, listed.stdout[18:]) == (2, b"a backup of sample.bin\n")
+    assert (listed.returncode, listed.stdout[18:]) == (
+        2,
+        f"a backup of sample.bin{os.linesep}".encode(),
+    )
     assert subprocess.run([*command, "-o", "-"], capture_output=True, check=True).stdout == CONTENT
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fountain.context import Context
 from fountain.kernels.framing.packets import MARKER
 from fountain.sets.finding.source_args import SourceArgs
+from fountain.storage.names import without_last_slash
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import OUR_SUFFIXES, file_names, holds_only_packets, is_url
 
@@ -63,7 +64,7 @@ def repair_file_above(path: str) -> str | None:
 
 def _beside(path: str) -> str | None:
     """Return the repair file that lies beside a path and is named after it, if there is one."""
-    tree = path.rstrip("/" + os.sep)
+    tree = without_last_slash(path)
     if os.path.basename(tree) in ("", os.curdir, os.pardir):
         tree = os.path.abspath(path)
     return f"{tree}.repair" if os.path.isfile(f"{tree}.repair") else None

@@ -20,6 +20,7 @@ from fountain.sets.writing.overwrite import refuse_used_id
 from fountain.sets.writing.placement import PlaceLoads, open_destinations, usual_chunk_count
 from fountain.sets.writing.request import EncodeRequest
 from fountain.storage.inputs import Command, Input, Origin, open_input, own_name
+from fountain.storage.names import without_last_slash
 from fountain.storage.pipes import Pipe
 from fountain.storage.places import is_url
 from fountain.text import show
@@ -260,7 +261,7 @@ def _own_name(origin: Origin) -> str | None:
         raise UsageError(f"{show(origin)} is a prefix; a URL can be encoded only if it is one file")
     if isinstance(origin, str) and not is_url(origin):
         # A path that cannot be opened is reported as that, and not as an input without a name.
-        return own_name(origin.rstrip("/") or origin) if origin else "-"
+        return own_name(without_last_slash(origin)) if origin else "-"
     return own_name(origin)
 
 

@@ -5,8 +5,7 @@ from collections.abc import Container
 
 from fountain.codes.base import INDEX_MASK
 from fountain.format.description import is_recoded
-from fountain.storage.names import NAME_MAX, fit_name
-from fountain.text import as_text
+from fountain.storage.names import NAME_MAX, fit_name, usable_start
 
 _LONGEST_STEM = NAME_MAX - len(".r01234567-000000.0123456789abcdef.chunk")
 _CHUNK = r"(?s)(.*?)\.(?:r[0-9a-f]{8}-)?[0-9]{4,6}(?:\.[0-9a-f]{16})?\.chunk"
@@ -14,8 +13,7 @@ _CHUNK = r"(?s)(.*?)\.(?:r[0-9a-f]{8}-)?[0-9]{4,6}(?:\.[0-9a-f]{16})?\.chunk"
 
 def stem(name: bytes) -> str:
     """Return what a set's file names start with: its name, shortened if a suffix would not fit."""
-    safe = name.replace(b"/", b"_").replace(b"\0", b"_") or b"unnamed"
-    return fit_name(as_text(safe), limit=_LONGEST_STEM)
+    return fit_name(usable_start(name) or "unnamed", limit=_LONGEST_STEM)
 
 
 def chunk_name(name: bytes, chunk: int, distinction: int | None = None) -> str:

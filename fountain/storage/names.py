@@ -42,6 +42,21 @@ def refusal(name: bytes) -> str | None:
     return "Windows takes this name for a device" if re.match(_DEVICE, text) else None
 
 
+def usable_start(name: bytes) -> str:
+    """Return a stored name as the start of a file's name, with `_` for what cannot be there."""
+    name = name.replace(b"/", b"_").replace(b"\0", b"_")
+    if not system.has_windows_names:
+        return as_text(name)
+    text = re.sub(_NOT_ON_WINDOWS, b"_", name).decode(errors="replace")
+    return f"_{text}" if re.match(_DEVICE, text) else text
+
+
+def without_last_slash(path: str) -> str:
+    """Return a path without the separators at its end, unless it is a root."""
+    drive, rest = os.path.splitdrive(path)
+    return drive + (rest.rstrip("/" + os.sep) or rest[:1])
+
+
 def quote(name: "str | bytes | os.PathLike[str]") -> str:
     """Return a path as one word of a shell command that is safe to print and to paste."""
     text = public(as_text(name))

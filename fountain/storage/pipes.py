@@ -93,7 +93,14 @@ class Pipe:
             raise wrong_type(
                 self._argument, "a blocking binary file", "a non-blocking one"
             ) from None
-        system.wait_for(fd, _LONGEST_WAIT, writing)
+        if self.fd is not None:
+            system.wait_for(fd, _LONGEST_WAIT, writing)
+            return
+        import selectors  # on Windows, the number of a socket is no descriptor
+
+        with selectors.DefaultSelector() as selector:
+            selector.register(fd, selectors.EVENT_WRITE if writing else selectors.EVENT_READ)
+            selector.select()
 
     def write(self, buffers: Sequence[Buffer]) -> None:
         """Write all of the buffers, and flush. The caller may reuse them once this returns."""

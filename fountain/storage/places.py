@@ -13,6 +13,7 @@ from fountain.storage.base import ObjectSource
 from fountain.storage.base import OnError as OnError
 from fountain.storage.base import Place as Place
 from fountain.storage.drafts import DRAFT_SUFFIX, Draft, FileDraft, writing
+from fountain.storage.names import without_last_slash
 from fountain.storage.sources import FileSource, Source
 from fountain.storage.urls import Url, local_path
 from fountain.storage.urls import is_url as is_url
@@ -130,10 +131,10 @@ class Folder(Place):
     def prepare(self, sync: bool) -> None:
         if self.is_folder():
             return
-        if os.path.lexists(self._folder.rstrip("/")):
+        if os.path.lexists(without_last_slash(self._folder)):
             raise StorageError("{path} is not a folder", path=show(self.path))
         missing = []
-        path = self._folder.rstrip("/")
+        path = without_last_slash(self._folder)
         while path and not os.path.lexists(path) and path not in missing:
             missing.append(path)
             path = os.path.dirname(path)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import fountain as api
 from fountain.storage import system
 from support.command import chunks, make_file
 from support.faults import run
+from support.systems import words_of
 
 PLACES = ["d1/c", "d2/c", "d3/c", "d4/c"]
 
@@ -69,7 +69,7 @@ def test_the_remains_of_a_removed_set_go_as_status_advises():
             path.unlink()
     run("scrub", *PLACES, code=3)
     (command,) = re.findall("`fountain (.*)`", run("status", code=1).out)
-    run(*shlex.split(command), code=1)
+    run(*words_of(command), code=1)
     assert held() == [0, 0, 0, 0]
     run("status")
 

@@ -14,6 +14,7 @@ import fountain
 from support.command import flip, make_file, overwrite, sample, snapshot
 from support.damage import BLOCK, TAIL, blocks, forge_all, make_set, packets, splice
 from support.faults import bad_sectors, run
+from support.systems import IS_WINDOWS
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -152,9 +153,10 @@ def among_other_files(paths):
         folder.mkdir(exist_ok=True)
         make_file(folder / "photo.jpg", 3000, number)
         shutil.copy(path, folder / ".hidden")
-    os.symlink("nowhere", "found/dangling")
-    os.symlink(".", "found/loop")
-    os.mkfifo("found/fifo")
+    if not IS_WINDOWS:
+        os.symlink("nowhere", "found/dangling")
+        os.symlink(".", "found/loop")
+        os.mkfifo("found/fifo")
 
 
 @pytest.mark.parametrize(

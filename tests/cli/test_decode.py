@@ -9,13 +9,19 @@ import pytest
 from support.command import flip, make_file, overwrite, shell, snapshot
 from support.damage import blocks, make_set, splice
 from support.faults import run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.mark.parametrize(
     ("options", "path"),
-    [([], "f"), (["-o", "g"], "g"), (["-o", "there"], "there/f"), (["-o", "a/b/"], "a/b/f")],
+    [
+        ([], "f"),
+        (["-o", "g"], "g"),
+        (["-o", "there"], native("there/f")),
+        (["-o", "a/b/"], "a/b/f"),
+    ],
 )
 def test_the_output_is_a_folder_if_it_is_one_or_ends_in_a_slash(options, path):
     data, _ = make_set()
@@ -69,7 +75,7 @@ def test_a_folder_without_chunks_is_not_enough_data():
 
 def test_one_chunk_with_its_siblings_beside_it_points_to_the_folder():
     _, paths = make_set()
-    assert "`fountain decode chunks/`" in run("decode", paths[0], code=3).err
+    assert native("`fountain decode chunks/`") in run("decode", paths[0], code=3).err
 
 
 @pytest.mark.parametrize("options", [[], ["--partial"], ["--partial", "-o", "f"]])

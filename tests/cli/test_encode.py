@@ -16,6 +16,7 @@ from fountain.kernels import xor
 from support.command import ROOT, chunks, fountain, make_file, sample, shell, snapshot
 from support.damage import blocks, make_set
 from support.faults import run
+from support.systems import kept_mode, kept_time
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -52,7 +53,10 @@ def test_the_default_is_fourteen_chunks_that_bring_back_name_mode_and_time():
     fountain("decode", "chunks/")
     status = os.stat("report.pdf")
     assert Path("report.pdf").read_bytes() == data
-    assert (stat.S_IMODE(status.st_mode), status.st_mtime_ns) == (0o640, 1_234_567_890_123_456_789)
+    assert (stat.S_IMODE(status.st_mode), status.st_mtime_ns) == (
+        kept_mode(0o640),
+        kept_time(1_234_567_890_123_456_789),
+    )
 
 
 @pytest.mark.parametrize("code", CODES)
@@ -236,6 +240,7 @@ def test_force_writes_beside_a_strangers_file_that_has_a_chunks_name():
     run("verify", "chunks")
 
 
+@pytest.mark.needs("bash")
 def test_exec_commits_only_if_every_command_of_the_pipeline_succeeds():
     run("encode", "--exec", "echo old | cat", "--name", "db")
     before = snapshot()
@@ -253,6 +258,7 @@ def test_empty_standard_input_never_replaces_a_set():
     assert snapshot() == before
 
 
+@pytest.mark.needs("special files")
 def test_standard_outputs_other_name_gets_the_stream_alone():
     data = make_file("f", 5000)
     stream = fountain("encode", "f", "-o", "/dev/stdout").stdout

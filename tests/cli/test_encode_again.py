@@ -72,7 +72,7 @@ def test_skipping_a_folder_still_reports_the_files_that_its_set_lacks():
     make_file("d/secret", 100_000)  # a small one is opened in C
 
     def refuse(name, call, *arguments):
-        if arguments[0] == b"secret":
+        if os.path.basename(arguments[0]) == b"secret":
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         return call()
 

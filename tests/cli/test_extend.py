@@ -9,6 +9,7 @@ import pytest
 from support.command import chunks, fountain, snapshot
 from support.damage import blocks, make_set
 from support.faults import run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -20,7 +21,7 @@ def test_new_chunks_come_from_any_sufficient_subset_and_are_enough_on_their_own(
     before = snapshot()
     (report,) = run("extend", "chunks", "-m", 14, "--json", "--no-sync").sets
     assert report["m"] == 16 and before.items() < snapshot().items()
-    assert report["written"] == [f"chunks/f.{i:04d}.chunk" for i in range(6, 20)]
+    assert report["written"] == [native(f"chunks/f.{i:04d}.chunk") for i in range(6, 20)]
     assert run("decode", *report["written"], "-o", "-").stdout == data
 
 

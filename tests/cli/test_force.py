@@ -25,11 +25,11 @@ def refused(*arguments, **options):
 
 def unreadable(name):
     def wrapper(_, call, path, *arguments):
-        if os.path.basename(os.fsdecode(path)) == name:
+        if not isinstance(path, int) and os.path.basename(os.fsdecode(path)) == name:
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         return call()
 
-    return [around(["open"], wrapper)]
+    return [around(["open", "scandir"], wrapper)]
 
 
 def test_a_pipe_needs_a_tenth_of_the_old_size(form):

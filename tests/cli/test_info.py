@@ -9,6 +9,7 @@ import xxhash
 from support.command import fountain, make_file
 from support.damage import make_set
 from support.faults import around, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -29,7 +30,7 @@ def test_each_set_is_listed_with_its_time_and_its_chunks():
         "code": "derivative",
         "k": 2,
         "m": 1,
-        "paths": [f"chunks/a.000{i}.chunk" for i in range(3)],
+        "paths": [native(f"chunks/a.000{i}.chunk") for i in range(3)],
     }
     assert promised.items() <= first.items() and second["code"] == "lt"
 

@@ -1,8 +1,10 @@
 """`simulate` and `optimize`, and `encode` where it takes their advice."""
 
 import csv
+import errno
 import io
 import json
+import os
 import shlex
 from itertools import combinations
 from pathlib import Path
@@ -18,6 +20,7 @@ from fountain.errors import NotEnoughDataError
 from fountain.lab import papers
 from fountain.lab.kernels.trials import Source, Trials
 from support.command import chunks, fountain, make_file
+from support.systems import IS_WINDOWS
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -143,6 +146,7 @@ def test_a_plot_that_cannot_be_drawn_is_refused_before_the_trials(run):
     assert not Path("curves.pdf").exists()
 
 
+@pytest.mark.needs("any name")
 def test_a_files_name_stays_text_in_every_report(run):
     pytest.importorskip("matplotlib")
     name = "=$x^$\x1b[2J"
@@ -245,7 +249,10 @@ def test_rates_are_read_as_people_type_them(text, values):
         ("simulate --loss 5% --burst 3 --good-loss 10%", "from 10%, the good state's"),
         ("simulate -m 4 --received 15", "--received takes 0 to 14"),
         ("simulate --trace nowhere", "--trace nowhere: No such file"),
-        ("simulate --matrix .", "--matrix .: Is a directory"),
+        (
+            "simulate --matrix .",
+            f"--matrix .: {os.strerror(errno.EACCES if IS_WINDOWS else errno.EISDIR)}",
+        ),
         ("simulate --degree fixed:9:1", "going up"),
         ("simulate --damaged 2", "needs --cascade"),
         ("simulate --cascade --code lt", "leave out --code"),

@@ -16,6 +16,7 @@ from fountain.storage.places import Folder
 from support.command import chunks, fountain, make_file, snapshot
 from support.damage import make_set
 from support.faults import run
+from support.systems import IS_WINDOWS
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -44,6 +45,7 @@ LOCALES = {
 
 
 @pytest.mark.parametrize(("writer", "reader"), [("ascii", "utf-8"), ("utf-8", "ascii")])
+@pytest.mark.needs("any name")
 def test_every_legal_name_round_trips_between_locales_and_is_printed_safely(writer, reader):
     os.mkdir("in")
     for number, name in enumerate(NAMES):
@@ -69,7 +71,11 @@ def test_set_takes_a_name_in_either_unicode_form():
     assert run("decode", "chunks", "--set", "caf\u00e9", "-o", "-").stdout == data
 
 
-@pytest.mark.parametrize("name", ["../escaped", "{here}/escaped", "..", "a/b", "a\0b"])
+@pytest.mark.parametrize(
+    "name",
+    ["../escaped", "{here}/escaped", "..", "a/b", "a\0b"]
+    + [r"..\escaped", "C:escaped", "a:b", "NUL", "dot."] * IS_WINDOWS,
+)
 def test_a_stored_name_never_leads_outside_the_output_folder(name, here):
     unchecked = NamedInput(io.BytesIO(b"data"), name.format(here=here), 1)
     request = EncodeRequest(EncodeOptions(k=2, m=1), 1)
@@ -84,6 +90,7 @@ def test_a_stored_name_never_leads_outside_the_output_folder(name, here):
 
 
 @pytest.mark.parametrize("target", ["victim", "absent", "chunks", os.devnull])
+@pytest.mark.needs("links")
 def test_decode_writes_nothing_through_a_link(target):
     data, _ = make_set()
     Path("victim").write_text("mine")
@@ -94,6 +101,7 @@ def test_decode_writes_nothing_through_a_link(target):
     assert Path("victim").read_text() == "mine" and not Path("absent").exists()
 
 
+@pytest.mark.needs("links")
 def test_encode_writes_nothing_through_a_link():
     make_file("f", 100)
     os.mkdir("chunks")
@@ -108,6 +116,7 @@ def test_encode_writes_nothing_through_a_link():
     [(0o600, 0o600, 0o600), (0o440, 0o640, 0o440), (0o6755, 0o644, 0o755)],
     ids=oct,
 )
+@pytest.mark.needs("modes")
 def test_chunks_are_no_more_readable_than_their_source_and_set_id_bits_go(mode, chunk, restored):
     make_file("f", 100)
     os.chmod("f", mode)

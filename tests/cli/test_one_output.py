@@ -17,6 +17,7 @@ from fountain.cluster.worker import RecordingContext, run_task
 from fountain.storage import name_probe
 from support.archives import fountain
 from support.command import snapshot
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -82,7 +83,7 @@ def test_two_states_of_one_repair_file_are_refused():
     Path("x/d/member").write_text("edited")
     library.protect("x/d", update=True, **QUICK)
     error = refused(newer, "y/d.repair", "--force")
-    assert "x/d.repair" in error and "y/d.repair" in error
+    assert native("x/d.repair") in error and "y/d.repair" in error
 
 
 @pytest.mark.parametrize(
@@ -94,6 +95,7 @@ def test_two_states_of_one_repair_file_are_refused():
         (("chunks", "chunks"), ("a\u200cb", "ab"), lambda name: name.replace("\u200c", "")),
     ],
 )
+@pytest.mark.needs("any name")
 def test_the_file_system_says_which_names_are_one(kinds, names, spelling, monkeypatch):
     sources = list(map(store, kinds, "xy", names))
     decode(*sources, "--force", output="exact/")
@@ -109,6 +111,7 @@ def test_parts_of_two_folders_are_refused_too(monkeypatch):
     assert "one name in the output" in refused(*sources, *only, "--force")
 
 
+@pytest.mark.needs("any name")
 def test_alike_names_that_cannot_be_tried_are_compared_and_not_replaced(monkeypatch):
     def refuse(name):
         raise OSError(errno.EROFS, os.strerror(errno.EROFS))
@@ -143,6 +146,7 @@ def test_sets_that_hold_the_same_share_an_output(kinds):
         assert list(snapshot("out").values()) == [b"same"]
 
 
+@pytest.mark.needs("any name")
 def test_a_cluster_refuses_them_too(monkeypatch):
     def on_workers(tasks):
         for task in tasks:

@@ -143,6 +143,7 @@ def test_a_file_url_is_a_local_path(data, here):
     assert run("decode", f"file://{here}/a", "-o", "-").stdout == data
 
 
+@pytest.mark.needs("mounts")
 def test_a_mount_point_without_its_disk_is_warned_of_even_when_quiet(data, here, monkeypatch):
     monkeypatch.setattr("fountain.storage.places._MOUNT_FOLDERS", [str(here)])
     for disk in "abc":

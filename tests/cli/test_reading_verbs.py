@@ -8,6 +8,7 @@ import pytest
 
 from support.command import chunks, make_file, overwrite
 from support.faults import bad_sectors, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -44,7 +45,7 @@ def test_a_destroyed_set_is_named_and_the_other_is_handled(verb):
     for path in two_sets():
         path.write_bytes(b"")
     done = run(verb, "c", *VERBS[verb], "-q", "--json", code=3)
-    assert "not one packet is left in c/two." in done.err
+    assert native("not one packet is left in c/two.") in done.err
     assert [report["name"] for report in done.sets] == ["one"]
 
 
@@ -52,7 +53,7 @@ def test_a_destroyed_set_is_named_and_the_other_is_handled(verb):
 def test_an_unreadable_set_is_named_and_the_other_is_handled(verb):
     faults = [bad_sectors(path, 0, 1 << 20) for path in two_sets()]
     done = run(verb, "c", *VERBS[verb], "-q", "--json", code=4, faults=faults)
-    assert "cannot read one packet of c/two." in done.err
+    assert native("cannot read one packet of c/two.") in done.err
     assert [report["name"] for report in done.sets] == ["one"]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from fountain.storage import system
 from support.command import flip, fountain, make_file, sample, snapshot
 from support.damage import blocks, make_set, splice
 from support.faults import around, run
@@ -140,6 +141,7 @@ def test_a_strangers_file_under_a_missing_chunks_name_is_kept():
     run("verify", "chunks")
 
 
+@pytest.mark.needs("links")
 def test_nothing_is_written_through_a_link():
     _, paths = make_set()
     flip(paths[0], 1000)
@@ -161,6 +163,7 @@ def test_every_name_of_a_damaged_file_is_repaired():
     run("verify", "chunks")
 
 
+@pytest.mark.needs("modes")
 def test_new_chunks_are_no_more_readable_than_the_old():
     _, paths = make_set()
     for path in paths:
@@ -177,7 +180,7 @@ def test_a_chunk_that_another_command_replaces_meanwhile_is_kept():
 
     def replace_it(name, call, *args):
         shutil.copy(newer, "next")
-        os.replace("next", paths[0])
+        system.replace("next", str(paths[0]))
         return call()
 
     done = run("repair", "chunks", "--threads", 1, faults=[around(["writev"], replace_it)], code=4)

@@ -9,6 +9,7 @@ import pytest
 from support.command import chunks, flip, make_file, snapshot
 from support.damage import make_set, packets
 from support.faults import run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -27,7 +28,7 @@ def test_two_whole_files_are_refused_and_each_decodes_alone(name, verb):
     first, second = encode_both(name)
     before = snapshot()
     error = run(*verb.split(), "all", code=2).err
-    assert "all/one/" in error and "all/two/" in error
+    assert native("all/one/") in error and native("all/two/") in error
     assert snapshot() == before
     assert run("decode", "all/one", "-o", "-").stdout == first
     assert run("decode", "all/two", "-o", "-").stdout == second

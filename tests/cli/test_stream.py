@@ -3,7 +3,6 @@
 import io
 import os
 import random
-import select
 import subprocess
 import sys
 import time
@@ -15,8 +14,10 @@ import pytest
 
 import fountain as library
 from fountain.format.packet import HEADER_SIZE, Header
+from fountain.storage import system
 from support.command import FOUNTAIN, fountain, make_file, overwrite, sample, shell
 from support.links import by_stripe, decoded, lossy, split, stream_of
+from support.systems import IS_WINDOWS
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -159,7 +160,7 @@ def test_chunks_can_come_through_a_pipe():
 
 def read_within(pipe, size, seconds=60):
     data, deadline = b"", time.monotonic() + seconds
-    while len(data) < size and select.select([pipe], [], [], deadline - time.monotonic())[0]:
+    while len(data) < size and system.wait_for(pipe.fileno(), deadline - time.monotonic()):
         if not (part := os.read(pipe.fileno(), size - len(data))):
             break
         data += part
@@ -177,6 +178,7 @@ def test_a_stripe_is_written_as_soon_as_it_is_verified():
 
 
 @pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.needs("bash")
 def test_flush_delivers_each_line_of_a_producer_that_pauses(threads):
     script = (
         f"fountain encode - -o - -q --flush 50ms --threads {threads}"
@@ -237,7 +239,9 @@ def test_a_decoder_that_is_stuck_on_a_stripe_says_so_once():
 def test_a_failed_producer_leaves_a_stream_that_is_not_taken_for_whole():
     Path("f").write_bytes(DATA)
     options = ("-o", "-", "-k", 50, "--packet-size", 256)
-    stream = fountain("encode", "--exec", "cat f; false", *options, code=4).stdout
+    stream = fountain(
+        "encode", "--exec", "type f & exit 1" if IS_WINDOWS else "cat f; false", *options, code=4
+    ).stdout
     assert "to the end" in fountain("decode", "-", input=stream, code=3).err
 
 

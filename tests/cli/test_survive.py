@@ -187,6 +187,7 @@ def test_a_file_that_holds_more_than_a_chunk_is_not_moved():
 
 
 @pytest.mark.parametrize("other", ["./a/", "link", "a/inside", "file://{}/a"])
+@pytest.mark.needs("links")
 def test_two_names_for_one_place_are_refused(other, here):
     piled_up("ab")
     os.symlink("a", "link")

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from fountain.cli import options, values
 from fountain.cli.grouped import GroupedCommand
+from support.systems import IS_WINDOWS
 
 SPELLINGS = [
     (options.COUNT, 1000, ["1000", "1_000", "1e3", "+1000", " 1000\r"]),
@@ -119,7 +120,7 @@ def test_quiet_silences_warnings_except_for_a_target_that_protects_nothing():
 @pytest.mark.parametrize("kind", [options.PATH, options.OUTPUT])
 def test_a_tilde_is_the_home_folder_unless_a_file_has_that_name(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("HOME", "/home/someone")
+    monkeypatch.setenv("USERPROFILE" if IS_WINDOWS else "HOME", "/home/someone")
     assert parse(kind, "~/backup/") == ("/home/someone/backup/", "")
     assert parse(kind, "~$report.docx") == ("~$report.docx", "")
     (tmp_path / "~").mkdir()

@@ -8,6 +8,7 @@ import xxhash
 from support.command import chunks, flip, fountain, make_file, snapshot
 from support.damage import blocks, make_set, splice
 from support.faults import read_only, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -98,7 +99,7 @@ def test_the_worst_set_gives_the_exit_code_and_set_chooses_one():
 
 def test_a_few_chunks_with_their_siblings_beside_them_point_to_the_folder():
     _, paths = make_set()
-    assert "chunks/; name the folder" in run("verify", paths[0], code=3).err
+    assert native("chunks/; name the folder") in run("verify", paths[0], code=3).err
     assert run("verify", *paths).err == ""
 
 

@@ -15,6 +15,7 @@ import fountain as library
 from fountain import OutputExistsError, StorageError
 from fountain.storage import cursor, system
 from support.command import FOUNTAIN, fountain, make_file
+from support.systems import need
 from support.trees import describe, make_tree
 
 CAT = "2024/cat.jpg"
@@ -72,6 +73,8 @@ def photos():
 @pytest.fixture(params=["by descriptors", "by paths"])
 def stored(request, kind, photos, monkeypatch):
     """Both kinds, each also written as on Windows, which cannot hold a folder open."""
+    if request.param == "by descriptors":
+        need("open folders")
     monkeypatch.setattr(system, "opens_folders", request.param == "by descriptors")
     kind.store()
     return kind
@@ -130,6 +133,7 @@ def test_a_file_that_differs_stops_all_unless_forced(stored, photos):
     assert describe("out/photos") == describe(photos)
 
 
+@pytest.mark.needs("links")
 def test_force_replaces_a_link_and_no_folder(stored, photos):
     os.makedirs("out/photos/nothing/mine")
     os.mkdir("outside")
@@ -147,6 +151,7 @@ def test_a_source_is_not_replaced(stored):
     assert Path(source).read_bytes() == before
 
 
+@pytest.mark.needs("modes")
 def test_the_folders_above_one_member_are_no_more_open_than_they_were(kind, photos):
     photos.chmod(0o700)
     (photos / "2024").chmod(0o711)
@@ -159,6 +164,7 @@ def test_the_folders_above_one_member_are_no_more_open_than_they_were(kind, phot
 
 
 @pytest.mark.parametrize("path", ["2024.old/cat.jpg", "2024.old", "large"])
+@pytest.mark.needs("modes")
 def test_the_mask_of_an_acl_is_not_given_to_the_group(kind, photos, path):
     make_file("photos/large", 1_100_000)
     rows = [(1, 7, -1), (2, 7, 1234), (4, 0, -1), (16, 7, -1), (32, 0, -1)]
@@ -187,6 +193,7 @@ def test_root_restores_owners(kind, photos, only):
 
 @as_root
 @pytest.mark.parametrize("is_root", [False, True], ids=["a user", "root without the right"])
+@pytest.mark.needs("modes")
 def test_a_group_that_cannot_be_set_passes_its_rights_to_no_other(
     kind, photos, is_root, monkeypatch
 ):
@@ -203,6 +210,7 @@ def test_a_group_that_cannot_be_set_passes_its_rights_to_no_other(
     assert mode_of("out/photos/2024.old") == 0o700
 
 
+@pytest.mark.needs("modes")
 def test_a_read_only_folder_gets_what_it_lacks(kind, photos):
     kind.store()
     kind.decode()
@@ -284,10 +292,11 @@ NOT_ON_WINDOWS = [
     "space ",
     "what?",
     "line\nbreak",
-    os.fsdecode(b"caf\xe9"),
+    "caf\udce9",
 ]
 
 
+@pytest.mark.needs("any name")
 def test_names_that_windows_cannot_take_are_refused_and_the_rest_restored(kind, monkeypatch):
     os.makedirs("photos/folder:/inner")
     for name in [*NOT_ON_WINDOWS, "folder:/inner/file", "console.txt", ".dot", "café"]:
@@ -300,6 +309,7 @@ def test_names_that_windows_cannot_take_are_refused_and_the_rest_restored(kind, 
 
 
 @pytest.mark.parametrize("store", [library.encode, library.protect])
+@pytest.mark.needs("any name")
 def test_a_single_files_name_is_checked_too(store, monkeypatch):
     make_file("..\\x", 100)
     store("..\\x", sync=False)
@@ -319,6 +329,8 @@ def test_every_file_is_synced_singly_or_with_its_file_system(kind, files, at_onc
         synced.extend(arguments[2] * arguments[-1])
         return real(*arguments)
 
+    if at_once:
+        need("open folders")
     os.mkdir("photos")
     for number in range(files):
         make_file(f"photos/{number}", 10)
@@ -340,7 +352,7 @@ def test_modes_that_the_file_system_does_not_take_are_reported(kind, photos, mon
 
     kind.store()
     warnings = []
-    monkeypatch.setattr(os, "chmod", unsupported)
+    monkeypatch.setattr(system, "set_mode", unsupported)
     kind.decode(warn=warnings.append)
     assert warnings == ["out/photos: some modes could not be set"]
 

@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+import re
 import subprocess
 import tarfile
 from pathlib import Path
@@ -17,9 +18,11 @@ from fountain.folders.index import Index
 from fountain.format.repair_file.manifest import Rules
 from fountain.kernels.files.batches import read_files
 from fountain.standalone import read_fountain
+from fountain.storage import system
 from fountain.storage.cursor import Cursor
 from fountain.storage.exclusions import Selection
 from support.command import sample
+from support.systems import native
 from support.trees import SET_ID, describe, make_tree, open_folder, pack, read_all, restore
 
 
@@ -36,6 +39,7 @@ def paths(members):
     return [os.fsdecode(member.path) for member in members]
 
 
+@pytest.mark.needs("bash")
 def test_the_system_tar_restores_it():
     top = make_tree()
     os.mkdir("out")
@@ -108,6 +112,7 @@ def test_size_and_index_digest_are_known_without_reading_files():
         assert source.index_digest() != digest
 
 
+@pytest.mark.needs("special files")
 def test_what_is_excluded_or_special_or_the_output_is_left_out():
     top, warnings = make_tree(), []
     os.mkfifo(top / "fifo")
@@ -125,16 +130,16 @@ def test_what_is_excluded_or_special_or_the_output_is_left_out():
 
 
 def test_it_knows_beforehand_which_files_cannot_be_opened(monkeypatch):
-    real_open = os.open
+    real_open = system.open
 
     def refusing(name, *arguments, **options):
-        if name == b"secret":
+        if os.path.basename(name) == b"secret":
             raise PermissionError(errno.EACCES, "Permission denied")
         return real_open(name, *arguments, **options)
 
     with open_folder(make_tree(), keep_going=True) as source, monkeypatch.context() as patch:
-        patch.setattr(os, "open", refusing)
-        assert (source.would_skip(), source.skipped) == (["photos/locked/secret"], [])
+        patch.setattr(system, "open", refusing)
+        assert (source.would_skip(), source.skipped) == ([native("photos/locked/secret")], [])
 
 
 def test_a_folder_is_not_stored_in_itself():
@@ -171,7 +176,7 @@ def error_of_bad_file(request, monkeypatch):
 
 def test_a_bad_file_stops_the_job(error_of_bad_file):
     with open_folder("top") as source:
-        with pytest.raises(error_of_bad_file, match=r"top/b.*keep_going"):
+        with pytest.raises(error_of_bad_file, match=re.escape(native("top/b")) + ".*keep_going"):
             read_all(source)
         with pytest.raises(InputChangedError, match="not read to its end"):
             source.check()
@@ -196,7 +201,7 @@ def test_a_file_that_vanishes_while_it_is_read_is_left_out(monkeypatch):
 def test_keep_going_stores_the_rest_and_no_part_of_a_bad_file(error_of_bad_file):
     with open_folder("top", keep_going=True) as source:
         data = read_all(source)
-    assert source.skipped == ["top/b"]
+    assert source.skipped == [native("top/b")]
     assert paths(index_of(data).members()) == ["top", "top/a", "top/c"]
     restore(data, "out")
     assert sorted(os.listdir("out")) == ["a", "c"]
@@ -207,6 +212,7 @@ def test_keep_going_stores_the_rest_and_no_part_of_a_bad_file(error_of_bad_file)
 
 
 @pytest.mark.parametrize("keep_going", [False, True])
+@pytest.mark.needs("links")
 def test_what_is_renamed_after_the_listing_is_named(keep_going):
     os.makedirs("top/inbox")
     for name, size in ("big", 2_000_000), ("file", 1), ("inbox/letter", 1):
@@ -280,6 +286,6 @@ def test_keep_going_passes_over_a_folder_that_cannot_be_read(step, monkeypatch):
     ):
         patch.setattr(Cursor, step, refusing)
         data = read_all(source)
-    assert source.skipped == ["photos/2024"]
+    assert source.skipped == [native("photos/2024")]
     restore(data, "out")
     assert set(describe("out")) == {path for path in describe(top) if "2024/" not in path}

@@ -16,7 +16,9 @@ from fountain.folders.index import Index
 from fountain.folders.merge import Existing, Merge
 from fountain.folders.output import FolderOutput
 from fountain.folders.restoring import FolderTarget
+from fountain.storage import system
 from fountain.storage.cursor import Cursor, Entry
+from support.systems import need
 from support.trees import SET_ID, describe, forged, make_tree, pack, restore
 
 
@@ -83,6 +85,7 @@ def test_an_unsafe_member_is_refused_with_its_whole_tar(member):
     ("path", "kind"),
     [("top/door/new", tar.FILE), ("top/door", tar.FOLDER), ("top/to kept", tar.FILE)],
 )
+@pytest.mark.needs("links")
 def test_nothing_is_written_through_a_stored_link(path, kind):
     os.mkdir("outside")
     Path("outside/kept").write_text("mine")
@@ -92,6 +95,7 @@ def test_nothing_is_written_through_a_stored_link(path, kind):
     assert describe("outside") == before
 
 
+@pytest.mark.needs("modes")
 def test_set_id_bits_are_left_off_files():
     restore(forged(("top/program", tar.FILE, "")), "out")
     assert os.stat("out/program").st_mode & 0o7777 == 0o755
@@ -136,6 +140,8 @@ def test_a_folder_that_is_there_gets_only_what_it_lacks():
 
 @pytest.mark.parametrize("change", ["same size", "other link", "link to a folder"])
 def test_what_differs_is_replaced_only_by_force(change):
+    if "link" in change:
+        need("links")
     top = make_tree()
     data = pack(top)
     restore(data, "out")
@@ -185,6 +191,7 @@ def test_what_a_killed_run_left_is_cleared_and_a_live_run_is_left_alone():
     assert sorted(os.listdir()) == ["first", "photos", "second"]
 
 
+@pytest.mark.needs("any name")
 def test_a_file_system_that_folds_case_and_has_no_links(monkeypatch):
     os.makedirs("top/A")
     os.makedirs("top/a")
@@ -274,12 +281,14 @@ def test_only_its_own_marks_make_a_set_a_folder(set_id, start):
         ("../sub/../../x", False),
     ],
 )
+@pytest.mark.needs("links")
 def test_a_sender_cannot_make_a_link_that_leads_out(target, is_made):
     data = forged(("top/sub", tar.FOLDER, ""), ("top/sub/link", tar.LINK, target))
     refused = restore(data, "out", untrusted=True).refused
     assert (os.path.islink("out/sub/link"), bool(refused)) == (is_made, not is_made)
 
 
+@pytest.mark.needs("modes")
 def test_a_sender_chooses_no_owner_and_gets_past_no_umask():
     top = make_tree()
     if os.geteuid() == 0:
@@ -346,7 +355,7 @@ def test_a_file_that_cannot_be_compared_is_left_and_named(monkeypatch):
     data = pack(make_tree())
     restore(data, "out")
     os.remove("out/latest")
-    failing(monkeypatch, Entry, "open", lambda entry: entry.name == b"dog.jpg", errno.EACCES)
+    failing(monkeypatch, Entry, "open", lambda entry: entry.name.endswith(b"dog.jpg"), errno.EACCES)
     assert restore(data, "out").refused == {"photos/2024/dog.jpg": "Permission denied"}
     assert describe("out") == describe("photos")
     with pytest.raises(OutputExistsError):
@@ -365,7 +374,7 @@ def test_a_name_that_cannot_be_linked_to_a_kept_file_gets_a_copy(monkeypatch):
 
 def test_a_file_that_fails_as_it_is_closed_gets_no_name(monkeypatch):
     data = pack(make_tree())
-    failing(monkeypatch, os, "chmod", lambda _, mode: mode == 0o644, errno.EFBIG)
+    failing(monkeypatch, system, "set_mode", lambda _, mode: mode == 0o644, errno.EFBIG)
     assert "photos/2024/cat.jpg" in restore(data, "out", piece=5000).refused
     assert sorted(os.listdir("out/2024")) == ["dog.jpg", "empty"]
 
@@ -374,13 +383,20 @@ def test_a_file_that_fails_as_it_is_closed_gets_no_name(monkeypatch):
 def test_a_move_that_fails_for_good_is_named(number, monkeypatch):
     data = pack(make_tree())
     os.mkdir("there")
-    failing(monkeypatch, Entry, "rename", lambda _, new: new.name in (b"out", b"latest"), number)
+    failing(
+        monkeypatch,
+        Entry,
+        "rename",
+        lambda _, new: os.path.basename(new.name) in (b"out", b"latest"),
+        number,
+    )
     with pytest.raises(StorageError, match=f"cannot write out: {os.strerror(number)}"):
         restore(data, "out")
     assert list(restore(data, "there").refused) == ["photos/latest"]
     assert sorted(os.listdir()) == ["photos", "there"]
 
 
+@pytest.mark.needs("modes")
 def test_a_folder_that_others_may_enter_is_not_taken_for_a_draft():
     planted = Path(f".{SET_ID:016x}.fountain-draft")
     planted.mkdir()

@@ -118,7 +118,8 @@ def test_a_signal_ends_the_receiver_with_0_when_all_has_arrived(number):
     assert snapshot("out") == {"f": data}
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.parametrize("number", [9, 15], ids=["SIGKILL", "SIGTERM"])
+@pytest.mark.needs("signals")
 def test_a_sender_that_dies_leaves_no_file_and_its_unsent_files_are_reported(number):
     files = make_files([17_000_000, 10])
     with library.receive("udp://127.0.0.1:0", "out", timeout=0.4) as receiver:
@@ -295,6 +296,7 @@ def test_a_serial_line_must_be_in_raw_mode():
     assert snapshot("out") == {"f": data}
 
 
+@pytest.mark.needs("signals")
 def test_an_overflow_of_the_socket_buffer_is_named():
     with Listening("-o", "out", "-q") as receiver:
         receiver.process.send_signal(signal.SIGSTOP)

@@ -130,6 +130,7 @@ def test_a_folder_is_not_lost_when_replacing_it_fails(two_albums, failing, monke
     assert len(failing) == 2 or os.listdir("out") == ["album"]
 
 
+@pytest.mark.needs("links")
 def test_no_link_leads_out_and_a_part_of_a_folder_replaces_nothing(two_albums):
     os.symlink("/etc", "album/absolute")
     os.symlink("../../x", "album/up")

@@ -84,6 +84,7 @@ def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restar
     assert names(outcomes) == ["later"] and len(warnings) == 1 and "box/link" in warnings[0]
 
 
+@pytest.mark.needs("links")
 def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
     for folder in "box/link", "box/file", "out", "elsewhere":
         os.mkdir(folder)
@@ -352,6 +353,7 @@ def test_the_counters_of_both_ends_as_json_and_for_prometheus(box):
 
 
 @pytest.mark.parametrize("verb", ["receive", "recode"])
+@pytest.mark.needs("signals")
 def test_sigusr1_prints_the_counters_and_stops_nothing(verb, sink):
     with Listening("-o", sink if verb == "recode" else "out", "-q", verb=verb) as receiver:
         receiver.process.send_signal(signal.SIGUSR1)

@@ -79,6 +79,7 @@ def test_a_failed_commit_takes_back_only_its_own_files():
     assert snapshot("chunks") == snapshot("finished")
 
 
+@pytest.mark.needs("any name")
 def test_a_name_that_the_file_system_takes_for_another_sets_is_not_used():
     """A second name for the file, which the listing lacks, stands in for ignoring case."""
     _, paths = make_set("Makefile")
@@ -98,6 +99,7 @@ def test_a_set_whose_files_are_listed_in_another_unicode_form_is_the_same_set():
     assert [report.size for report in api.verify("chunks")] == [100]
 
 
+@pytest.mark.needs("links")
 def test_one_place_under_names_that_look_unrelated_is_found_by_writing_to_it(monkeypatch):
     """A link that fountain cannot see through stands in for a share that is mounted twice."""
     make_set(dest="a")

@@ -16,6 +16,7 @@ from fountain.sets.finding import catalog
 from support.command import flip, make_file, snapshot
 from support.damage import BLOCK, blocks, make_set, packets, splice
 from support.faults import around, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -96,7 +97,7 @@ def test_at_k_1_a_wrong_header_never_costs_the_sound_chunk(field, chunk):
     assert run("verify", "chunks", "--json", code=1).sets[0]["damaged"] == [str(paths[chunk])]
     run("repair", "chunks")
     assert set(before.values()) <= set(snapshot().values())
-    assert paths[1 - chunk].read_bytes() == before[str(paths[1 - chunk])]
+    assert paths[1 - chunk].read_bytes() == before[paths[1 - chunk].as_posix()]
 
 
 def protected_tree():
@@ -156,7 +157,7 @@ def test_quiet_says_one_line_of_a_degraded_set():
 def test_two_sets_of_one_name_are_told_apart():
     make_set(dest="all/old", set_id=0xAAAA)
     make_set(dest="all/new", set_id=0xBBBB, seed=1)
-    assert "000000000000aaaa in all/old/" in run("verify", "all").out
+    assert native("000000000000aaaa in all/old/") in run("verify", "all").out
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from fountain.storage.exclusions import Selection, exclusion_patterns, patterns_
 from fountain.storage.patterns import Pattern
 from fountain.text import decode_text
 from support.archives import fountain
+from support.systems import need
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -47,6 +48,7 @@ def make_files(top, paths):
 
 @pytest.fixture(scope="module")
 def git_takes(tmp_path_factory):
+    need("any name")
     folder = tmp_path_factory.mktemp("git")
     make_files(folder / "top", FILES)
     environment = {"PATH": os.environ["PATH"], "HOME": str(folder), "GIT_CONFIG_NOSYSTEM": "1"}
@@ -82,7 +84,7 @@ def stored(verb, *options):
     said = fountain(verb, "top", "-o", "made/", *options).err
     fountain("decode", *(["made/top.repair"] if verb == "protect" else ["made"]), "-o", "out/")
     files = (path for path in Path("out/top").rglob("*") if path.is_file())
-    return {str(path.relative_to("out/top")) for path in files}, said
+    return {path.relative_to("out/top").as_posix() for path in files}, said
 
 
 @pytest.mark.parametrize(
@@ -168,6 +170,7 @@ def test_patterns_that_repair_files_remember_match_as_before(pattern, path):
 
 
 @VERBS
+@pytest.mark.needs("any name")
 def test_the_recipe_for_only_photos_reaches_into_subfolders(verb):
     make_files("top", ["a.jpg", "a.tmp", "2024/b.tmp", "2024/trip/\udce9.jpg"])
     Path("rules").write_text("# only photos\n*\n!*/\n!*.jpg\n!*.png\n")

@@ -57,6 +57,7 @@ def test_sectors_are_salvaged_past_a_cache_that_fails_many_together(monkeypatch)
     source.close()
 
 
+@pytest.mark.needs("holes")
 def test_offsets_past_four_gibibytes_are_written_and_read():
     target = FileTarget("sparse", replace=False, sync=False)
     target.write(5 << 30, memoryview(b"end"))
@@ -223,6 +224,7 @@ def test_holes_change_no_byte(writes, has_holes):
     assert Path("f").read_bytes() == expected
 
 
+@pytest.mark.needs("holes")
 def test_a_sparse_file_comes_back_sparse():
     with open("f", "wb") as file:
         for offset in (12_345, 9_000_000):
@@ -236,6 +238,7 @@ def test_a_sparse_file_comes_back_sparse():
     assert os.stat("back").st_blocks * 512 < 1 << 20
 
 
+@pytest.mark.needs("bash")
 def test_a_deep_folder_is_made_and_walked():
     deep = Folder("d/" * 1100)
     deep.prepare(sync=False)
@@ -246,6 +249,7 @@ def test_a_deep_folder_is_made_and_walked():
         subprocess.run(["rm", "-r", "d"], check=True)
 
 
+@pytest.mark.needs("links")
 def test_two_names_of_a_folder_have_one_identity():
     os.mkdir("a")
     os.symlink("a", "link")

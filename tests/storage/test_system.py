@@ -242,7 +242,7 @@ def test_patterns_are_expanded_in_paths_and_not_in_options():
         make_file(name, 10)
     fountain("encode", "*.txt", "in [1]*", "--exclude", "*.tmp")
     fountain("decode", r"chunks\*.chunk", "-o", "out/")
-    assert sorted(snapshot("out")) == ["a.txt", r"in [1]\c.txt"]
+    assert sorted(snapshot("out")) == ["a.txt", "in [1]/c.txt"]
 
 
 def test_a_path_of_over_260_characters_works():

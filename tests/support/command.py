@@ -37,7 +37,7 @@ def environment(**changes):
     return {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", **changes}
 
 
-def _run(argv, code, input, env, **options):
+def run_program(argv, code, input, env, **options):
     options.setdefault("stdout", subprocess.PIPE)
     if "stdin" not in options:
         options["input"] = input
@@ -60,7 +60,7 @@ def fountain(*arguments, code=0, input=b"", env=None, **options):
     is_plain = not (env or options) and threading.current_thread() is threading.main_thread()
     if IS_WINDOWS and is_plain:  # starting Python takes a second under Wine
         return checked(in_this_process(words, input), code)
-    return _run([FOUNTAIN, *words], code, input, env, **options)
+    return run_program([FOUNTAIN, *words], code, input, env, **options)
 
 
 def in_this_process(words, input=b"", faults=()):
@@ -75,18 +75,20 @@ def in_this_process(words, input=b"", faults=()):
                 os.dup2(fd, number)
             for number in system.stopping_signals:
                 redirected.callback(signal.signal, number, signal.getsignal(number))
-            for changed in (os, system, sys):
-                redirected.callback(_put_back, vars(changed), dict(vars(changed)))
+            for changed in (os, system, sys, threading.Thread):
+                redirected.callback(_put_back, changed, dict(vars(changed)))
             status = enter_command(words, faults)
         out.seek(0)
         err.seek(0)
         return subprocess.CompletedProcess(words, status, out.read(), err.read())
 
 
-def _put_back(names, before):
-    names.update(before)
-    for name in names.keys() - before.keys():
-        del names[name]
+def _put_back(owner, before):
+    for name, value in list(vars(owner).items()):
+        if name not in before:
+            delattr(owner, name)
+        elif value is not before[name]:
+            setattr(owner, name, before[name])
 
 
 def _pipe_of(data, undo):
@@ -121,7 +123,7 @@ def enter_command(words, faults):
 def shell(script, code=0, input=b"", env=None, **options):
     """Run a bash script, with errexit and pipefail, that has `fountain` on its PATH."""
     need("bash")
-    return _run(["bash", "-e", "-o", "pipefail", "-c", script], code, input, env, **options)
+    return run_program(["bash", "-e", "-o", "pipefail", "-c", script], code, input, env, **options)
 
 
 def sample(size, seed=0):

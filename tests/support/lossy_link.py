@@ -184,10 +184,10 @@ def packets_of(capture):
 class Running:
     """A `fountain` command in the background. Leaving the context kills it, if it still runs."""
 
-    def __init__(self, *arguments, prefix=(), **options):
+    def __init__(self, *arguments, prefix=(), program=(FOUNTAIN,), **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
         self.process = subprocess.Popen(
-            [*prefix, FOUNTAIN, *map(str, arguments)],
+            [*prefix, *program, *map(str, arguments)],
             env=environment(),
             bufsize=0,
             **pipes | options,

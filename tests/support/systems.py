@@ -1,6 +1,8 @@
 """What not every system has. A test that cannot do without says `@pytest.mark.needs("links")`."""
 
+import ctypes
 import os
+import shlex
 import stat
 import sys
 import tempfile
@@ -10,6 +12,7 @@ import pytest
 from fountain.storage import system
 
 IS_WINDOWS = sys.platform == "win32"
+IS_WINE = IS_WINDOWS and hasattr(ctypes.cdll.ntdll, "wine_get_version")
 
 
 def _can_make_links():
@@ -25,12 +28,15 @@ HAS_LINKS = _can_make_links()
 
 _NEEDS = {
     "links": (HAS_LINKS, "symbolic links cannot be made here"),
+    "holes": (not IS_WINE, "Wine fills every hole"),
     "modes": (not IS_WINDOWS, "Windows has no owners by number, and one bit for a mode"),
     "any name": (not IS_WINDOWS, "Windows does not allow these names, or takes them for one"),
     "special files": (not IS_WINDOWS, "Windows has no FIFOs, terminals or devices in folders"),
     "signals": (not IS_WINDOWS, "Windows cannot send these signals to a process"),
     "fork": (not IS_WINDOWS, "Windows has no fork, and no limits that a process can lower"),
     "bash": (not IS_WINDOWS, "it takes bash and the tools of Unix"),
+    "mounts": (not IS_WINDOWS, "Windows has drive letters, and no empty mount points"),
+    "open folders": (not IS_WINDOWS, "Windows reaches a folder only by its path"),
     "Linux": (sys.platform == "linux" and hasattr(os, "O_TMPFILE"), "it uses Linux's own calls"),
     "Windows": (IS_WINDOWS, "it tests what only Windows does"),
 }
@@ -46,6 +52,16 @@ def need(*features):
 def native(text):
     """Return a text with the system's separator in its paths."""
     return text.replace("/", os.sep)
+
+
+def quoted(command):
+    """Return a command with the quotes of the system's shell in place of `'`."""
+    return command.replace("'", '"') if IS_WINDOWS else command
+
+
+def words_of(command):
+    """Return the words of a command that fountain has advised."""
+    return shlex.split(command.replace("\\", "\\\\") if IS_WINDOWS else command)
 
 
 def kept_time(time_ns):

@@ -40,6 +40,9 @@ def make_tree(top="photos"):
     if HAS_LINKS:
         (top / "latest").symlink_to("2024")
         (top / "dangling").symlink_to(f"/{LONG_NAME}/nowhere")
+    else:
+        (top / "latest").write_text("2024")
+        (top / "dangling").write_text("nowhere")
     for number, path in enumerate([*sorted(top.rglob("*")), top]):
         time = 1_500_000_000_123_456_789 + number
         system.set_time(os.fspath(path), time, follow=False)

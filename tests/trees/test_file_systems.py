@@ -203,6 +203,7 @@ def test_long_names_get_shortened_suffixes():
 
 
 @pytest.mark.slow
+@pytest.mark.needs("bash")
 def test_a_deep_tree_is_checked_and_restored():
     deep = "t" + "/d" * 1100
     subprocess.run(["mkdir", "-p", deep], check=True)

@@ -312,7 +312,7 @@ def digest(data):
 
 def contents(top):
     files = (path for path in top.rglob("*") if path.is_file() and ".damaged" not in path.name)
-    return {str(path.relative_to(top)): path.read_bytes() for path in files}
+    return {path.relative_to(top).as_posix(): path.read_bytes() for path in files}
 
 
 def verdicts(report, among=("rot", "suspect", "edited", "gone", "unknown")):

@@ -5,7 +5,6 @@ This is the same for all versions of the format. version1.py to version3.py have
 
 from __future__ import annotations
 
-import os
 from array import array
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -18,6 +17,7 @@ from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.segment import Extents, Segment
 from fountain.format.repair_file.tree import FILE, Tree
 from fountain.kernels.checksums.rolling_checksum import block_checks
+from fountain.text import as_text
 
 DIGEST = 16
 CHECK = 8
@@ -157,7 +157,7 @@ class Manifest:
 
     def label(self, entry: int) -> str:
         """Return what a report calls an entry."""
-        return self.tree.relative(entry) or os.fsdecode(self.summary.name)
+        return self.tree.relative(entry) or as_text(self.summary.name)
 
     def validate(self) -> None:
         """Raise ValueError unless each file has its own bytes."""

@@ -17,6 +17,7 @@ from operator import ne
 
 from fountain.format.limits import MAX_NAME
 from fountain.kernels.framing import tree_entries
+from fountain.text import as_text
 
 FILE, FOLDER, LINK = stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK
 KIND_NAMES = {FILE: "file", FOLDER: "folder", LINK: "link"}
@@ -31,7 +32,6 @@ HELD_CAUSES = ("rot", "suspect", "busy", "unreadable", "gone", "rewritten", "unm
 """Why an entry may be held. The format stores a cause's position here, plus 1."""
 
 _KIND_BITS = 0o170000
-_ENCODING, _ERRORS = sys.getfilesystemencoding(), sys.getfilesystemencodeerrors()
 _MAX_TIME = (1 << 63) - 1
 
 
@@ -132,9 +132,9 @@ class Tree:
         if folder != self.parents[entry]:
             folder = self.parents[entry]
             names = [self.names[above] for above in self.ancestors(entry)[-2::-1]]
-            prefix = os.fsdecode(b"/".join([*names, b""]))
+            prefix = as_text(b"/".join([*names, b""]))
             self._last_folder = (folder, prefix)
-        return prefix + self.names[entry].decode(_ENCODING, _ERRORS)
+        return prefix + as_text(self.names[entry])
 
     def path(self, top: str, entry: int) -> str:
         """Return the entry's path when the top is at `top`."""

@@ -5,7 +5,6 @@ Each run appended a *region*: its parts, among copies of its catalog.
 
 from __future__ import annotations
 
-import os
 import struct
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -46,6 +45,7 @@ from fountain.format.repair_file.packets import (
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.segment import HOLE, Extents, Segment
 from fountain.format.repair_file.tree import MAX_ENTRIES
+from fountain.text import as_text
 
 MAX_BYTES = 1 << 60
 """The most bytes in a state's space of blocks."""
@@ -199,7 +199,7 @@ def read_manifest(data: Buffer, catalog: Catalog) -> Manifest:
         jumps = dict(_read_pairs(reader, "Q", jump_count))
         tree.hard_links = dict(_read_pairs(reader, "I", link_count))
         strings = read_names(reader, tree, name, exclude_count + only_count)
-        excludes = tuple(map(os.fsdecode, strings[:exclude_count]))
+        excludes = tuple(map(as_text, strings[:exclude_count]))
         rules = Rules(excludes, tuple(strings[exclude_count:]))
         starts = starts_in_order(tree.sizes, tree.stored_files(), block, jumps)
         blocks = Blocks(block, starts, segments, extents, dead)

@@ -22,6 +22,7 @@ from fountain.format.repair_file.segment import Extents, Segment
 from fountain.format.repair_file.tree import HELD_CAUSES, MAX_ENTRIES, Tree
 from fountain.format.repair_file.version2 import MAX_BYTES
 from fountain.kernels.framing.tree_entries import Entries
+from fountain.text import as_text
 
 EXTENT = struct.Struct("<IQQ")
 """A segment's tag, a coded number, and a count of blocks or a small file's offset in its block."""
@@ -121,7 +122,7 @@ def read_manifest(data: bytes | bytearray, catalog: Catalog) -> Manifest:
             raise ValueError("its block size is impossible")
         text = FieldReader(reader.take(length - _HEAD.size))
         home, *strings = text.strings(1 + exclude_count + only_count)
-        excludes = tuple(map(os.fsdecode, strings[:exclude_count]))
+        excludes = tuple(map(as_text, strings[:exclude_count]))
         segments = [_read_segment(reader, catalog, block) for _ in range(segment_count)]
         counts = {segment.tag: segment.coded_count for segment in segments}
         if len(counts) < len(segments):

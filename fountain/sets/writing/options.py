@@ -11,7 +11,7 @@ from fountain.codes.base import MAX_K
 from fountain.errors import UsageError
 from fountain.format import limits
 from fountain.messages import Message, Option
-from fountain.storage.names import NAME_MAX
+from fountain.storage.names import NAME_MAX, refusal, usable_start, without_last_slash
 from fountain.text import show
 
 _CODE_OPTIONS = ("seed", "components", "derivatives", "degree", "systematic", "weight")
@@ -191,8 +191,9 @@ def chosen_id(given: int | None) -> int:
 def checked_name(name: str) -> str:
     """Return a set's name, or raise an error if `decode` could not give it to a file."""
     name = string(name, "name")
-    if name in ("", ".", "..") or "/" in name or "\0" in name:
-        nearest = os.path.basename(name.rstrip("/")).replace("\0", "").strip(".") or "data"
+    if refusal(name.encode(errors="surrogatepass")):
+        last = os.path.basename(without_last_slash(name)).replace("\0", "")
+        nearest = usable_start(os.fsencode(last)).strip(".") or "data"
         raise UsageError(
             "{option} takes a file name, not '{name}'; try {nearest}",
             option=Option("name"),

@@ -19,7 +19,7 @@ from typing import Any
 
 from fountain.errors import UsageError
 from fountain.format.packet import Buffer
-from fountain.storage.platforms.interface import File, Path, System
+from fountain.storage.platforms.interface import UNSUPPORTED, File, Path, System
 from fountain.text import show
 
 assert sys.platform == "win32"
@@ -45,7 +45,7 @@ _TICKS_BEFORE_1970 = 116444736 * 10**9
 _LONGEST_TRANSFER = 1 << 30
 _POLL_SECONDS = 0.01
 _PATIENCE_SECONDS = 2
-_HANDLING_SECONDS, _CLOSING_SECONDS = 0.25, 4
+_HANDLING_SECONDS, _ENDING_SECONDS = 0.25, 4
 _POSITIONS = [threading.Lock() for _ in range(64)]
 """Every read and write moves a handle's position, so each descriptor takes one of these."""
 
@@ -139,7 +139,8 @@ def _patiently(call: Callable[..., None], *paths: Path) -> None:
 def _on_console_event(event: int) -> bool:
     """Raise the signal for Ctrl-C, Ctrl-Break or a closed window. It runs in a thread of its own.
 
-    Python's handler runs in the main thread, which no signal wakes from reading or writing a pipe.
+    Python's handler runs in the main thread, which no signal wakes. So the reads and writes that
+    it may wait for are cancelled, and if that does not help, the process ends as by a kill.
     """
     number = signal.SIGINT if event == signal.CTRL_C_EVENT else signal.SIGBREAK
     if not callable(handler := signal.getsignal(number)):
@@ -151,8 +152,9 @@ def _on_console_event(event: int) -> bool:
             handle = HANDLE(_kernel.OpenThread(_THREAD_TERMINATE, False, thread.native_id or 0))
             _kernel.CancelSynchronousIo(handle)
             _kernel.CloseHandle(handle)
-    if event > signal.CTRL_BREAK_EVENT:
-        time.sleep(_CLOSING_SECONDS)  # the process is ended when this returns
+    time.sleep(_ENDING_SECONDS)  # after a closed window, returning would end the process
+    if signal.getsignal(number) is handler:
+        os._exit(128 + number)
     return True
 
 
@@ -293,8 +295,17 @@ class Windows(System):
         return None if handle == _INVALID_HANDLE else self._descriptor(handle)
 
     def sync_folder(self, path: str) -> None:
-        with suppress(OSError), _handle(path or ".", _GENERIC_WRITE) as handle:
-            _kernel.FlushFileBuffers(handle)
+        try:
+            fd = self.open(path or ".", os.O_WRONLY)
+        except OSError:
+            return
+        try:
+            self.full_sync(fd)
+        except OSError as error:
+            if error.errno not in UNSUPPORTED | {errno.EBADF}:  # as FAT and shares say
+                raise
+        finally:
+            os.close(fd)
 
     def rename_new(
         self, old: Path, new: Path, *, src_dir_fd: int | None = None, dst_dir_fd: int | None = None

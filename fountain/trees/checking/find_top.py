@@ -12,7 +12,7 @@ from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
 from fountain.storage import system
-from fountain.storage.names import folded_key, unicode_key
+from fountain.storage.names import folded_key, unicode_key, without_last_slash
 from fountain.storage.register import ArchiveRecord, place_name
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import as_text, show
@@ -156,5 +156,5 @@ def _resembles(manifest: Manifest, path: str, closely: bool) -> bool:
 
 def _followed(path: str) -> str:
     """Return the path, or what it points to: the user named it, so a link here is followed."""
-    path = path.rstrip("/") or "/"
+    path = without_last_slash(path) or "/"
     return os.path.realpath(path) if system.is_link(path) else path

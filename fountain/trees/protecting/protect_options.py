@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from fountain.arguments import number, optional, percentage, whole_number
 from fountain.errors import OutputExistsError, UsageError
+from fountain.folders.output import names_folder
 from fountain.format.repair_file.catalog import MAX_KEEP
 from fountain.format.repair_file.layout import MAX_BLOCK, MAX_REDUNDANCY, MIN_BLOCK, PERCENT
 from fountain.format.repair_file.packets import SUFFIX
@@ -16,7 +17,7 @@ from fountain.format.repair_file.tree import FILE, FOLDER
 from fountain.messages import Command, Option
 from fountain.storage import system
 from fountain.storage.drafts import cannot_write, writing
-from fountain.storage.names import fit_name
+from fountain.storage.names import fit_name, without_last_slash
 from fountain.storage.sources import reading
 from fountain.storage.typed_path import TypedPaths
 from fountain.text import counted, show
@@ -106,7 +107,7 @@ def output_for(path: str, top: str, output: str | None, make_folder: bool) -> st
                 path=show(path),
                 command=Command("protect", path, output=os.path.join(path, name)),
             )
-        spelled = path.rstrip("/")
+        spelled = without_last_slash(path)
         if os.path.basename(spelled) in (".", "..") or system.is_link(spelled):
             spelled = top
         return os.path.join(os.path.dirname(spelled), usual_name(spelled))
@@ -115,10 +116,10 @@ def output_for(path: str, top: str, output: str | None, make_folder: bool) -> st
             "a repair file is written by offset, so {output} must name a local file",
             output=Option("output"),
         )
-    if output.endswith("/") and make_folder:
+    if names_folder(output) and make_folder:
         with writing(output):
             os.makedirs(output, exist_ok=True)
-    return os.path.join(output, name) if output.endswith("/") or os.path.isdir(output) else output
+    return os.path.join(output, name) if names_folder(output) else output
 
 
 def output_exists(output: str, top: str, may_replace: bool) -> bool:

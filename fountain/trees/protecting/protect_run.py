@@ -23,7 +23,7 @@ from fountain.format.repair_file.packets import (
 )
 from fountain.format.repair_file.tree import FILE, Tree
 from fountain.format.repair_file.version3 import pack_manifest, read_manifest
-from fountain.text import show
+from fountain.text import as_text, show
 from fountain.trees.disk.input_files import FilesFailed, StateReader
 from fountain.trees.protecting.commit import (
     Destination,
@@ -333,7 +333,7 @@ class Run:
             output=self.destination.path,
             action="updated" if self.destination.replaces else "created",
             id=f"{self.destination.set_id:016x}",
-            name=os.fsdecode(tree.names[0]),
+            name=as_text(tree.names[0]),
             size=sum(tree.sizes),
             files=tree.count(FILE),
             repair_size=0,
