@@ -29,6 +29,14 @@ measure_coverage() {
     mkdir -p "$top/.venv/coverage"
 }
 
+from_debian() { # PACKAGE...
+    dpkg -s "$@" >/dev/null 2>&1 && return
+    local as_root=(env DEBIAN_FRONTEND=noninteractive)
+    [ "$(id -u)" = 0 ] || as_root=(sudo "${as_root[@]}")
+    "${as_root[@]}" apt-get -qq update
+    "${as_root[@]}" apt-get -qq install --no-install-recommends "$@" >/dev/null
+}
+
 from_conda_forge() { # FOLDER PACKAGE...
     local installer
     installer=$(command -v micromamba || command -v mamba || command -v conda) ||

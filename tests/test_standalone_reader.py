@@ -438,6 +438,7 @@ def test_each_state_of_an_updated_repair_file_is_restored():
 
 
 @pytest.mark.parametrize("anchors", ["kept", "lost"])
+@pytest.mark.needs("quick files")
 def test_edited_files_are_restored_through_a_chain_of_updates(anchors):
     os.mkdir("tree")
     for number in range(40):

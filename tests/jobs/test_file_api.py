@@ -73,6 +73,7 @@ def test_errors_are_named_and_carry_what_was_done():
         fountain.encode(io.StringIO("text"), name="f")
 
 
+@pytest.mark.needs("quick files")
 def test_every_subset_of_ten_of_fourteen_chunks_decodes():
     data, paths = make_set(size=900, k=10, m=4)
     for subset in itertools.combinations(paths, 10):

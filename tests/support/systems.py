@@ -29,6 +29,7 @@ HAS_LINKS = _can_make_links()
 _NEEDS = {
     "links": (HAS_LINKS, "symbolic links cannot be made here"),
     "holes": (not IS_WINE, "Wine fills every hole"),
+    "quick files": (not IS_WINE, "it takes minutes under Wine, where each call on a file is slow"),
     "modes": (not IS_WINDOWS, "Windows has no owners by number, and one bit for a mode"),
     "any name": (not IS_WINDOWS, "Windows does not allow these names, or takes them for one"),
     "special files": (not IS_WINDOWS, "Windows has no FIFOs, terminals or devices in folders"),

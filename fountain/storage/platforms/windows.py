@@ -30,10 +30,10 @@ _FILE_READ_ATTRIBUTES, _FILE_WRITE_ATTRIBUTES = 0x80, 0x100
 _FILE_SHARE_WRITE, _FILE_SHARE_ALL = 2, 7
 _CREATE_NEW, _OPEN_EXISTING, _OPEN_ALWAYS = 1, 3, 4
 _NO_BUFFERING, _BACKUP_SEMANTICS, _OPEN_REPARSE_POINT = 0x20000000, 0x2000000, 0x200000
-_BASIC_INFO, _STANDARD_INFO, _END_OF_FILE_INFO, _RENAME_INFO_EX = 0, 1, 6, 22
+_BASIC_INFO, _STANDARD_INFO, _END_OF_FILE_INFO, _REMOTE_INFO, _RENAME_INFO_EX = 0, 1, 6, 13, 22
 _RENAME_OVER_OPEN_OR_READ_ONLY = 0x1 | 0x2 | 0x40
 _SET_SPARSE, _SET_ZERO_DATA, _QUERY_ALLOCATED_RANGES = 0x900C4, 0x980C8, 0x940CF
-_DRIVE_REMOTE, _THREAD_TERMINATE = 4, 1
+_THREAD_TERMINATE = 1
 _ACCESS_DENIED, _SHARING_VIOLATION, _ALREADY_EXISTS, _MORE_DATA = 5, 32, 183, 234
 _BAD_MEDIUM = (23, 27, 30, 323, 483, 1117, 1392)
 """Errors of checksums, sectors and devices, which Python would call EACCES or EINVAL."""
@@ -253,13 +253,11 @@ class Windows(System):
 
     def keeps_change_times(self, path: Path) -> bool:
         """A share calls itself NTFS, whatever lies behind it."""
-        root, kind = ctypes.create_unicode_buffer(1 << 15), ctypes.create_unicode_buffer(64)
-        return bool(
-            _kernel.GetVolumePathNameW(os.fsdecode(path), root, len(root))
-            and _kernel.GetDriveTypeW(root) != _DRIVE_REMOTE
-            and _kernel.GetVolumeInformationW(root, None, 0, None, None, None, kind, len(kind))
-            and kind.value in ("NTFS", "ReFS")
-        )
+        kind, facts = ctypes.create_unicode_buffer(64), ctypes.create_string_buffer(116)
+        with suppress(OSError), _handle(path, _FILE_READ_ATTRIBUTES) as handle:
+            if not _kernel.GetFileInformationByHandleEx(handle, _REMOTE_INFO, facts, len(facts)):
+                _kernel.GetVolumeInformationByHandleW(handle, None, 0, None, None, None, kind, 64)
+        return kind.value in ("NTFS", "ReFS")
 
     def set_mode(self, file: File, mode: int) -> None:
         with _handle(file, _FILE_READ_ATTRIBUTES | _FILE_WRITE_ATTRIBUTES) as handle:
