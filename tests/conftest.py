@@ -41,7 +41,6 @@ def own_state_folder(tmp_path_factory, monkeypatch):
     """Keep what `scrub` remembers out of the user's home, and apart for each test."""
     folder = tmp_path_factory.getbasetemp() / f"state-{next(_test_numbers)}"
     monkeypatch.setenv("XDG_STATE_HOME", str(folder))
-    monkeypatch.setenv("WIN_PD_OVERRIDE_LOCAL_APPDATA", str(folder))
 
 
 @pytest.fixture

@@ -89,6 +89,7 @@ def damaged():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("force", [False, True])
+@pytest.mark.needs("fork")
 def test_encode(force):
     def prepare():
         if force:
@@ -104,17 +105,20 @@ def test_encode(force):
 
 
 @pytest.mark.slow
+@pytest.mark.needs("fork")
 def test_repair():
     for _ in at_every_moment(damaged, "repair", "a"):
         run("verify", "a")
         assert [path.name for path in chunks("a")] == [f"file.000{i}.chunk" for i in range(4)]
 
 
+@pytest.mark.needs("fork")
 def test_decode():
     for _ in at_every_moment(encoded, "decode", "a", "-o", "copy"):
         assert Path("copy").read_bytes() == Path("file").read_bytes()
 
 
+@pytest.mark.needs("fork")
 def test_a_task_lists_no_folder():
     """Or the work would grow with the square of the number of sets."""
 
@@ -183,3 +187,17 @@ def test_a_scheduler_of_another_version_is_named_as_the_cause(monkeypatch):
     make_set()
     error = run("verify", "chunks", "--cluster", "tcp://127.0.0.1:1", code=4).err
     assert "same version of Dask as this machine, 2024.6.0" in error
+
+
+@pytest.mark.needs("Windows")  # elsewhere, tests/remote has a cluster of processes
+def test_a_set_goes_through_a_real_cluster():
+    distributed = pytest.importorskip("distributed")
+    data = make_file("f", 100_000)
+    quiet = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **quiet) as cluster:
+        on_it = "--cluster", cluster.scheduler_address
+        run("encode", "f", "-o", "chunks", *on_it)
+        next(Path("chunks").iterdir()).unlink()
+        run("repair", "chunks", *on_it)
+        run("decode", "chunks", "-o", "copy", *on_it)
+    assert Path("copy").read_bytes() == data and len(os.listdir("chunks")) == 14

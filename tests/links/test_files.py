@@ -15,7 +15,16 @@ import fountain as library
 from fountain.format.packet import BLOCK, Header
 from fountain.format.status import STATUS, Status
 from support.command import fountain, make_file, sample, shell, snapshot
-from support.lossy_link import Listening, LossyLink, Running, packets_of, port_of, send_datagrams
+from support.lossy_link import (
+    STOP,
+    Listening,
+    LossyLink,
+    Running,
+    packets_of,
+    port_of,
+    send_datagrams,
+)
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -89,7 +98,7 @@ def test_lost_and_unseen_files_are_reported_while_the_receiver_stays_up():
         assert receiver.process.poll() is None
         receiver.stop(code=3)
     assert sorted(os.listdir("out")) == ["000", "002"]
-    assert "000: received as out/000" in lines[0] and "0.0% of the packets lost" in lines[0]
+    assert native("000: received as out/000") in lines[0] and "0.0% of the packets lost" in lines[0]
     assert "file 2 " in lines[2] and "too few packets came (11 packets came" in lines[2]
     assert "file 4 " in lines[3] and "LOST: no packet came" in lines[3]
 
@@ -164,7 +173,7 @@ def test_late_receivers_of_an_endless_sender_finish_with_at_most_twice_the_packe
     ):
         while len(tap.capture) < 8 * data_packets:
             time.sleep(0.01)
-        sender.stop(code=128 + signal.SIGTERM)
+        sender.stop(code=128 + STOP)
     datagrams = [datagram for _, datagram in tap.capture]
     blocks = [Header.read(datagram) for datagram in datagrams if datagram[5] == BLOCK]
     assert len(set(blocks)) == len(blocks)
@@ -194,6 +203,7 @@ def test_an_endless_sender_does_not_deliver_again_a_file_that_was_taken_away():
         assert "f changed" in sender.finish(code=4).err
 
 
+@pytest.mark.needs("links")
 def test_nothing_is_replaced_and_an_identical_file_or_folder_counts_as_received():
     os.makedirs("album/inner")
     os.makedirs("out")
@@ -220,6 +230,7 @@ def test_nothing_is_replaced_and_an_identical_file_or_folder_counts_as_received(
     assert len(os.listdir("out")) == 8
 
 
+@pytest.mark.needs("any name")
 def test_a_file_keeps_its_mode_time_and_any_name():
     name = os.fsdecode(b"caf\xe9 \x1b[31m\n" + b"x" * 240)
     make_file(name, 10)
@@ -234,6 +245,7 @@ def test_a_file_keeps_its_mode_time_and_any_name():
     assert (status.st_mode & 0o777, status.st_mtime_ns) == (0o640, 1_500_000_000_123_456_789)
 
 
+@pytest.mark.needs("special files")
 def test_an_input_that_fails_does_not_stop_the_others_and_is_reported_at_both_ends():
     make_file("a", 10)
     make_file("c", 10)

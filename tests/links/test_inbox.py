@@ -11,6 +11,7 @@ import fountain as library
 from fountain.links import inbox
 from support.command import fountain, make_file, sample, shell, snapshot
 from support.lossy_link import Sink, wait_until
+from support.systems import native, room_taken
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -33,7 +34,7 @@ def test_the_last_name_holds_the_last_version_whichever_a_consumer_has_taken():
     received(*map(version, [b"0", b"1", b"2", b"3"]))
     os.remove("out/a.1.txt")
     (report,) = received(version(b"0"))
-    assert report.output == "out/a.4.txt"
+    assert report.output == native("out/a.4.txt")
     with library.receive("udp://127.0.0.1:0", "out", timeout=10) as receiver:
         for text, name, taken in [
             (b"5", "a.5.txt", "a.txt"),
@@ -41,14 +42,17 @@ def test_the_last_name_holds_the_last_version_whichever_a_consumer_has_taken():
             (b"7", "a.txt", ""),
         ]:
             library.send(receiver.address, io.BytesIO(text), name="a.txt")
-            assert next(receiver).output == f"out/{name}"
+            assert next(receiver).output == native(f"out/{name}")
             for path in Path("out").glob(taken) if taken else ():
                 path.unlink()
 
 
 def test_a_name_that_only_looks_like_a_version_does_not_push_a_new_one_aside():
     reports = received(version(b"x", "report.2024.txt"), version(b"y", "report.txt"))
-    assert [report.output for report in reports] == ["out/report.2024.txt", "out/report.txt"]
+    assert [report.output for report in reports] == [
+        native("out/report.2024.txt"),
+        native("out/report.txt"),
+    ]
 
 
 def test_a_recurring_name_takes_a_fixed_number_of_looks(monkeypatch):
@@ -59,6 +63,7 @@ def test_a_recurring_name_takes_a_fixed_number_of_looks(monkeypatch):
     assert len(looks) <= 8 * len(captures) and len(os.listdir("out")) == len(captures)
 
 
+@pytest.mark.needs("links")
 def test_replace_gives_the_name_to_the_newest_and_touches_nothing_of_another_kind():
     os.makedirs("out/folder")
     make_file("target", 10)
@@ -106,7 +111,7 @@ def test_replace_mirrors_a_folder(two_albums, can_exchange, monkeypatch):
     if not can_exchange:
         monkeypatch.setattr(inbox.system, "exchange", lambda *_: False)
     (report,) = received(two_albums, replace=True)
-    assert report.output == "out/album" and os.listdir("out") == ["album"]
+    assert report.output == native("out/album") and os.listdir("out") == ["album"]
     assert snapshot("out/album") == snapshot("album")
 
 
@@ -149,10 +154,11 @@ def test_the_receivers_umask_applies():
     assert [os.stat(f"out/{name}").st_mode & 0o7777 for name in ("f", "folder/f")] == [0o550] * 2
 
 
+@pytest.mark.needs("holes")
 def test_a_file_of_zeros_takes_little_room():
     received(version(bytes(3_000_000) + b"x"))
     assert Path("out/a.txt").read_bytes() == bytes(3_000_000) + b"x"
-    assert os.stat("out/a.txt").st_blocks * 512 < 500_000
+    assert room_taken("out/a.txt") < 500_000
 
 
 def test_a_folder_that_a_consumer_moves_away_is_made_again():
@@ -183,18 +189,18 @@ def test_keep_going_sends_the_rest_of_a_folder(monkeypatch):
     os.mkdir("album")
     for name in "a", "locked":
         make_file(f"album/{name}", 100_000)
-    real_open = os.open
+    real_open = inbox.system.open
 
     def refusing(name, *arguments, **options):
         if os.fsdecode(name).endswith("locked"):
             raise PermissionError(errno.EACCES, "Permission denied")
         return real_open(name, *arguments, **options)
 
-    monkeypatch.setattr(os, "open", refusing)
+    monkeypatch.setattr(inbox.system, "open", refusing)
     with pytest.raises(library.StorageError, match="keep_going"):
         sent("album")
     link = io.BytesIO()
     (report,) = library.send(link, "album", keep_going=True, warn=lambda _: None)
     received(link.getvalue())
-    assert (report.skipped, report.exit_code) == (["album/locked"], 1)
+    assert (report.skipped, report.exit_code) == ([native("album/locked")], 1)
     assert list(snapshot("out")) == ["album/a"]

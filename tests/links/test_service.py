@@ -26,6 +26,7 @@ from support.lossy_link import (
     output_of,
     wait_until,
 )
+from support.systems import HAS_LINKS, native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -68,10 +69,11 @@ def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restar
     os.makedirs("box/site/deep")
     make_file("box/site/deep/f", 10)
     make_file("box/skip.tmp", 10)
-    os.symlink("skip.tmp", "box/link")
+    if HAS_LINKS:
+        os.symlink("skip.tmp", "box/link")
     with library.receive("udp://127.0.0.1:0", "out", replace=True, timeout=10) as receiver:
         with watching(receiver.address, exclude="*.tmp") as (_, warnings, _):
-            assert next(receiver).output == "out/site/deep/f"
+            assert next(receiver).output == native("out/site/deep/f")
             make_file("box/site/deep/f", 10, seed=1)
             assert next(receiver).number == 2
             wait_until(lambda: receiver.stats.last_heartbeat)
@@ -81,7 +83,8 @@ def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restar
         receiver.stop()
         assert not list(receiver) and receiver.exit_code == 0
     assert snapshot("out") == {"site/deep/f": sample(10, seed=1), "later": sample(10)}
-    assert names(outcomes) == ["later"] and len(warnings) == 1 and "box/link" in warnings[0]
+    assert names(outcomes) == ["later"] and len(warnings) == HAS_LINKS
+    assert all(native("box/link") in warning for warning in warnings)
 
 
 @pytest.mark.needs("links")
@@ -132,7 +135,7 @@ def test_removal_waits_where_a_writer_cannot_be_seen(box, sink, monkeypatch):
 def test_a_file_that_takes_the_name_of_a_sent_one_is_not_removed(moment, monkeypatch):
     make_file("f", 10)
     make_file("new", 10, seed=1)
-    version, rename = watcher.version_of(os.stat("f")), os.rename
+    version, rename = watcher.version_of(watcher.system.status("f")), os.replace
     if moment == "before":
         rename("new", "f")
     else:
@@ -273,7 +276,7 @@ def test_a_file_that_fails_is_kept_and_stops_no_other(box, sink, monkeypatch):
     remove = watcher.remove_if_unchanged
 
     def refusing(path, version):
-        if path == "box/stuck":
+        if path == native("box/stuck"):
             raise PermissionError(errno.EACCES, "Permission denied")
         remove(path, version)
 
@@ -282,7 +285,7 @@ def test_a_file_that_fails_is_kept_and_stops_no_other(box, sink, monkeypatch):
         wait_until(lambda: len(outcomes) == 4)
         time.sleep(0.1)
     errors = [str(outcome) for outcome in outcomes if isinstance(outcome, library.FountainError)]
-    assert "at most 1,024 bytes" in errors[0] and "cannot remove box/stuck" in errors[1]
+    assert "at most 1,024 bytes" in errors[0] and native("cannot remove box/stuck") in errors[1]
     assert len(outcomes) == 4 and len(snapshot("box")) == 2
 
 

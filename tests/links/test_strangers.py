@@ -52,13 +52,25 @@ def digest(data):
 
 @pytest.mark.parametrize(
     "name",
-    [b"../escape", b"HERE/escape", b"..", b".", b"", b"a\0b", b"x" * 1000, b"a.fountain-draft"],
+    [
+        b"../escape",
+        b"HERE/escape",
+        b"..",
+        b".",
+        b"",
+        b"a\0b",
+        b"x" * 1000,
+        b"a.fountain-draft",
+        rb"..\escape",
+        b"C:escape",
+        b"NUL",
+    ],
 )
 def test_no_name_leads_out_of_the_folder(name, here):
     name = name.replace(b"HERE", bytes(here))
     (report,), code = received(stripe(b"hi", name=name, digest=digest(b"hi")))
     (stored,) = os.listdir("out")
-    assert code == 0 and os.listdir(".") == ["out"] and report.output == f"out/{stored}"
+    assert code == 0 and os.listdir(".") == ["out"] and report.output == os.path.join("out", stored)
     assert Path(report.output).read_bytes() == b"hi" and not stored.endswith("-draft")
 
 

@@ -7,6 +7,7 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import threading
 import time
 from array import array
@@ -17,6 +18,7 @@ from fountain.kernels.datagrams import Inbox, Outbox
 from fountain.links.address import parse_address
 from fountain.storage.platforms.sockets import enlarge_buffer
 from support.command import FOUNTAIN, ROOT, environment
+from support.systems import IS_WINDOWS
 
 IP_AND_UDP = 28
 
@@ -181,11 +183,25 @@ def packets_of(capture):
     return [bytes(packet.data) for run in runs if run.intact for packet in run.each()]
 
 
+STOP = signal.SIGINT if IS_WINDOWS else signal.SIGTERM
+"""How `stop` asks a command to end. Windows has only Ctrl-C."""
+_CTRL_C = """
+import ctypes, signal, sys
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+kernel.AttachConsole(int(sys.argv[1]))
+kernel.GenerateConsoleCtrlEvent(signal.CTRL_C_EVENT, 0)
+"""
+
+
 class Running:
     """A `fountain` command in the background. Leaving the context kills it, if it still runs."""
 
     def __init__(self, *arguments, prefix=(), program=(FOUNTAIN,), **options):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
+        if IS_WINDOWS:  # a console of its own, for `stop`
+            options["creationflags"] = subprocess.CREATE_NO_WINDOW
         self.process = subprocess.Popen(
             [*prefix, *program, *map(str, arguments)],
             env=environment(),
@@ -201,8 +217,11 @@ class Running:
         assert code in (None, self.process.returncode), (self.process.returncode, self.err, stdout)
         return self
 
-    def stop(self, code=0, number=signal.SIGTERM):
-        self.process.send_signal(number)
+    def stop(self, code=0, number=STOP):
+        if IS_WINDOWS:
+            subprocess.run([sys.executable, "-ISc", _CTRL_C, str(self.process.pid)], timeout=60)
+        else:
+            self.process.send_signal(number)
         return self.finish(code)
 
     @property

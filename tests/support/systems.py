@@ -65,6 +65,12 @@ def words_of(command):
     return shlex.split(command.replace("\\", "\\\\") if IS_WINDOWS else command)
 
 
+def room_taken(path):
+    """Return the bytes that a file takes on its medium."""
+    with open(path, "rb") as file:
+        return system.allocated(file.fileno())
+
+
 def kept_time(time_ns):
     """Return the time that a file has once it is given this one."""
     return time_ns - time_ns % 100 if IS_WINDOWS else time_ns
