@@ -1,18 +1,23 @@
 """The entry point: what has to happen before anything slow is imported, and after all is done."""
 
-import atexit
-import gc
-import gettext
 import os
-import signal
 import sys
-import warnings
 
 
 def main() -> None:
     # Until there is work to undo, Ctrl-C ends the process at once, and without a traceback.
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        import signal
+
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    import atexit
+    import gc
+    import gettext
+    import warnings
+
     # Imports make many objects and no garbage. Searching them costs a tenth of a small job.
     gc.set_threshold(50_000)
     # A free-threaded Python turns its lock back on for the kernels, and would say so at every run.

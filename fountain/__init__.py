@@ -4,22 +4,21 @@ The names in `__all__` are the public API; every submodule is private. Each is i
 is first used, so that a command pays only for what it runs.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING
-
-from fountain.errors import (
-    FountainError,
-    InputChangedError,
-    LimitError,
-    NotEnoughDataError,
-    OutputExistsError,
-    StorageError,
-    UnsupportedFormatError,
-    UsageError,
-)
+# Nothing is imported here, not even `typing`: the command cannot yet keep Ctrl-C quiet.
+TYPE_CHECKING = False
 
 if TYPE_CHECKING:
     from fountain.arguments import Percent
+    from fountain.errors import (
+        FountainError,
+        InputChangedError,
+        LimitError,
+        NotEnoughDataError,
+        OutputExistsError,
+        StorageError,
+        UnsupportedFormatError,
+        UsageError,
+    )
     from fountain.jobs.codec import Codec
     from fountain.jobs.decode import decode
     from fountain.jobs.encode import encode
@@ -97,6 +96,7 @@ __all__ = [
 
 _MODULES = {
     "arguments": ("Percent",),
+    "errors": tuple(name for name in __all__ if name.endswith("Error")),
     "jobs.codec": ("Codec",),
     "jobs.packets": ("Decoder", "Encoder", "packet_set_id"),
     "jobs.shares": ("join", "split"),
@@ -110,6 +110,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> object:
+    from importlib import import_module
+
     if name not in (*__all__, "open"):
         raise AttributeError(f"module 'fountain' has no attribute {name!r}")
     module = next((module for module, names in _MODULES.items() if name in names), f"jobs.{name}")
