@@ -53,10 +53,14 @@ class Selector(NamedTuple):
         return self.name is None and self.match is None
 
     def has_id(self, set_id: int) -> bool:
-        """Return True if the name is the set's id, or at least six of its first digits."""
-        digits = (self.name or "").lower().removeprefix("0x")
-        if not re.fullmatch(r"[0-9a-f]{1,16}", digits):
+        """Return True if the name is the set's id, or at least six of its first digits.
+
+        Fewer digits are an id only after `0x`, since `db` or `1` is far more likely a name.
+        """
+        text = (self.name or "").lower()
+        if not re.fullmatch(r"0x[0-9a-f]{1,16}|[0-9a-f]{6,16}", text):
             return False
+        digits = text.removeprefix("0x")
         is_prefix = len(digits) >= 6 and f"{set_id:016x}".startswith(digits)
         return is_prefix or int(digits, 16) == set_id
 

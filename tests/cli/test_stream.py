@@ -261,7 +261,7 @@ def test_two_streams_on_one_link_are_told_apart():
     a, b = stream_of(DATA, name="a", **SMALL), stream_of(other, name="b", set_id=0xB0B, **SMALL)
     mixed = b"".join(chain(*zip_longest(split(a, 256), split(b, 256), fillvalue=b"")))
     assert decoded(mixed) == DATA
-    assert decoded(mixed, set="b") == decoded(mixed, set="b0b") == other
+    assert decoded(mixed, set="b") == decoded(mixed, set="0xb0b") == other
     fountain("decode", "-", "--set", "c", input=mixed, code=3)
 
 
