@@ -3,6 +3,7 @@
 import itertools
 import os
 import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -193,7 +194,58 @@ def test_of_sets_with_one_time_the_last_written_is_kept():
         for path in api.encode("f", "a", name=name, sync=False).paths:
             os.utime(path, (day * 86_400,) * 2)
     api.rm("a", match="*", keep_last=1)
+    assert left("a") == "xz"
+
+
+def set_written(name, seconds):
+    for path in Path("a").glob(f"{name}.*"):
+        os.utime(path, (seconds,) * 2)
+
+
+@pytest.mark.parametrize(("names", "days"), [("zyxw", (1, 2, 3, 4)), ("wxyz", (1, 1, 1, 1))])
+def test_keep_last_keeps_the_newest_folder_of_a_store_that_was_copied_backwards(names, days):
+    os.mkdir("work")
+    make_file("work/misdated", 100)
+    os.utime("work/misdated", (time.time() + 10**8,) * 2)
+    for night, (name, day) in enumerate(zip(names, days, strict=True)):
+        make_file("work/notes", 100, night)
+        os.utime("work/notes", (day * 86_400,) * 2)
+        os.utime("work", (86_400,) * 2)
+        api.encode("work", "a", name=name, sync=False)
+        set_written(name, (20 - night) * 86_400)
+    api.rm("a", match="*", keep_last=1)
+    assert left("a") == "wz"
+
+
+def test_keep_last_clears_the_set_of_a_mount_point_that_is_newer_than_the_top_folder():
+    for day, name in enumerate("zyx", 2):
+        os.mkdir(name)
+        if name != "z":
+            make_file(f"{name}/notes", 100)
+        os.utime(name, ((2 if name == "z" else 1) * 86_400,) * 2)
+        api.encode(name, "a", sync=False, warn=lambda message: None)
+        set_written(name, day * 86_400)
+    api.rm("a", match="*", keep_last=1)
     assert left("a") == "x"
+
+
+def test_keep_last_gives_up_nothing_for_a_set_of_a_night_when_the_clock_was_ahead():
+    store_nights("zy", dest="a")
+    set_written("z", 86_400)
+    make_file("x", 3000)
+    os.utime("x", (time.time() + 10**8,) * 2)
+    api.encode("x", "a", sync=False)
+    set_written("x", time.time() + 10**8)
+    assert "future" in run("rm", "a", "--match", "*", "--keep-last", 1, "-q").err
+    assert left("a") == "xy"
+
+
+def test_keep_last_tells_of_a_tiny_set_before_any_is_due_to_go():
+    store_nights("y", dest="a")
+    set_written("y", 86_400)
+    make_file("z", 200)
+    api.encode("z", "a", sync=False)
+    assert "200 bytes" in run("rm", "a", "--match", "*", "--keep-last", 14, "-q", code=4).err
 
 
 def test_keep_last_gives_up_nothing_for_a_set_that_has_rotted_between_its_ends():

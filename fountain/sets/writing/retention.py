@@ -1,12 +1,13 @@
 """Chooses the sets that `rm --keep-last` gives up."""
 
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import cache, partial
 
 from fountain.context import Context
 from fountain.errors import NotEnoughDataError, StorageError
-from fountain.folders.tar import FOLDER
+from fountain.folders.tar import FOLDER, Member
 from fountain.messages import Option
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_places import SourcePlaces
@@ -19,6 +20,9 @@ from fountain.sets.reading.stored_folder import find_index
 from fountain.sets.writing.existing import LEAST_SHARE
 from fountain.text import amount
 
+_CLOCK_SKEW_NS = 86_400 * 10**9
+"""How far the clock of a store or of an input may be ahead of this machine's."""
+
 
 def outdated(
     sets: Mapping[PacketSet, SetMetadata],
@@ -29,17 +33,23 @@ def outdated(
 ) -> list[PacketSet]:
     """Return the sets that are older than the newest `keep` whole ones, oldest first.
 
-    A set must be older both by its stored time and by when it was written. The first goes back
-    when an input is restored, and the second changes when a store is copied. The newest set that
-    counts is read in full, so that one at least is known to restore. One that is tiny beside
-    it does not count.
+    A set must be older both by its content's time and by when it was written. The first goes back
+    when an input is restored, and the second changes when a store is copied, so it breaks no ties
+    of the first. The newest set that counts is read in full, so that one at least is known to
+    restore. One that is tiny beside it does not count.
     """
-    if len(sets) <= keep:
-        return []
+    latest_ns = time.time_ns() + _CLOCK_SKEW_NS
+    written = {stored: min(s.mtime_ns or 0 for s in stored.sources) for stored in sets}
+    dated = [stored for stored in sets if written[stored] <= latest_ns]
+    if undated := [sets[stored].display_name for stored in sets if written[stored] > latest_ns]:
+        context.alert(
+            f"written in the future, so neither counted nor removed: {', '.join(undated)}"
+        )
 
-    def times(stored: PacketSet) -> tuple[int, int]:
+    def content_time(stored: PacketSet) -> int:
         label = sets[stored].label
-        return (label and label.mtime_ns) or 0, min(s.mtime_ns or 0 for s in stored.sources)
+        times = (m.mtime_ns for m in _members(stored, context) if m.mtime_ns <= latest_ns)
+        return max(times, default=(label and label.mtime_ns) or 0)
 
     @cache
     def is_whole(stored: PacketSet, read: bool) -> bool:
@@ -49,23 +59,29 @@ def outdated(
         return build_report(stored, examine(reader), places).status == "intact"
 
     size = cache(partial(_content_size, context))
-    by_name = sorted(sets, key=lambda stored: sets[stored].name)
-    older, _ = _split(sorted(by_name, key=times), keep, is_whole, size)
-    earlier, kept = _split(sorted(by_name, key=lambda s: times(s)[::-1]), keep, is_whole, size)
+    by_content = sorted(dated, key=lambda stored: (content_time(stored), sets[stored].name))
+    older, _ = _split(by_content.copy(), keep, is_whole, size)
+    earlier, kept = _split(sorted(by_content, key=written.__getitem__), keep, is_whole, size)
     chosen = list(filter(set(earlier).__contains__, older))
-    if chosen and not force:
-        _require_plausible(chosen, kept[0], size, context)
+    if not force and (others := chosen + kept[1:2]):
+        _require_plausible(others, kept[0], size, context)
     return chosen
+
+
+def _members(stored: PacketSet, context: Context) -> Iterator[Member]:
+    """Yield what can be read of a stored folder's index, and nothing for another set."""
+    with suppress(NotEnoughDataError):
+        quiet = Context.quiet(context.threads)
+        with closing(RangeReader(stored, SourcePlaces(), quiet)) as reader:
+            if index := find_index(reader):
+                yield from index.members()
 
 
 def _content_size(context: Context, stored: PacketSet) -> int:
     """Return a set's size; 0 for a stored folder without files, whose tar is never empty."""
-    with suppress(NotEnoughDataError):
-        quiet = Context.quiet(context.threads)
-        with closing(RangeReader(stored, SourcePlaces(), quiet)) as reader:
-            index = find_index(reader)
-            if index and all(member.kind == FOLDER for member in index.members(index.top)):
-                return 0
+    members = _members(stored, context)
+    if next(members, None) and all(member.kind == FOLDER for member in members):
+        return 0
     return load_metadata(stored, context, with_size=True).size or 0
 
 
@@ -85,13 +101,13 @@ def _split(
 
 
 def _require_plausible(
-    going: Sequence[PacketSet],
+    others: Sequence[PacketSet],
     newest: PacketSet,
     size: Callable[[PacketSet], int],
     context: Context,
 ) -> None:
     """Raise a StorageError if the last set written is tiny, as that of an unmounted disk is."""
-    largest, room = max(going, key=size), size(newest)
+    largest, room = max(others, key=size), size(newest)
     if room * LEAST_SHARE < size(largest):
         raise StorageError(
             "nothing was removed: {name} has {size}, and the newest set only {room}; "
