@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from functools import partial
 
 from fountain.context import Context
-from fountain.errors import FountainError, NotEnoughDataError
+from fountain.errors import FountainError, InputChangedError, NotEnoughDataError, StorageError
 from fountain.portion import Portion
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
@@ -91,7 +92,15 @@ def _check_set(
         stored = _scanned(stored, context)
     if not (repair and isinstance(stored, ChunkSet)):
         return verify_set(VerifyOptions(deep), stored, places, context)
-    report = repair_chunk_set(stored, places, context)
+    try:
+        report = repair_chunk_set(stored, places, context)
+    except StorageError as error:
+        if not (error.results or isinstance(error, InputChangedError)):
+            # A set that cannot be mended, as on a full disk, can still be judged.
+            with suppress(FountainError):
+                quiet = Context.quiet(context.threads)
+                error.results = [verify_set(VerifyOptions(), stored, places, quiet)]
+        raise
     if report.written:
         heading = (
             f"wrote {counted(len(report.written), 'chunk')} of {show(report.name or report.id)}:"
@@ -117,7 +126,7 @@ def _batches(
     troubled = [stored for stored in last if last[stored].status not in (None, "intact")]
     others = [stored for stored in last if last[stored].status in (None, "intact")]
     due: list[PacketSet] = []
-    for stored in sorted(others, key=lambda stored: last[stored].checked_ns or 0):
+    for stored in sorted(others, key=lambda stored: _waiting_since(last[stored])):
         if due and room <= 0:
             break
         due.append(stored)
@@ -126,6 +135,12 @@ def _batches(
     yield troubled + due[:step]
     while (due := due[step:]) and time.monotonic() < deadline:
         yield due[:step]
+
+
+def _waiting_since(record: SetRecord) -> int:
+    """Return when a set joined the queue. New sets go to its end, or they could fill every run."""
+    since_ns = record.checked_ns or record.since_ns
+    return since_ns if since_ns <= time.time_ns() else 0  # the clock was wrong
 
 
 def _size(stored: PacketSet) -> int:
@@ -151,6 +166,9 @@ def note_repair(log: ScrubLog, report: Verified) -> None:
 
 def _checked(record: SetRecord, outcome: Verified | FountainError) -> SetRecord:
     """Return a record with what a check has found."""
+    if isinstance(outcome, StorageError):
+        reports = (r for r in outcome.results if isinstance(r, Verified) and r.status == "degraded")
+        outcome = next(reports, outcome)
     if isinstance(outcome, FountainError):
         status = "lost" if isinstance(outcome, NotEnoughDataError) else "unknown"
         return record._replace(status=status, margin_bytes=None, spare_chunks=None)
