@@ -20,6 +20,8 @@ from support.systems import IS_WINDOWS, need
 BIN = Path(sysconfig.get_path("scripts"))
 FOUNTAIN = str(BIN / "fountain")
 ROOT = Path(__file__).parents[2]
+_STARTS_SLOWLY = IS_WINDOWS or "COVERAGE_PROCESS_START" in os.environ
+"""A new Python takes a second under Wine, and writes half a megabyte when it is measured."""
 
 
 class Finished:
@@ -58,7 +60,7 @@ def fountain(*arguments, code=0, input=b"", env=None, **options):
     """Run the command, and require the exit code unless `code` is None."""
     words = [a if isinstance(a, bytes) else str(a) for a in arguments]
     is_plain = not (env or options) and threading.current_thread() is threading.main_thread()
-    if IS_WINDOWS and is_plain:  # starting Python takes a second under Wine
+    if _STARTS_SLOWLY and is_plain:
         return checked(in_this_process(words, input), code)
     return run_program([FOUNTAIN, *words], code, input, env, **options)
 
