@@ -314,12 +314,18 @@ class _Search:
             shares = {
                 entry: sum(map(operator.eq, data, contents[entry])) / len(data)
                 if entry in contents
-                else float(tree.names[entry] == there.names[node])
+                else float(self._has_name_or_instant(entry, node))
                 for entry in alike
                 if entry not in self.found
             }
             if shares and max(shares.values()) > 0.5:
                 self._pair(max(shares, key=shares.__getitem__), node, False)
+
+    def _has_name_or_instant(self, entry: int, node: int) -> bool:
+        """Return True if a file has an entry's name, or its time to a fraction of a second."""
+        time = self._tree.times[entry]
+        has_instant = time == self._there.times[node] and time % 10**9 != 0
+        return has_instant or self._tree.names[entry] == self._there.names[node]
 
     def _is_blank(self, node: int) -> bool:
         """Return True if a file seems to read as zeros, as one does whose data never got out."""

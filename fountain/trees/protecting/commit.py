@@ -30,7 +30,7 @@ from fountain.messages import Message, Option
 from fountain.storage import system
 from fountain.storage.drafts import FileDraft, writing
 from fountain.text import amount, show
-from fountain.trees.protecting.space import Space, first_size, lay_out
+from fountain.trees.protecting.space import Space, first_size, is_outgrown, lay_out
 from fountain.trees.protecting.work_files import (
     DRAFT,
     LEASE,
@@ -107,7 +107,8 @@ def plan_storing(
         space.take(changes)
         end = max(space.end, catalog.size)
         free = free_space(os.path.dirname(to.path))
-        if size >= _LEAST_USED * end or (free is not None and free < size):
+        is_fit = size >= _LEAST_USED * end and not is_outgrown(catalog.anchors, size)
+        if is_fit or (free is not None and free < size):
             taken = max(end - catalog.size, sum(part.stored_size for part in (*new, *changes)))
             return Storing(True, kept, placed, (), catalog.anchors, end, taken)
     anchors, placed = lay_out(parts)

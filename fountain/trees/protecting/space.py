@@ -28,6 +28,14 @@ def first_size(stored: int) -> int:
     return stored + STRETCHES * (ANCHOR_SIZE + slack // STRETCHES)
 
 
+def is_outgrown(anchors: Sequence[int], size: int) -> bool:
+    """Return True if a file was laid out so small that its first parts lie too close for `size`.
+
+    One bad stretch there would take the anchors, and the manifest that later ones differ from.
+    """
+    return anchors[-1] < _LARGE <= size // 2
+
+
 def lay_out(parts: Sequence[Part]) -> tuple[list[int], list[Placed]]:
     """Return the offsets of a new file's anchors, and its parts.
 
