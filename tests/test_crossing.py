@@ -89,7 +89,7 @@ def test_a_repair_file_is_used_and_updated_on_either_side(first, second):
     before = make_tree()
     first("protect", "tree", "-r", 30)
     second("verify", "tree.repair", "--deep")
-    shutil.rmtree("tree/日本語")
+    os.unlink("tree/日本語/é 😀.txt")
     os.truncate("tree/large", 295_000)
     os.utime("tree/large", ns=(TIME, TIME))
     second("repair", "tree.repair")
@@ -132,6 +132,14 @@ def unnamed(done):
     return [shown for shown in NOT_FOR_WINDOWS.values() if shown not in done.out + done.err]
 
 
+def test_modes_that_windows_cannot_show_are_no_change():
+    make_tree()
+    os.chmod("tree/large", 0o750)
+    os.chmod("tree/日本語", 0o700)
+    fountain("protect", "tree")
+    windows("verify", "tree.repair", "--strict")
+
+
 @pytest.mark.parametrize("kind", ["files", "folder", "repair file"])
 def test_a_name_that_windows_cannot_have_is_refused_and_the_rest_is_restored(kind, here):
     before = make_tree_for_linux()
@@ -155,6 +163,20 @@ def test_a_repair_does_not_put_back_such_a_name_and_mends_the_rest(here):
     assert not unnamed(windows("verify", source, code=1))
     assert not unnamed(windows("repair", source, code=4))
     assert snapshot(here) == expected
+
+
+def test_the_name_of_a_tree_does_not_lead_a_repair_elsewhere(here):
+    os.makedirs(top := r"work/..\elsewhere")
+    os.mkdir("elsewhere")
+    for folder in top, "elsewhere":
+        make_file(f"{folder}/kept", 50_000)
+    make_file(f"{top}/planted", 10)
+    fountain("protect", top, "-r", 50)
+    os.rename(f"{top}.repair", "work/tree.repair")
+    shutil.rmtree(top)
+    before = snapshot()
+    windows("repair", "work/tree.repair", code=3)
+    assert snapshot() == before
 
 
 def test_new_chunks_of_such_a_set_stay_in_their_folder(here):

@@ -11,7 +11,7 @@ from fountain.storage.sources import reading
 from fountain.text import show
 
 READER_NAME = "read-fountain.py"
-_REVISION = re.compile(rb"^READ_FOUNTAIN_REVISION = ([0-9]{1,9})$", re.MULTILINE)
+_REVISION = re.compile(rb"^READ_FOUNTAIN_REVISION = ([0-9]{1,9})\r?$", re.MULTILINE)
 _MOST_READ = 1 << 20
 
 

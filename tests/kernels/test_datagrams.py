@@ -9,13 +9,14 @@ from array import array
 
 import pytest
 
-from fountain.kernels.datagrams import plain, udp
+from fountain.kernels import datagrams as native
+from fountain.kernels.datagrams import plain
 from fountain.kernels.datagrams.tags import Key
 from fountain.storage.platforms.sockets import enlarge_buffer
 
 
 @pytest.fixture(
-    params=[udp, plain] if sys.platform == "linux" else [plain], ids=lambda m: m.__name__
+    params=[plain, native] if sys.platform == "linux" else [plain], ids=lambda m: m.__name__
 )
 def ends(request):
     """An outbox, an inbox with the smallest queue, and the socket that the inbox reads."""

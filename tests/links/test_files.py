@@ -24,11 +24,11 @@ from support.lossy_link import (
     port_of,
     send_datagrams,
 )
-from support.systems import native
+from support.systems import IS_WINE, native
 
 pytestmark = pytest.mark.usefixtures("here")
 
-FAST = ("--rate", "400Mbit")
+FAST = ("--rate", "20Mbit" if IS_WINE else "400Mbit")
 RATE = 50_000_000
 
 

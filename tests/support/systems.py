@@ -3,9 +3,11 @@
 import ctypes
 import os
 import shlex
+import shutil
 import stat
 import sys
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -63,6 +65,14 @@ def quoted(command):
 def words_of(command):
     """Return the words of a command that fountain has advised."""
     return shlex.split(command.replace("\\", "\\\\") if IS_WINDOWS else command)
+
+
+def remove_tree(top):
+    """As `shutil.rmtree`, which on Windows stops at a read-only file."""
+    for path in Path(top).rglob("*") if IS_WINDOWS else ():
+        if path.is_file():
+            system.remove(str(path))
+    shutil.rmtree(top)
 
 
 def room_taken(path):

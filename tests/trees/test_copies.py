@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 from support.archives import BLOCK, fountain, noise, rot, rotting, snapshot
+from support.systems import native, remove_tree
 
 
 def reports(*arguments, code):
@@ -22,11 +23,11 @@ def test_each_copy_is_checked_against_its_own_tree(photos):
     both = ["photos.repair", "mirror/photos.repair"]
     rot("mirror/photos/big.bin", 0)
     found = {r["path"]: r["status"] for r in reports("verify", *both, code=1)}
-    assert found == {"photos": "intact", "mirror/photos": "degraded"}
+    assert found == {"photos": "intact", native("mirror/photos"): "degraded"}
     fountain("repair", *both)
     assert snapshot("mirror/photos") == photos
-    shutil.rmtree("mirror/photos")
-    assert "mirror/photos (" in fountain("verify", *both, code=3).out
+    remove_tree("mirror/photos")
+    assert native("mirror/photos (") in fountain("verify", *both, code=3).out
 
 
 def test_two_halves_complete_each_other_and_both_are_mended(photos):

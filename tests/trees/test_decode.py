@@ -1,11 +1,13 @@
 import os
 import random
-import shutil
 from pathlib import Path
+
+import pytest
 
 import fountain as library
 from fountain.storage import system
 from support.archives import fountain, make_tree, noise, rot, snapshot
+from support.systems import remove_tree
 
 
 def test_it_rebuilds_elsewhere_and_leaves_the_original_alone(photos):
@@ -42,6 +44,7 @@ def test_what_is_there_is_kept_if_equal_and_replaced_only_by_force(photos):
     assert snapshot("out/photos", kept=True) == photos
 
 
+@pytest.mark.needs("links")
 def test_it_does_not_write_through_a_link_or_over_the_archive(photos):
     os.makedirs("out/photos"), os.mkdir("outside")
     os.symlink("../../outside", "out/photos/2023")
@@ -66,7 +69,7 @@ def test_lost_files_are_listed_and_the_rest_written(photos):
 def test_enough_redundancy_needs_no_data_at_all():
     before = snapshot(make_tree("photos"))
     fountain("protect", "photos", "-r", "105")
-    shutil.rmtree("photos")
+    remove_tree("photos")
     fountain("decode", "photos.repair", "-o", "out")
     fountain("repair", "photos.repair")
     assert snapshot("out") == snapshot("photos") == before

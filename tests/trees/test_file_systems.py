@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import fountain as library
+from fountain.storage import system
 from support.archives import (
     BLOCK,
     decay,
@@ -22,6 +23,8 @@ from support.archives import (
     statuses,
     without_batches,
 )
+from support.faults import home_of
+from support.systems import native, room_taken
 from support.version1 import write_version1
 
 HOUR = 3600 * 10**9
@@ -105,16 +108,17 @@ def test_an_acl_and_extended_attributes_are_carried_over(true_rot, command):
     assert {name: os.getxattr("data", name) for name in attributes} == attributes
 
 
+@pytest.mark.needs("holes")
 def test_a_sparse_file_stays_sparse():
     with open("image", "wb") as file:
         file.seek(20 << 20)
         file.write(noise(100_000))
-    if os.stat("image").st_blocks > 1000:
+    if room_taken("image") > 512_000:
         pytest.skip("this file system has no holes")
     fountain("protect", "image")
     rot("image", 5 << 20, 20 << 20)
     fountain("repair", "image.repair")
-    assert os.stat("image").st_blocks * 512 < 1 << 20
+    assert room_taken("image") < 1 << 20
 
 
 def test_a_name_in_the_other_unicode_form_is_the_same_file():
@@ -151,15 +155,18 @@ def test_one_file_that_is_rewritten_an_hour_later_is_an_edit(photos):
 
 def refuse(monkeypatch, call, name, number=errno.EACCES):
     """Make a call fail for one name, which no mode would do when the tests run as root."""
-    real = getattr(os, call)
+    real = getattr(*home_of(call))
 
     def refusing(*arguments, **options):
-        if any(isinstance(a, str | bytes) and os.fsdecode(a).endswith(name) for a in arguments):
+        if any(
+            isinstance(a, str | bytes) and native(os.fsdecode(a)).endswith(native(name))
+            for a in arguments
+        ):
             raise OSError(number, os.strerror(number))
         return real(*arguments, **options)
 
     without_batches(monkeypatch)
-    monkeypatch.setattr(os, call, refusing)
+    monkeypatch.setattr(*home_of(call), refusing)
 
 
 @pytest.mark.parametrize(("call", "name"), [("open", "2023/a.jpg"), ("listdir", "2023/deep")])
@@ -223,7 +230,7 @@ def test_a_deep_tree_is_checked_and_restored():
 def exfat():
     """A mounted exFAT file system at ./exfat, which ignores case and forbids some names."""
     tools = ("mkfs.exfat", "mount.exfat-fuse", "losetup")
-    if os.geteuid() or not all(map(shutil.which, tools)):
+    if not system.is_root() or not all(map(shutil.which, tools)):
         pytest.skip("mounting exFAT takes root, exfatprogs and exfat-fuse")
     os.mkdir("exfat")
     with open("exfat.img", "wb") as image:

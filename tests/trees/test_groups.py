@@ -21,6 +21,7 @@ from fountain.errors import InputChangedError, StorageError
 from fountain.format.repair_file.layout import PERCENT, Layout, choose_code
 from fountain.format.repair_file.packets import CHECKS, MANIFEST
 from fountain.format.repair_file.runs import BlockRuns
+from fountain.storage import system
 from fountain.storage.sources import FileSource
 from fountain.trees.disk.input_files import InputReader
 from fountain.trees.protecting.encoding import Workers
@@ -73,10 +74,12 @@ def assert_restores(*names):
 
 @contextmanager
 def counting_writes(monkeypatch):
-    sizes, real = [], os.pwrite
+    sizes, real = [], system.write_some_at
     with monkeypatch.context() as patch:
         patch.setattr(
-            os, "pwrite", lambda fd, data, at: sizes.append(len(data)) or real(fd, data, at)
+            system,
+            "write_some_at",
+            lambda fd, data, at: sizes.append(len(data)) or real(fd, data, at),
         )
         yield sizes
 
@@ -293,7 +296,7 @@ def test_what_a_commit_frees_is_given_back_to_the_file_system(monkeypatch):
     monkeypatch.setattr("fountain.trees.protecting.commit._LEAST_HOLE", 10_000)
     monkeypatch.setattr(
         "fountain.storage.system.punch_hole",
-        lambda fd, at, size: punched.append(size) or os.pwrite(fd, bytes(size), at),
+        lambda fd, at, size: punched.append(size) or system.write_some_at(fd, bytes(size), at),
     )
     fill(60)
     first = protect(keep=1).repair_size
@@ -416,13 +419,15 @@ def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, fa
     first = Path("lib.repair").read_bytes()
     os.unlink("lib/001")
     put("new", 5000, 99)
-    real = os.pwrite
+    real = system.write_some_at
 
     def update_until(limit):
         """Fail halfway through write number `limit`, and return the number of writes."""
         writes = []
 
         def failing(fd, data, offset):
+            if data == b"c":  # a probe of the file system, where it has no nameless files
+                return real(fd, data, offset)
             writes.append(offset)
             if len(writes) == limit:
                 real(fd, data[: len(data) // 2], offset)
@@ -431,7 +436,7 @@ def test_a_kill_or_a_full_disk_at_any_write_leaves_a_whole_state(monkeypatch, fa
 
         Path("lib.repair").write_bytes(first)
         with monkeypatch.context() as patch, suppress(Killed, StorageError):
-            patch.setattr(os, "pwrite", failing)
+            patch.setattr(system, "write_some_at", failing)
             update()
         return len(writes)
 

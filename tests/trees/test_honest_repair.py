@@ -2,19 +2,18 @@
 
 import os
 import re
-import shlex
-import shutil
 from pathlib import Path
 
 import pytest
 
 import fountain as library
 from support.archives import fountain, noise, report, rot, rotting, snapshot, statuses
+from support.systems import remove_tree, words_of
 
 
 def follow_advice(text):
     (command,) = re.findall(r": fountain (.*)", text)
-    return fountain(*shlex.split(command))
+    return fountain(*words_of(command))
 
 
 def test_undone_changes_are_named_even_when_quiet(photos):
@@ -31,6 +30,7 @@ def test_mending_rot_is_quiet(photos):
     assert fountain("repair", "photos.repair", "-q").err == ""
 
 
+@pytest.mark.needs("modes")
 def test_a_mode_that_widens_is_named_even_when_quiet(photos):
     os.chmod("photos/exact.bin", 0o600)
     os.chmod("photos/2023", 0o700)
@@ -62,9 +62,9 @@ def test_the_advice_for_rot_among_edits_keeps_the_edits(photos):
     wanted = snapshot("photos")
     rot("photos/big.bin", 0)
     mend, revert = re.findall(r": fountain (.*)", fountain("verify", "photos", code=1).out)
-    assert revert in fountain(*shlex.split(mend), code=1).out
+    assert revert in fountain(*words_of(mend), code=1).out
     assert snapshot("photos") == wanted
-    fountain(*shlex.split(revert))
+    fountain(*words_of(revert))
     assert snapshot("photos") == photos
 
 
@@ -78,7 +78,7 @@ def test_the_advice_repeats_the_options_that_it_needs(photos):
 
 
 def test_the_cause_comes_first(photos):
-    shutil.rmtree("photos")
+    remove_tree("photos")
     (line,) = fountain("verify", "photos.repair", code=3).out.splitlines()
     assert line.startswith("photos (") and "nothing is at that path" in line
     os.mkdir("photos")

@@ -1,25 +1,26 @@
 import itertools
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from fountain.storage import system
 from support.archives import BLOCK, fountain, rot, rotting, snapshot
 
 KILLED_AFTER_A_WRITE = """
 import os, signal, sys
 from fountain.cli.main import main
-pwrite, left = os.pwrite, [int(sys.argv.pop(1))]
+from fountain.storage import system
+pwrite, left = system.write_some_at, [int(sys.argv.pop(1))]
 def dying(*arguments):
     count = pwrite(*arguments)
     left[0] -= 1
     if not left[0]:
-        os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(9)
     return count
-os.pwrite = dying
+system.write_some_at = dying
 main()
 """
 
@@ -28,8 +29,10 @@ def test_only_the_bad_blocks_are_written(photos, monkeypatch):
     rot("photos/big.bin", 1, 7 * BLOCK, 2_000_000)
     rot("photos/2023/b.jpg", 0)
     rot("photos/notes/04.txt", 0)
-    inode, written, pwrite = os.stat("photos/big.bin").st_ino, [], os.pwrite
-    monkeypatch.setattr(os, "pwrite", lambda *call: written.append(len(call[1])) or pwrite(*call))
+    inode, written, pwrite = os.stat("photos/big.bin").st_ino, [], system.write_some_at
+    monkeypatch.setattr(
+        system, "write_some_at", lambda *call: written.append(len(call[1])) or pwrite(*call)
+    )
     fountain("repair", "photos.repair", "--in-place")
     assert sorted(written) == [BLOCK] * 5  # a short one would have to be read first
     assert snapshot("photos", kept=True) == photos
@@ -90,21 +93,21 @@ def test_it_can_be_killed_and_run_again(photos, writes):
     rot("photos/2023/b.jpg", 0)
     arguments = ["repair", "photos.repair", "--in-place"]
     killed = subprocess.run([sys.executable, "-c", KILLED_AFTER_A_WRITE, str(writes), *arguments])
-    assert killed.returncode == -signal.SIGKILL
+    assert killed.returncode == 9
     fountain(*arguments)
     assert snapshot("photos", kept=True) == photos
 
 
 def test_it_can_be_interrupted_and_run_again(photos, monkeypatch):
     rot("photos/big.bin", 0, BLOCK, 9 * BLOCK)
-    calls, pwrite = itertools.count(), os.pwrite
+    calls, pwrite = itertools.count(), system.write_some_at
 
     def interrupted(*call):
         if next(calls) == 1:
             raise KeyboardInterrupt
         return pwrite(*call)
 
-    monkeypatch.setattr(os, "pwrite", interrupted)
+    monkeypatch.setattr(system, "write_some_at", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fountain("repair", "photos.repair", "--in-place")
     fountain("repair", "photos.repair", "--in-place")

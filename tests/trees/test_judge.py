@@ -4,7 +4,6 @@ import errno
 import mmap
 import os
 import re
-import shlex
 import shutil
 from pathlib import Path
 
@@ -28,6 +27,7 @@ from support.archives import (
     statuses,
     without_batches,
 )
+from support.systems import HAS_LINKS, words_of
 
 NIGHT = ("scrub", "-q", "lib", "--share", "100", "--repair", "--update", "--no-sync")
 TIME = 1_600_000_000_123_456_789
@@ -70,7 +70,7 @@ def follow(said, way):
     commands = re.findall(rf"{way}: `fountain (.*)`", said)
     assert commands
     for command in dict.fromkeys(commands):
-        fountain(*shlex.split(command), code=None)
+        fountain(*words_of(command), code=None)
 
 
 def retag(path):
@@ -124,7 +124,9 @@ def test_repair_mends_and_puts_back_and_undoes_no_work(lib):
     assert snapshot("lib") == wanted | {"a/00": lib["a/00"]}
 
 
-@pytest.mark.parametrize("in_the_way", [Path.touch, lambda path: path.symlink_to("b")])
+@pytest.mark.parametrize(
+    "in_the_way", [Path.touch] + [lambda path: path.symlink_to("b")] * HAS_LINKS
+)
 def test_repair_displaces_nothing_to_put_a_file_back(lib, in_the_way):
     shutil.rmtree("lib/a")
     in_the_way(Path("lib/a"))
@@ -133,6 +135,7 @@ def test_repair_displaces_nothing_to_put_a_file_back(lib, in_the_way):
     assert snapshot("lib", kept=True) == before
 
 
+@pytest.mark.needs("modes")
 def test_another_mode_is_left_alone_also_in_place(lib):
     os.chmod("lib/a/00", 0o600)
     fountain("repair", "lib", code=1)
@@ -408,6 +411,7 @@ def test_a_held_file_whose_name_is_taken_comes_back_beside_it(lib):
     assert Path("lib/a").read_text() == "a file now"
 
 
+@pytest.mark.needs("mounts")
 def test_a_mount_point_without_its_disk_is_held_however_little_it_had(lib, monkeypatch):
     put("disk/one", 50), put("disk/two", 51)
     mount(monkeypatch, "lib/disk")

@@ -8,6 +8,7 @@ import pytest
 
 import fountain as library
 from fountain.errors import InputChangedError
+from fountain.storage import system
 from support.archives import (
     break_sector,
     fountain,
@@ -18,6 +19,7 @@ from support.archives import (
     snapshot,
     statuses,
 )
+from support.systems import native
 
 
 def test_it_writes_one_file_beside_the_tree_and_changes_nothing_else():
@@ -70,6 +72,7 @@ def test_a_glob_may_include_the_repair_files(photos):
     assert "is a repair file" in fountain("protect", "photos.repair", code=2).err
 
 
+@pytest.mark.needs("special files")
 def test_pipes_in_a_tree_are_left_out_with_a_warning():
     os.mkfifo(make_tree("photos") / "pipe")
     assert "photos/pipe" in fountain("protect", "photos").err
@@ -79,7 +82,7 @@ def test_pipes_in_a_tree_are_left_out_with_a_warning():
 def test_a_mount_point_needs_an_output(monkeypatch):
     top = make_tree("disk").resolve()
     monkeypatch.setattr(os.path, "ismount", lambda path: path == str(top))
-    assert "-o disk/disk.repair" in fountain("protect", "disk", code=2).err
+    assert native("-o disk/disk.repair") in fountain("protect", "disk", code=2).err
     fountain("protect", "disk", "-o", "disk/disk.repair")
     os.rename("disk", "mounted elsewhere")
     fountain("verify", "mounted elsewhere/disk.repair", "--strict")
@@ -87,8 +90,7 @@ def test_a_mount_point_needs_an_output(monkeypatch):
 
 def test_free_space_is_checked_first(monkeypatch):
     make_tree("photos")
-    tight = os.statvfs_result((4096, 4096, 1000, 10, 10, 9, 9, 9, 0, 255))
-    monkeypatch.setattr(os, "statvfs", lambda path: tight)
+    monkeypatch.setattr(system, "free_space", lambda folder: 10 * 4096)
     assert "only 40.0 KiB is free" in fountain("protect", "photos", code=4).err
     assert os.listdir() == ["photos"]
 
@@ -119,6 +121,7 @@ def test_a_bad_sector_is_not_protected_as_zeros(monkeypatch):
     ("path", "mode", "expected"),
     [("big.bin", 0o644, 0o644), ("big.bin", 0o640, 0o640), ("2023", 0o744, 0o600)],
 )
+@pytest.mark.needs("modes")
 def test_the_repair_file_is_no_more_readable_than_anything_in_it(path, mode, expected):
     mask = os.umask(0o022)
     try:

@@ -10,6 +10,7 @@ import pytest
 import fountain as library
 from fountain.errors import StorageError
 from fountain.format.packet import Header
+from fountain.storage import system
 from fountain.trees.stored.repair_set import RepairSet
 from support.archives import (
     fountain,
@@ -22,6 +23,8 @@ from support.archives import (
     statuses,
     without_batches,
 )
+from support.faults import home_of
+from support.systems import native
 
 
 def listed(path="photos.repair"):
@@ -105,29 +108,29 @@ def test_keep_going_protects_all_but_a_busy_file():
 
 
 def test_a_busy_file_keeps_its_last_protection_whatever_else_goes(photos, monkeypatch):
-    grow, read = grow_while_read("photos/notes/03.txt"), os.preadv
+    grow, read = grow_while_read("photos/notes/03.txt"), system.read_into
     grow(0, 0)
-    monkeypatch.setattr(os, "preadv", lambda *arguments: grow(0, 0) or read(*arguments))
+    monkeypatch.setattr(system, "read_into", lambda *arguments: grow(0, 0) or read(*arguments))
     made = protect(update=True)
     assert (made.action, made.held, made.exit_code) == ("updated", (("notes/03.txt", "busy"),), 1)
     os.unlink("photos/2024/d.jpg")
     made = protect(update=True)
-    monkeypatch.setattr(os, "preadv", read)
+    monkeypatch.setattr(system, "read_into", read)
     assert (made.dropped, made.exit_code, "notes/03.txt" in listed()) == (("2024/d.jpg",), 1, True)
     assert protect(update=True).changed == ("notes/03.txt",)
     assert report("verify", "photos.repair", "--strict", code=0)["margin"] > 0
 
 
 def forbid(monkeypatch, call, suffix):
-    real = getattr(os, call)
+    real = getattr(*home_of(call))
 
     def guarded(path, *arguments, **options):
-        if not isinstance(path, int) and os.fsdecode(path).endswith(suffix):
+        if not isinstance(path, int) and native(os.fsdecode(path)).endswith(native(suffix)):
             raise PermissionError(errno.EACCES, "Permission denied")
         return real(path, *arguments, **options)
 
     without_batches(monkeypatch)
-    monkeypatch.setattr(os, call, guarded)
+    monkeypatch.setattr(*home_of(call), guarded)
 
 
 @pytest.mark.parametrize(("call", "name"), [("listdir", "2023"), ("open", "2023/a.jpg")])
@@ -158,6 +161,7 @@ def test_hard_links_are_stored_once_through_updates():
     assert snapshot("photos") == before
 
 
+@pytest.mark.needs("holes")
 def test_holes_and_zeros_take_no_repair_data_and_holes_are_not_read():
     with open("image", "wb") as file:
         for number in range(4):
@@ -190,14 +194,14 @@ def test_the_redundancy_may_be_a_size():
 def test_a_mount_that_cannot_seek_gets_a_copy(monkeypatch):
     make_tree("photos")
     os.mkdir("mount")
-    real = os.pwrite
+    real = system.write_some_at
 
     def only_elsewhere(fd, data, offset):
         if any(os.path.samestat(os.fstat(fd), path.stat()) for path in Path("mount").iterdir()):
             raise OSError(errno.ESPIPE, "Illegal seek")
         return real(fd, data, offset)
 
-    monkeypatch.setattr(os, "pwrite", only_elsewhere)
+    monkeypatch.setattr(system, "write_some_at", only_elsewhere)
     monkeypatch.setattr("fountain.storage.system.open_nameless", lambda folder, mode: None)
     for number in range(2):
         Path("photos", f"new {number}").write_text("more")

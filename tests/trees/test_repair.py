@@ -9,6 +9,7 @@ import pytest
 
 import fountain as library
 from fountain.format.repair_file.packets import CHECKS, MANIFEST, SEGMENT_REPAIR
+from fountain.storage import system
 from support.archives import (
     BLOCK,
     fountain,
@@ -21,6 +22,7 @@ from support.archives import (
     snapshot,
     statuses,
 )
+from support.systems import HAS_LINKS
 from support.version1 import write_version1
 
 
@@ -36,7 +38,7 @@ def test_it_restores_contents_names_modes_and_times(photos):
     rot("photos/2023/b.jpg", 49_999)
     rot("photos/notes/05.txt", 0)
     shutil.rmtree("photos/2023/deep")
-    for name in ("empty", "latest", "dangling", "notes/19.txt"):
+    for name in ["empty", "notes/19.txt"] + ["latest", "dangling"] * HAS_LINKS:
         os.unlink(f"photos/{name}")
     os.rmdir("photos/hollow")
     os.rename("photos/2024", "photos/renamed")
@@ -190,6 +192,7 @@ def test_a_dry_run_shows_the_plan_and_only_limits_it(photos):
     assert [path for path in left if left[path] != "new"] == ["2024/d.jpg"]
 
 
+@pytest.mark.needs("links")
 def test_nothing_is_written_through_a_link(photos):
     shutil.move("photos/2023/deep", "outside")
     os.symlink("../../outside", "photos/2023/deep")
@@ -205,6 +208,7 @@ def test_nothing_is_written_through_a_link(photos):
     assert os.readlink("photos/2023/deep.damaged") == "../../outside"
 
 
+@pytest.mark.needs("links")
 def test_a_link_in_place_of_the_tree_is_not_followed(photos):
     os.rename("photos", "real")
     os.symlink("real", "photos")
@@ -223,7 +227,7 @@ def test_a_full_disk_leaves_everything_as_it_was(photos, monkeypatch):
     def full(fd, buffers):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, "writev", full)
+    monkeypatch.setattr(system, "write_some", full)
     assert "--in-place" in fountain("repair", "photos.repair", code=4).err
     assert snapshot(".", kept=True) == before
     repaired(photos, "--in-place")

@@ -24,6 +24,7 @@ from support.archives import (
     snapshot,
     statuses,
 )
+from support.systems import remove_tree
 from support.version1 import write_version1
 
 
@@ -238,7 +239,7 @@ def test_a_damaged_repair_file_is_rot(photos):
 def test_an_archive_or_repair_file_that_is_not_there_is_exit_4(photos):
     fountain("scrub", "gone.repair", code=4)
     fountain("scrub", "photos.repair", "gone.repair", code=4)
-    shutil.rmtree("photos")
+    remove_tree("photos")
     fountain("scrub", "photos.repair", code=4)
     os.mkdir("photos")
     assert "mounted" in fountain("scrub", "photos.repair", "--repair", code=4).err

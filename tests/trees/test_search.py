@@ -21,6 +21,7 @@ from support.archives import (
     rotting,
     snapshot,
 )
+from support.systems import remove_tree
 
 MKFS = shutil.which("mkfs.ext4", path=f"{os.environ['PATH']}:/sbin:/usr/sbin")
 
@@ -35,7 +36,7 @@ def test_a_folder_of_files_under_random_names_gives_the_tree(photos):
         if path.stat().st_size > BLOCK:
             rot(path, 3)
         path.rename(f"lost+found/{'deep/' * (number % 2)}#{random.Random(number).getrandbits(30)}")
-    shutil.rmtree("photos")
+    remove_tree("photos")
     before = snapshot("lost+found")
     fountain("verify", "photos.repair", code=3)
     found = report("verify", "photos.repair", "--search", "lost+found", code=1)
@@ -80,7 +81,7 @@ def test_a_tar_at_an_odd_offset_is_read_once_and_costs_no_repair_data(photos):
         tar.add("photos")
     Path("image").write_bytes(noise(63 * 512) + Path("all.tar").read_bytes() + bytes(3 << 20))
     whole = report("verify", "photos.repair", code=0)["margin"]
-    shutil.rmtree("photos")
+    remove_tree("photos")
     assert report("verify", "photos.repair", "--search", "image", code=1)["margin"] == whole
     with bytes_read() as counter:
         library.verify("photos.repair", search="image")
@@ -112,6 +113,7 @@ def test_another_trees_repair_file_does_not_stand_in_for_a_lost_one(photos):
     assert "that of photos" in said and Path("music.repair").read_bytes() == b""
 
 
+@pytest.mark.needs("special files")
 def test_what_cannot_be_searched_is_named(photos, monkeypatch):
     os.mkfifo("pipe")
     assert "--search" in fountain("verify", "photos.repair", "--search", "pipe", code=2).err

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import pickle
-import shutil
 from pathlib import Path
 
 import pytest
@@ -17,10 +16,11 @@ from fountain.trees.checking.parts import Splitter
 from fountain.trees.options import TreeOptions
 from fountain.trees.verify import verify_group
 from support.archives import BLOCK, bytes_read, fountain, noise, report, rot, snapshot, statuses
+from support.systems import HAS_LINKS, remove_tree
 
 
 def test_ls_lists_a_repair_file_without_the_data(photos):
-    shutil.rmtree("photos")
+    remove_tree("photos")
     (found,) = json.loads(fountain("ls", "photos.repair", "--json").out)["sets"]
     entries = {entry["path"]: entry for entry in found["entries"]}
     assert set(entries) == set(photos) - {"."}
@@ -28,12 +28,14 @@ def test_ls_lists_a_repair_file_without_the_data(photos):
     digest = xxhash.xxh3_128_hexdigest(content)
     listed = [entries["2023/a.jpg"][key] for key in ("kind", "size", "xxh128", "mtime_ns")]
     assert listed == ["file", 60_000, digest, time]
-    assert (entries["latest"]["kind"], entries["latest"]["target"]) == ("link", "2024/d.jpg")
+    if HAS_LINKS:
+        assert (entries["latest"]["kind"], entries["latest"]["target"]) == ("link", "2024/d.jpg")
     lines = fountain("ls", "photos.repair", "--only", "2023").out.splitlines()
     assert len(lines) == 5
     assert lines[1].split()[::3] == ["60000", digest] and lines[1].endswith(" photos/2023/a.jpg")
 
 
+@pytest.mark.needs("any name")
 def test_ls_lists_sets_and_the_members_of_folders():
     os.mkdir("tree")
     Path("tree/odd\nname").write_text("member")

@@ -14,6 +14,7 @@ import pytest
 import fountain as library
 from fountain.errors import StorageError
 from fountain.format.repair_file.packets import ANCHOR, MANIFEST
+from fountain.storage import system
 from fountain.trees.disk.markers import create_marker
 from fountain.trees.stored import packet_store
 from fountain.trees.stored.repair_set import RepairSet
@@ -397,6 +398,7 @@ def test_a_repair_file_with_another_name_is_not_written_into(lib):
     assert Path("backup").read_bytes() == first
 
 
+@pytest.mark.needs("modes")
 def test_the_mode_is_tightened_before_private_data_is_added_and_stays_so():
     fill(50)
     protect()
@@ -493,14 +495,14 @@ def test_what_a_killed_update_left_goes_though_nothing_is_to_be_done(small_group
 
 def test_the_anchors_are_written_between_two_syncs(lib, monkeypatch):
     anchors = {p.offset for p in packets("lib.repair") if p.header.kind == ANCHOR}
-    identity, real, events = os.stat("lib.repair"), os.pwrite, []
+    identity, real, events = os.stat("lib.repair"), system.write_some_at, []
 
     def pwrite(fd, data, offset):
         if os.path.samestat(os.fstat(fd), identity):
             events.append("anchor" if offset in anchors else "region")
         return real(fd, data, offset)
 
-    monkeypatch.setattr(os, "pwrite", pwrite)
+    monkeypatch.setattr(system, "write_some_at", pwrite)
     monkeypatch.setattr("fountain.storage.system.full_sync", lambda fd: events.append("sync"))
     put("new", 200)
     library.protect("lib", update=True)

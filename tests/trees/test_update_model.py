@@ -11,7 +11,6 @@ Files are small enough, against the redundancy, for every kept state to be promi
 
 import os
 import re
-import shlex
 import shutil
 import tempfile
 from pathlib import Path
@@ -31,9 +30,11 @@ from hypothesis.stateful import (
 )
 
 import fountain
+from fountain.storage import system
 from fountain.trees.standing import standing_of
 from support import archives
 from support.archives import decay, noise, rot
+from support.systems import words_of
 
 KEEP = 3
 NAMES = st.sampled_from([f"{folder}{name}" for folder in ("", "sub/") for name in "abcdef"])
@@ -206,7 +207,7 @@ class Library(RuleBasedStateMachine):
 
     @rule(kill_at=st.none() | st.integers(1, 60))
     def update(self, kill_at):
-        real, writes = os.pwrite, []
+        real, writes = system.write_some_at, []
 
         def dying(fd, data, offset):
             writes.append(offset)
@@ -215,7 +216,7 @@ class Library(RuleBasedStateMachine):
             return real(fd, data, offset)
 
         try:
-            with mock.patch("os.pwrite", dying):
+            with mock.patch.object(system, "write_some_at", dying):
                 made = fountain.protect(self.top, update=True, sync=False, threads=1)
         except Killed:
             self.note_state()
@@ -279,7 +280,7 @@ class Library(RuleBasedStateMachine):
             if not (complaints := len(held)):
                 break
             command = re.findall(rf"{way}: `fountain (.*)`", done.err)[-1]
-            archives.fountain(*shlex.split(command), "--no-sync", code=None)
+            archives.fountain(*words_of(command), "--no-sync", code=None)
             if way != "back":
                 self.ever_meant.update(map(digest, self.rotten.values()))
             self.meant = {

@@ -26,6 +26,8 @@ from support.archives import (
     statuses,
     without_batches,
 )
+from support.faults import home_of
+from support.systems import HAS_LINKS, native, room_taken
 
 
 def test_it_names_each_kind_of_change_and_writes_nothing(photos):
@@ -34,7 +36,7 @@ def test_it_names_each_kind_of_change_and_writes_nothing(photos):
     os.unlink("photos/2023/deep/c.jpg")
     os.rename("photos/2024/d.jpg", "photos/d.jpeg")
     Path("photos/fresh").write_text("new")
-    os.chmod("photos/exact.bin", 0o600)
+    os.chmod("photos/exact.bin", 0o400)
     before = snapshot(".", kept=True)
 
     found = report("verify", "photos.repair", code=1)
@@ -113,6 +115,7 @@ def test_a_read_error_costs_one_block(photos, monkeypatch):
     assert snapshot("photos") == photos
 
 
+@pytest.mark.needs("any name")
 def test_names_are_printed_safely_and_come_back():
     names = [b"\x1b[31mred", b"line\nbreak", b"\xff\xfe", "é".encode(), b"-x", b"n" * 255]
     os.mkdir("odd")
@@ -142,15 +145,15 @@ def test_info_needs_neither_the_data_nor_the_ends_of_the_repair_file():
 
 def forbid(monkeypatch, call, name):
     """Refuse one name, which no mode would do when the tests run as root."""
-    real = getattr(os, call)
+    real = getattr(*home_of(call))
 
     def refusing(path, *rest, **options):
-        if os.fsdecode(path).endswith(name):
+        if native(os.fsdecode(path)).endswith(native(name)):
             raise PermissionError(errno.EACCES, "Permission denied")
         return real(path, *rest, **options)
 
     without_batches(monkeypatch)
-    monkeypatch.setattr(os, call, refusing)
+    monkeypatch.setattr(*home_of(call), refusing)
 
 
 @pytest.mark.parametrize(("call", "name"), [("open", "2023/a.jpg"), ("listdir", "2023/deep")])
@@ -205,6 +208,7 @@ def test_a_renamed_pair_leaves_its_old_name_to_another():
     assert (Path("log.1").read_text(), Path("log").read_text()) == ("yesterday", "today")
 
 
+@pytest.mark.needs("links")
 def test_a_link_to_the_archive_is_followed_only_when_asked(photos):
     os.rename("photos", "moved")
     os.symlink("moved", "photos")
@@ -276,7 +280,7 @@ def test_the_listing_in_batches_equals_that_of_single_entries(monkeypatch):
     without_batches(monkeypatch)
     single = walk.Walk("photos/", "photos.repair", None)
     assert vars(quick.tree) == vars(single.tree)
-    assert quick.tree.targets and len(quick.tree.hard_links) == 1
+    assert bool(quick.tree.targets) == HAS_LINKS and len(quick.tree.hard_links) == 1
     assert quick.change_times == single.change_times
 
 
@@ -287,11 +291,12 @@ def test_a_folder_on_another_device_is_a_mount_point():
     assert list(left) == [b"folder"]
 
 
+@pytest.mark.needs("holes")
 def test_the_holes_of_a_sparse_file_are_not_read_and_data_in_them_is_rot():
     with open("image", "wb") as file:
         file.write(noise(100_000))
         file.truncate(64 << 20)
-    if os.stat("image").st_blocks > 10_000:
+    if room_taken("image") > 5_120_000:
         pytest.skip("this file system has no holes")
     fountain("protect", "image", "--no-sync")
     with bytes_read() as counter:
@@ -299,6 +304,6 @@ def test_the_holes_of_a_sparse_file_are_not_read_and_data_in_them_is_rot():
     assert counter.total < 4 << 20
     before = os.stat("image")
     with open("image", "r+b") as file:
-        os.pwrite(file.fileno(), b"rot", 40 << 20)
+        system.write_some_at(file.fileno(), b"rot", 40 << 20)
     os.utime("image", ns=(0, before.st_mtime_ns))
     assert statuses(report("verify", "image.repair", code=1)) == {"image": "damaged"}

@@ -349,4 +349,5 @@ class _Describer:
 
     def _label(self, path: str) -> str:
         """Return a path from the tree's top if it is in the tree, and otherwise as it is."""
-        return path.removeprefix(os.path.join(self._disk.root, ""))
+        root = os.path.join(self._disk.root, "").replace(os.sep, "/")
+        return path.replace(os.sep, "/").removeprefix(root)

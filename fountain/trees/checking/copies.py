@@ -16,8 +16,9 @@ from fountain.errors import FountainError, NotEnoughDataError, StorageError, Usa
 from fountain.format.packet import HEADER_SIZE, REPAIR_FILE_KINDS, Header
 from fountain.format.repair_file.packets import SUFFIX
 from fountain.kernels.framing.packets import MARKER
+from fountain.storage.names import usable_start
 from fountain.storage.sources import FileSource, Source
-from fountain.text import as_text, show
+from fountain.text import show
 from fountain.trees.checking.find_top import locate
 from fountain.trees.checking.search_paths import SearchPaths
 from fountain.trees.options import TreeOptions
@@ -134,7 +135,7 @@ def open_archive(
             for lender in used:
                 with suppress(StorageError):
                     repair_set.add_source(lender)
-        top = os.path.join(os.path.dirname(path), as_text(state.manifest.summary.name))
+        top = os.path.join(os.path.dirname(path), usable_start(state.manifest.summary.name))
         with suppress(*([] if locating else [UsageError])):
             top = locate(state.manifest, path, options.base)
         if is_container and locating:
@@ -156,7 +157,7 @@ def _open_state(
     try:
         state = repair_set.state(options.ago)
         if others:
-            _require_own_tree(path, as_text(state.manifest.summary.name))
+            _require_own_tree(path, usable_start(state.manifest.summary.name))
     except BaseException:
         repair_set.close()
         raise

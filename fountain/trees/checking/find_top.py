@@ -12,7 +12,13 @@ from fountain.format.repair_file.packets import SUFFIX
 from fountain.format.repair_file.tree import FILE, FOLDER, is_plain_name, same_time
 from fountain.messages import Option
 from fountain.storage import system
-from fountain.storage.names import folded_key, unicode_key, without_last_slash
+from fountain.storage.names import (
+    folded_key,
+    refusal,
+    unicode_key,
+    usable_start,
+    without_last_slash,
+)
 from fountain.storage.register import ArchiveRecord, place_name
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import as_text, show
@@ -117,6 +123,8 @@ def _locate_in_base(manifest: Manifest, base: str) -> str:
 
 def _path_in(folder: str, name: bytes) -> str:
     """Return the path of a name in a folder, in the Unicode form that it has there."""
+    if refusal(name):  # on Windows, it could lead anywhere
+        name = os.fsencode(usable_start(name).rstrip(". ") or "_")
     path = os.path.join(folder, as_text(name))
     if name.isascii() or os.path.lexists(path):
         return path

@@ -12,7 +12,6 @@ unknown   it cannot be read
 from __future__ import annotations
 
 import errno
-import os
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing
 from functools import cached_property
@@ -73,7 +72,7 @@ def listing_errors(tree: Tree, disk: DiskTree) -> dict[int, OSError]:
             if disk.path(node) in disk.errors and tree.children(entry):
                 errors[entry] = disk.errors[disk.path(node)]
         elif entry and disk.matches[parent] != ABSENT:
-            path = os.path.join(disk.path(disk.matches[parent]), as_text(tree.names[entry]))
+            path = f"{disk.path(disk.matches[parent]).rstrip('/')}/{as_text(tree.names[entry])}"
             if path in disk.errors:
                 errors[entry] = disk.errors[path]
     return errors

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import errno
-import os
+import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -61,7 +61,7 @@ class EntryResults:
 
     def note_kept(self, entry: int, path: str, name: str) -> None:
         """Note that what was at `path`, from the top, is now beside it under `name`."""
-        self.kept[entry] = os.path.join(os.path.dirname(path), name)
+        self.kept[entry] = posixpath.join(posixpath.dirname(path), name)
 
     def note_stamp(self, entry: int, path: str) -> None:
         with suppress(OSError):

@@ -58,7 +58,7 @@ class TreeWriter:
             return self.tree.path(self.top, entry)
         steps = [entry, *self.tree.ancestors(entry)[:-1]]
         names = [self._spellings.get(step, self.tree.names[step]) for step in reversed(steps)]
-        return os.path.join(self.top, as_text(b"/".join(names)))
+        return "/".join([self.top.rstrip("/"), *map(as_text, names)])
 
     def current_path(self, path: str) -> str:
         """Return where a file is now that was at `path` before anything was set aside."""

@@ -1,6 +1,7 @@
 """The list and the layout, including lists that no honest writer would make."""
 
 import os
+import posixpath
 import random
 import stat
 import struct
@@ -107,7 +108,7 @@ VERSIONS = pytest.mark.parametrize(
 @VERSIONS
 def test_a_list_comes_back(write, read):
     tree = read(write(*SAMPLE)).tree
-    assert [os.fsencode(tree.relative(e)) for e in range(4)] == [b"", b"a", b"l", b"a/\xff\n"]
+    assert [tree.relative(e) for e in range(4)] == ["", "a", "l", "a/\udcff\n"]
     assert (tree.targets, tree.sizes[3], tree.times[3]) == ({2: b"/etc"}, 5000, 5)
 
 
@@ -259,7 +260,7 @@ def test_any_changed_or_shortened_list_is_read_or_refused_by_name(write, read):
         except FountainError:
             refused += 1
         else:
-            paths = [os.path.normpath(tree.path("/top", entry)) for entry in range(1, len(tree))]
+            paths = [posixpath.normpath(tree.path("/top", entry)) for entry in range(1, len(tree))]
             assert all(path.startswith("/top/") for path in paths)
     assert 700 < refused < 2000
 
