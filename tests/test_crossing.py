@@ -137,7 +137,14 @@ def test_modes_that_windows_cannot_show_are_no_change():
     os.chmod("tree/large", 0o750)
     os.chmod("tree/日本語", 0o700)
     fountain("protect", "tree")
-    windows("verify", "tree.repair", "--strict")
+    assert windows("verify", "tree.repair", "--strict", "--json").sets[0]["findings"] == []
+    make_file("tree/new", 10)
+    windows("protect", "tree", "--update")
+    fountain("decode", "tree.repair", "-o", "out")
+    assert [os.stat(f"out/{name}").st_mode & 0o777 for name in ("large", "日本語")] == [
+        0o750,
+        0o700,
+    ]
 
 
 @pytest.mark.parametrize("kind", ["files", "folder", "repair file"])

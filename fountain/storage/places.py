@@ -58,6 +58,8 @@ class Folder(Place):
 
     def may_be_unmounted(self) -> bool:
         """A mount point that /etc/fstab does not list shows as an empty folder on the root disk."""
+        if not system.mounts_on_folders:
+            return False
         existing, missing = self._split_at_existing()
         if system.lies_in_unmounted_entry(existing):
             return True

@@ -15,6 +15,7 @@ from fountain.storage import system
 from support.command import chunks, make_file, sample, snapshot
 from support.damage import make_set
 from support.faults import around, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -79,7 +80,7 @@ def test_skipping_a_folder_still_reports_the_files_that_its_set_lacks():
     words = ["encode", "d", "--keep-going", "--skip-existing", "--no-sync", "--json"]
     for already_there in (False, True):
         (report,) = run(*words, faults=[around(["open"], refuse)], code=1).sets
-        assert (report["already_there"], report["skipped"]) == (already_there, ["d/secret"])
+        assert (report["already_there"], report["skipped"]) == (already_there, [native("d/secret")])
 
 
 @pytest.mark.parametrize("options", [{}, {"packet_size": 256}, {"inner": 2}, {"code": "hybrid"}])

@@ -32,6 +32,10 @@ class System(ABC):
     output_encoding: str | None = None
     """The encoding for printed text, if it is not the locale's."""
     opens_folders = False
+    has_modes = True
+    """Whether files have owners by number, and more of a mode than the owner's right to write."""
+    mounts_on_folders = True
+    """Whether a disk that is not mounted leaves an empty folder in its place."""
     has_windows_names = False
     """Whether some characters and the names of devices cannot be in a file's name."""
 

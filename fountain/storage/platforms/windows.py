@@ -162,6 +162,7 @@ class Windows(System):
     settings_folder = os.environ.get("PROGRAMDATA", r"C:\ProgramData")
     stopping_signals = (signal.SIGINT, signal.SIGTERM, signal.SIGBREAK)
     output_encoding = "utf-8"  # the old code pages, which Python would take, lack most letters
+    has_modes = mounts_on_folders = False
     has_windows_names = True
 
     def open(

@@ -132,8 +132,10 @@ def match_tree(
     if (tree.parents, tree.names[1:]) == (listed.parents, listed.names[1:]):
         tree.names[1:] = listed.names[1:]  # one copy of a million names is enough
         matches = array("i", range(len(tree)))
+        _keep_access(listed, tree, matches)
         return DiskTree(top, top, tree, matches, array("I"), {}, errors, change_times, found)
     matches = _match_entries(listed, tree, top)
+    _keep_access(listed, tree, matches)
     is_listed = bytearray(len(tree))
     spellings = {}
     for entry, node in enumerate(matches):
@@ -146,6 +148,16 @@ def match_tree(
             spellings[entry] = tree.names[node]
     unlisted = array("I", (node for node in range(1, len(tree)) if not is_listed[node]))
     return DiskTree(top, top, tree, matches, unlisted, spellings, errors, change_times, found)
+
+
+def _keep_access(listed: Tree, tree: Tree, matches: Sequence[int]) -> None:
+    """Give the nodes their entries' owners and modes, as far as this system shows none."""
+    for entry, node in enumerate(() if system.has_modes else matches):
+        if node != ABSENT and tree.kind(node) == listed.kind(entry):
+            differences = tree.modes[node] ^ listed.modes[entry]
+            shown = differences & stat.S_IWUSR if tree.kind(node) == FILE else 0
+            tree.modes[node] = listed.modes[entry] ^ shown
+            tree.owners[node], tree.groups[node] = listed.owners[entry], listed.groups[entry]
 
 
 def _status_or_none(path: str) -> os.stat_result | None:
