@@ -1,6 +1,5 @@
 """The `fountain` command: finds the subcommand, and turns errors and signals into exit codes."""
 
-import errno
 import os
 import signal
 import sys
@@ -186,7 +185,7 @@ def _run(arguments: list[str]) -> int:
         error.show()
         return UsageError.exit_code
     except Exception as error:
-        if isinstance(error, BrokenPipeError) or _has_lost_its_reader():
+        if system.is_broken_pipe(error, 1):
             raise _Signalled(_SIGPIPE) from None
         message, code = _explain(error)
         if code == BUG and os.environ.get("FOUNTAIN_TRACEBACK"):
@@ -195,15 +194,6 @@ def _run(arguments: list[str]) -> int:
         click.echo(f"fountain: {message}", err=True)
         _print_json_failure(message, context and context.obj, arguments)
     return code
-
-
-def _has_lost_its_reader() -> bool:
-    """Return True if text is stuck in a closed pipe, which Windows calls an invalid argument."""
-    try:
-        sys.stdout.flush()
-    except (OSError, AttributeError) as error:
-        return getattr(error, "errno", None) == errno.EINVAL
-    return False
 
 
 def _confirm_stdout() -> None:

@@ -116,8 +116,8 @@ class Pipe:
                         view = view[self._write_once(view) :]
                 self._flush()
             except OSError as error:
-                if error.errno == errno.EINVAL and self.fd is not None and is_pipe(self.fd):
-                    raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None  # on Windows
+                if self.fd is not None and system.is_broken_pipe(error, self.fd):
+                    raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
                 raise
 
     def _write_once(self, view: memoryview) -> int:

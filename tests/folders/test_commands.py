@@ -9,6 +9,7 @@ import pytest
 
 import fountain as library
 from support.command import ROOT, chunks, flip, fountain, make_file, overwrite, shell
+from support.systems import kept_mode
 from support.trees import SET_ID, describe, make_tree, pack
 
 CAT = "photos/2024/cat.jpg"
@@ -41,7 +42,7 @@ def test_a_folder_loses_four_chunks_and_comes_back():
         chunk.unlink()
     assert "restored 18 members as out/photos" in fountain("decode", "chunks", "-o", "out/").out
     assert describe("out/photos") == describe(top)
-    assert chunks()[0].stat().st_mode & 0o077 == 0
+    assert chunks()[0].stat().st_mode & 0o777 == kept_mode(0o600)
 
 
 def test_a_folder_goes_through_a_pipe_and_comes_out_as_a_tar():

@@ -139,7 +139,10 @@ def test_it_knows_beforehand_which_files_cannot_be_opened(monkeypatch):
 
     with open_folder(make_tree(), keep_going=True) as source, monkeypatch.context() as patch:
         patch.setattr(system, "open", refusing)
-        assert (source.would_skip(), source.skipped) == ([native("photos/locked/secret")], [])
+        assert (source.would_skip(), source.skipped) == (
+            [os.path.join("photos", "locked/secret")],
+            [],
+        )
 
 
 def test_a_folder_is_not_stored_in_itself():

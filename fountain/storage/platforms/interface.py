@@ -76,6 +76,10 @@ class System(ABC):
     def wait_for(self, fd: int, seconds: float, writing: bool = False) -> bool:
         """Return True if a pipe can be read, or written, within a time."""
 
+    def is_broken_pipe(self, error: Exception, fd: int) -> bool:
+        """Return True if an error, perhaps of a write to `fd`, means that its reader has gone."""
+        return isinstance(error, BrokenPipeError)
+
     def is_terminal(self, fd: int) -> bool:
         """Return True for a terminal, and False for the null device."""
         return os.isatty(fd)

@@ -35,6 +35,7 @@ _RENAME_OVER_OPEN_OR_READ_ONLY = 0x1 | 0x2 | 0x40
 _SET_SPARSE, _SET_ZERO_DATA, _QUERY_ALLOCATED_RANGES = 0x900C4, 0x980C8, 0x940CF
 _THREAD_TERMINATE = 1
 _ACCESS_DENIED, _SHARING_VIOLATION, _ALREADY_EXISTS, _MORE_DATA = 5, 32, 183, 234
+_BROKEN_PIPE, _NO_DATA = 109, 232
 _BAD_MEDIUM = (23, 27, 30, 323, 483, 1117, 1392)
 """Errors of checksums, sectors and devices, which Python would call EACCES or EINVAL."""
 _INVALID_HANDLE = HANDLE(-1).value
@@ -230,6 +231,14 @@ class Windows(System):
                 return False
             time.sleep(min(left, _POLL_SECONDS))
         return True
+
+    def is_broken_pipe(self, error: Exception, fd: int) -> bool:
+        """The C runtime calls that an invalid argument, so the pipe is asked."""
+        if isinstance(error, OSError) and error.errno == errno.EINVAL:
+            with suppress(OSError):
+                failed = not _kernel.WriteFile(_of(fd), b"", 0, byref(DWORD()), None)
+                return failed and ctypes.get_last_error() in (_BROKEN_PIPE, _NO_DATA)
+        return isinstance(error, BrokenPipeError)
 
     def is_terminal(self, fd: int) -> bool:
         return os.isatty(fd) and bool(_kernel.GetConsoleMode(_of(fd), byref(DWORD())))
