@@ -36,7 +36,8 @@ def outdated(
     A set must be older both by its content's time and by when it was written. The first goes back
     when an input is restored, and the second changes when a store is copied, so it breaks no ties
     of the first. The newest set that counts is read in full, so that one at least is known to
-    restore. One that is tiny beside it does not count.
+    restore. One that is tiny beside it does not count. Raises StorageError if none goes only
+    because too few are whole.
     """
     latest_ns = time.time_ns() + _CLOCK_SKEW_NS
     written = {stored: min(s.mtime_ns or 0 for s in stored.sources) for stored in sets}
@@ -51,21 +52,42 @@ def outdated(
         times = (m.mtime_ns for m in _members(stored, context) if m.mtime_ns <= latest_ns)
         return max(times, default=(label and label.mtime_ns) or 0)
 
+    broken: set[PacketSet] = set()
+
     @cache
     def is_whole(stored: PacketSet, read: bool) -> bool:
-        if isinstance(stored, ChunkSet) and not read:
-            return looks_whole(stored, places)
-        reader = SetReader(stored, context, read_all=True, place_of=places.place_of)
-        return build_report(stored, examine(reader), places).status == "intact"
+        if not _is_whole(stored, read, places, context):
+            broken.add(stored)
+        return stored not in broken
 
     size = cache(partial(_content_size, context))
     by_content = sorted(dated, key=lambda stored: (content_time(stored), sets[stored].name))
     older, _ = _split(by_content.copy(), keep, is_whole, size)
     earlier, kept = _split(sorted(by_content, key=written.__getitem__), keep, is_whole, size)
     chosen = list(filter(set(earlier).__contains__, older))
+    if len(kept) < keep < len(kept) + len(broken):
+        raise StorageError(
+            "nothing was removed: {broken} of the {count} sets are not whole here; "
+            "name all their places, or repair them",
+            broken=len(broken),
+            count=len(sets),
+        )
     if not force and (others := chosen + kept[1:2]):
         _require_plausible(others, kept[0], size, context)
+    for stored in filter(set(older).symmetric_difference(earlier).__contains__, by_content):
+        context.warn(
+            f"{sets[stored].display_name} is kept: it is among the last {keep} either by its "
+            "content or by when it was written"
+        )
     return chosen
+
+
+def _is_whole(stored: PacketSet, read: bool, places: SourcePlaces, context: Context) -> bool:
+    """Return True if a set is intact. Unless it is to be `read`, its chunks' ends decide."""
+    if isinstance(stored, ChunkSet) and not read:
+        return looks_whole(stored, places)
+    reader = SetReader(stored, context, read_all=True, place_of=places.place_of)
+    return build_report(stored, examine(reader), places).status == "intact"
 
 
 def _members(stored: PacketSet, context: Context) -> Iterator[Member]:
