@@ -8,6 +8,7 @@ that went unused. So no verb can exit 0 past one of those.
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -33,6 +34,7 @@ from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport
 
 if TYPE_CHECKING:
+    from fountain.sets.findings import Findings
     from fountain.trees.checking.copies import CopyGroup
 
 Result = TypeVar("Result", bound=Report)
@@ -45,6 +47,8 @@ class Verb(ABC, Generic[Result]):
     name: str
     vouches = False
     """It says whether what is stored is sound: it reads the medium, and every source counts."""
+    notes = False
+    """What it finds of the sets in the register is entered there, for `status`."""
     checks_all = False
     """Its exit code 0 says that every named path was checked."""
     counts_chunks = False
@@ -71,6 +75,10 @@ class Verb(ABC, Generic[Result]):
         """Yield a report or an error for each repair file."""
         return (diagnosis.not_chunks(stored, self.name) for stored in found.repair_files)
 
+    def note(self, outcome: Result | FountainError, findings: "Findings") -> None:
+        """Enter an outcome in the register, if the verb `notes` and has not done so itself."""
+        return
+
     def run(self, found: Selection, executor: Executor) -> Iterator[Result | FountainError]:
         """Yield a report or an error for all that was found."""
         if found.packet_sets:
@@ -91,11 +99,40 @@ def _dispatch(
     verb: Verb[Result], given: SourceArgs, selector: Selector, executor: Executor
 ) -> Iterator[Result | FountainError]:
     sources, replaced, parts = with_repair_files(executor.sources(given), verb.vouches)
-    found = _find(verb, sources, selector, executor, verb.trusts_names)
+    with ExitStack() as stack:
+        findings = None
+        if verb.notes:
+            from fountain.sets.findings import Findings  # for start-up time
+
+            findings = stack.enter_context(closing(Findings(sources, executor.context)))
+        found = Selection([], sources, SourcePlaces())
+        try:
+            found = _find(verb, sources, selector, executor, verb.trusts_names)
+        except (NotEnoughDataError, StorageError):
+            if findings:
+                findings.note_search(selector, found)
+            raise
+        if findings:
+            findings.note_search(selector, found)
+        for outcome in _outcomes(verb, found._replace(parts=parts), replaced, selector, executor):
+            if findings:
+                verb.note(outcome, findings)
+            yield outcome
+
+
+def _outcomes(
+    verb: Verb[Result],
+    found: Selection,
+    replaced: Sequence[str],
+    selector: Selector,
+    executor: Executor,
+) -> Iterator[Result | FountainError]:
+    """Run a verb on what was found. `replaced` are the paths that stand for repair files."""
+    sources, parts = found.sources, found.parts
     _warn_of_unused_options(verb, found, executor.context)
     if verb.counts_chunks:
         diagnosis.warn_about_unnamed_chunks(found.sets, sources, executor.context)
-    outcomes = verb.run(found._replace(parts=parts), executor)
+    outcomes = verb.run(found, executor)
     if not found.is_complete:
         # Only the objects named like the set were read. If they are too few, read all and retry.
         first_try = list(outcomes)

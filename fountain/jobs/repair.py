@@ -1,7 +1,6 @@
 """repair: write missing and damaged chunks anew, or restore what a repair file protects."""
 
 from collections.abc import Iterator
-from contextlib import closing
 
 from fountain.arguments import PathArg, Paths, path_list, whole_number
 from fountain.context import Context, Progress, Warn
@@ -12,10 +11,9 @@ from fountain.messages import Command, Option
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources
+from fountain.sets.findings import Findings, reports_in
 from fountain.sets.repair import RepairOptions, repair_sets
-from fountain.sets.scrub import note_repair
 from fountain.sets.selection import Selection, Selector
-from fountain.storage.scrub_log import ScrubLog
 from fountain.trees.options import TreeOptions
 from fountain.trees.report import ArchiveReport
 
@@ -83,6 +81,7 @@ class _Repair(Verb[Verified | ArchiveReport]):
         self.tree_options = tree_options
         self.set_options = {"survive": options.survive}
         self.destinations = options.dest
+        self.notes = not options.dry_run
 
     def run(
         self, found: Selection, executor: Executor
@@ -101,11 +100,14 @@ class _Repair(Verb[Verified | ArchiveReport]):
 
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Verified | FountainError]:
         options = self.options._replace(dest=[executor.path(path) for path in self.destinations])
-        with closing(ScrubLog(executor.context.warn, create=False)) as log:
-            for outcome in repair_sets(found.packet_sets, found.places, options, executor):
-                if isinstance(outcome, Verified) and not options.dry_run:
-                    note_repair(log, outcome)
-                yield outcome
+        return repair_sets(found.packet_sets, found.places, options, executor)
+
+    def note(self, outcome: Verified | ArchiveReport | FountainError, findings: Findings) -> None:
+        if isinstance(outcome, Verified):
+            findings.note_repair(outcome)
+        else:
+            for report in reports_in(outcome):
+                findings.note_check(report, self.options.survive is None)
 
     def on_repair_files(
         self, found: Selection, executor: Executor

@@ -18,7 +18,7 @@ from fountain.sets.selection import Selection, Selector, describe_sets, find_set
 from fountain.sets.writing.removal import late_chunks, refuse_absent_disks, remove_set
 from fountain.sets.writing.retention import outdated
 from fountain.storage.pipes import Pipe
-from fountain.storage.register import forget_sets
+from fountain.storage.register import SetRecord, forget_sets, records
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import show
 
@@ -88,9 +88,12 @@ def _forgotten(
 ) -> Iterator[Removed | FountainError]:
     """Yield the outcomes, and take each set that was removed out of the register."""
     with closing(ScrubLog(context.warn, create=False)) as log:
+        by_name: dict[str | None, list[SetRecord]] = {}
+        for record in records(log, SetRecord):
+            by_name.setdefault(record.name, []).append(record)
         for outcome in outcomes:
             if isinstance(outcome, Removed) and not outcome.dry_run:
-                forget_sets(log, outcome.id, outcome.removed)
+                forget_sets(log, outcome.id, outcome.removed, by_name.get(outcome.name, ()))
             yield outcome
 
 

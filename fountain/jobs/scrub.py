@@ -27,7 +27,7 @@ from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.scrub import ScrubbedSet, scrub_sets
 from fountain.sets.selection import Selection, Selector
-from fountain.storage.register import enter_archive, mark_absent, note_failure
+from fountain.storage.register import enter_archive, note_failure
 from fountain.storage.scrub_log import ScrubLog
 from fountain.text import show
 from fountain.trees import scrub as trees
@@ -72,17 +72,13 @@ def scrub_each(
     context = Context(threads, sync, progress, warn, cluster)
     with closing(ScrubLog(context.warn if portion.is_all else context.alert)) as log:
         verb = _Scrub(portion, repair, update, checked_tree_options(base, deep=deep), log)
-        selector = Selector.of(set, match)
-        searched = list(map(str, given)) if selector.takes_all else []
         try:
-            yield from dispatch(verb, given, selector, context)
-        except (NotEnoughDataError, StorageError) as error:
-            mark_absent(log, searched, verb.found_ids)
-            if isinstance(error, StorageError) or any(os.path.isfile(str(s)) for s in given):
+            yield from dispatch(verb, given, Selector.of(set, match), context)
+        except NotEnoughDataError as error:
+            if any(os.path.isfile(str(s)) for s in given):
                 raise
             # A place with nothing in it is more likely unmounted than rotten.
             raise StorageError(error.message) from None
-        mark_absent(log, searched, verb.found_ids)
 
 
 scrub = collected(scrub_each)
@@ -90,7 +86,7 @@ scrub = collected(scrub_each)
 
 class _Scrub(Verb[ScrubbedSet | ScrubbedArchive | Protected]):
     name = "scrub"
-    vouches = checks_all = counts_chunks = skims = True
+    vouches = notes = checks_all = counts_chunks = skims = True
     shared_options = ("deep",)
 
     def __init__(
@@ -101,7 +97,6 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive | Protected]):
         self.update = update
         self.tree_options = tree_options
         self.log = log
-        self.found_ids: set[str] = set()
         self.deadline = time.monotonic() + portion.seconds
 
     def _portion_for(self, turns: int) -> Portion:
@@ -111,7 +106,6 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive | Protected]):
     def on_sets(
         self, found: Selection, executor: Executor
     ) -> Iterator[ScrubbedSet | FountainError]:
-        self.found_ids.update(stored.hex_id for stored in found.packet_sets)
         yield from scrub_sets(
             found.packet_sets,
             found.places,

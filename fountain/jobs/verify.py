@@ -1,4 +1,4 @@
-"""verify: read everything, change nothing, and say where each set stands."""
+"""verify: read everything, change no data, and say where each set stands."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -20,6 +20,7 @@ from fountain.reports import Verified
 from fountain.sets.executor import PARTS_PER_WORKER, Executor, Task
 from fountain.sets.finding.source_args import Sources
 from fountain.sets.finding.stored_sets import RepairFileSet
+from fountain.sets.findings import Findings, reports_in
 from fountain.sets.selection import Selection, Selector
 from fountain.sets.verify import VerifyOptions, verify_sets
 from fountain.text import show
@@ -65,7 +66,7 @@ verify = collected(verify_each)
 
 class _Verify(Verb[Verified | ArchiveReport]):
     name = "verify"
-    vouches = checks_all = True
+    vouches = notes = checks_all = True
     shared_options = ("deep",)
 
     def __init__(self, options: VerifyOptions, tree_options: TreeOptions) -> None:
@@ -76,6 +77,10 @@ class _Verify(Verb[Verified | ArchiveReport]):
 
     def on_sets(self, found: Selection, executor: Executor) -> Iterator[Verified | FountainError]:
         return verify_sets(found.packet_sets, found.places, self.options, executor)
+
+    def note(self, outcome: Verified | ArchiveReport | FountainError, findings: Findings) -> None:
+        for report in reports_in(outcome):
+            findings.note_check(report, self.options.survive is None and not self.options.alone)
 
     def on_repair_files(
         self, found: Selection, executor: Executor

@@ -10,13 +10,14 @@ from dataclasses import fields
 from functools import partial
 
 from fountain.context import Context
-from fountain.errors import FountainError, InputChangedError, NotEnoughDataError, StorageError
+from fountain.errors import FountainError, InputChangedError, StorageError
 from fountain.portion import Portion
 from fountain.reports import Verified
 from fountain.sets.executor import Executor
 from fountain.sets.finding.catalog import Catalog
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet, StreamSet
+from fountain.sets.findings import blank_record, checked, reports_in
 from fountain.sets.reading.health import looks_whole
 from fountain.sets.reading.stream_parts import join_streams
 from fountain.sets.verify import VerifyOptions, verify_set
@@ -25,13 +26,9 @@ from fountain.sets.writing.repair_chunks import repair_chunk_set
 from fountain.storage.register import (
     SetRecord,
     enter_sets,
-    files_by_folder,
-    folders_of,
-    place_name,
-    records_of,
 )
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import as_text, counted, show
+from fountain.text import counted, show
 
 
 class ScrubbedSet(Verified):
@@ -56,7 +53,7 @@ def scrub_sets(
     check = partial(_check_set, repair, deep)
     if repair:
         prepare_places(sets, places, executor.context)
-    seen = [_blank_record(stored, places) for stored in sets]
+    seen = [blank_record(stored, places) for stored in sets]
     last = dict(zip(sets, enter_sets(log, seen), strict=True))
     for stored in sets if not portion.is_all else ():
         if isinstance(stored, ChunkSet) and not looks_whole(stored, places):
@@ -67,7 +64,7 @@ def scrub_sets(
         results = executor.map_sets(check, batch, places, () if repair else None)
         for stored, outcome in zip(batch, results, strict=True):
             log.delete(last[stored].key)
-            last[stored] = _checked(last[stored], outcome)._replace(checked_ns=started)
+            last[stored] = checked(last[stored], outcome, started)
             log.put(last[stored].key, last[stored])
             outcomes.append(outcome)
 
@@ -81,7 +78,7 @@ def scrub_sets(
         )
 
     for error in (outcome for outcome in outcomes if isinstance(outcome, FountainError)):
-        error.results = [with_totals(r) for r in error.results if isinstance(r, Verified)]
+        error.results = [with_totals(report) for report in reports_in(error)]
     return [o if isinstance(o, FountainError) else with_totals(o) for o in outcomes]
 
 
@@ -145,43 +142,3 @@ def _waiting_since(record: SetRecord) -> int:
 
 def _size(stored: PacketSet) -> int:
     return max(1, sum(source.size for source in stored.sources))
-
-
-def _blank_record(stored: PacketSet, places: SourcePlaces) -> SetRecord:
-    """Return the record of a set that was never checked. A place that is down counts as its own."""
-    folders = {*folders_of(stored.paths), *map(place_name, places.unreadable)}
-    name = as_text(stored.metadata().name) or None
-    kind = "chunks" if isinstance(stored, ChunkSet) else "stream"
-    files = files_by_folder(stored.paths)
-    return SetRecord(stored.hex_id, name, kind, sorted(folders), time.time_ns(), files=files)
-
-
-def note_repair(log: ScrubLog, report: Verified) -> None:
-    """Enter the state in which `repair` left a set, if the register has that set."""
-    for record in records_of(log, report.id, [*report.paths, *report.removed]):
-        log.delete(record.key)
-        checked = _checked(record._replace(places=[], checked_ns=time.time_ns()), report)
-        log.put(checked.key, checked)
-
-
-def _checked(record: SetRecord, outcome: Verified | FountainError) -> SetRecord:
-    """Return a record with what a check has found."""
-    if isinstance(outcome, StorageError):
-        reports = (r for r in outcome.results if isinstance(r, Verified) and r.status == "degraded")
-        outcome = next(reports, outcome)
-    if isinstance(outcome, FountainError):
-        status = "lost" if isinstance(outcome, NotEnoughDataError) else "unknown"
-        return record._replace(status=status, margin_bytes=None, spare_chunks=None)
-    spare = outcome.guaranteed_margin
-    chunk_size = -(-(outcome.size or 0) // (outcome.k or 1))
-    # A set that falls short may need the places that hold none of it.
-    named = [] if outcome.status == "intact" else [place["path"] for place in outcome.places]
-    return record._replace(
-        places=sorted({*record.places, *folders_of(outcome.paths), *map(place_name, named)}),
-        files=files_by_folder(outcome.paths),
-        status=outcome.status,
-        size=outcome.size,
-        margin_bytes=None if spare is None or outcome.status == "lost" else spare * chunk_size,
-        spare_chunks=spare,
-        spare_places=outcome.spare_places,
-    )

@@ -135,21 +135,23 @@ def enter_sets(log: ScrubLog, seen: list[SetRecord]) -> list[SetRecord]:
     return entered
 
 
-def mark_absent(log: ScrubLog, searched: Iterable[str], found_ids: Collection[str]) -> None:
-    """Mark the sets that were not found, though all their places were searched."""
-    folders = set(map(place_name, searched))
-    for record in records(log, SetRecord):
-        if record.id not in found_ids and folders.issuperset(record.places):
-            log.put(record.key, record._replace(status="absent"))
-
-
 def records_of(log: ScrubLog, set_id: str, paths: Iterable[str]) -> list[SetRecord]:
     """Return the records of a set that share a folder with these files."""
     folders = set(folders_of(paths))
     return [r for r in records(log, SetRecord, f"{set_id} ") if not folders.isdisjoint(r.places)]
 
 
-def forget_sets(log: ScrubLog, set_id: str, removed: Iterable[str]) -> None:
-    """Take a set out of the register, in the folders from which these files were removed."""
+def forget_sets(
+    log: ScrubLog, set_id: str, removed: Collection[str], namesakes: Iterable[SetRecord]
+) -> None:
+    """Take a set out of the register, in the folders from which these files were removed.
+
+    So goes any of its `namesakes` that has no file left, since this set had replaced it.
+    """
     for record in records_of(log, set_id, removed):
         log.delete(record.key)
+    folders = set(folders_of(removed))
+    for record in namesakes:
+        files = (os.path.join(place, n) for place, names in record.files.items() for n in names)
+        if not (folders.isdisjoint(record.places) or any(map(os.path.lexists, files))):
+            log.delete(record.key)
