@@ -182,7 +182,7 @@ def _run(database: sqlite3.Connection, statements: Iterable[tuple[str, Sequence[
 
 
 def _connect(path: str, timeout: float) -> sqlite3.Connection:
-    database = sqlite3.connect(path, timeout, check_same_thread=False)
+    database = sqlite3.connect(path, timeout=timeout, check_same_thread=False)
     try:
         database.executescript(_TABLES)
     except sqlite3.Error:
