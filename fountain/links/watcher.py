@@ -41,6 +41,8 @@ _ABANDONED = 30.0
 """The same for a file that is open for writing; and for its removal, if that cannot be told."""
 _RESTLESS = 5.0
 """Seconds after which a file that is rewritten too often to come to rest is sent as it is."""
+_OVERDUE = 300.0
+"""Seconds after which a file that is still changing, and has not been sent, is a trouble."""
 _COPIED_UP_TO = 64 << 10
 """A file of so many bytes is read before it is numbered, so that no change can spoil its set."""
 _RETRY = 60.0
@@ -161,7 +163,9 @@ class Watcher:
         seen, troubles = {}, set()
         for name, status in walk(self._folder, self._selection, unreadable):
             if stat.S_ISREG(status.st_mode) and DRAFT_SUFFIX not in name:
-                seen[name] = self._see(name, status, now)
+                file = seen[name] = self._see(name, status, now)
+                if not file.is_sent and file.since - file.waiting_since > _OVERDUE:
+                    troubles.add(f"{show(self._path(name))} is not sent while it keeps changing")
             elif not stat.S_ISDIR(status.st_mode) and DRAFT_SUFFIX not in name:
                 troubles.add(f"{show(self._path(name))} is not an ordinary file, and is not sent")
         troubles |= {f"cannot read {show(path)}: {reason(error)}" for path, error in unreadable}

@@ -212,6 +212,21 @@ def test_a_file_that_never_rests_is_sent_whole_unless_it_only_grows(box, sink, h
     assert set(names(outcomes)) == {"f"}
 
 
+def test_a_file_that_only_grows_is_an_alert_until_it_rests_and_is_sent(box, sink, monkeypatch):
+    monkeypatch.setattr(watcher, "_AT_REST", 1000)
+    monkeypatch.setattr(watcher, "_OVERDUE", 0.05)
+    make_file("box/quiet", 10)
+    with watching(sink) as (stats, warnings, outcomes):
+        with open("box/log", "ab", buffering=0) as log:
+            wait_until(lambda: log.write(b"more") and warnings)
+        first = stats.last_alert
+        wait_until(lambda: stats.last_alert > first)
+        monkeypatch.setattr(watcher, "_AT_REST", 0.1)
+        wait_until(lambda: len(outcomes) == 2)
+        wait_until(lambda: time.time() - stats.last_alert > 0.2)
+    assert len(warnings) == 1 and "log is not sent" in warnings[0]
+
+
 def test_a_small_file_that_changes_once_it_has_a_number_is_not_lost(box, monkeypatch):
     begin = watcher.FileSender._begin_round
     monkeypatch.setattr(
