@@ -52,7 +52,7 @@ class Feed:
         self.status: Status | None = None
         self.first_heard = self.last_heard = now
         self.packets = self.taken = self.skipped = 0
-        self.has_ended = self.has_lines = self.silence_reported = False
+        self.has_ended = self.has_lines = self.is_binary = self.silence_reported = False
         self.may_be_joined_late = False
         self.digest: bytes | None = None
         self.out: list[tuple[bytes, int] | Gap] = []

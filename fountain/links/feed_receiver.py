@@ -60,7 +60,9 @@ class FeedReceiver(Receiving):
         self._reports: deque[Received] = deque()
         self._ended_feeds = 0
         self._has_heard = False
-        self._is_mid_line = self._is_line_cut = False
+        self._mid_line: Feed | None = None
+        """The feed that wrote last, unless it stopped at a line end."""
+        self._is_line_cut = False
 
     # Packets
 
@@ -229,7 +231,6 @@ class FeedReceiver(Receiving):
         if feed.has_ended:
             digest = feed.digest.hex() if feed.digest else None
             self._report(feed, "ended", size=feed.position, xxh128=digest)
-            self._is_mid_line &= feed is not self._followed
             self._forget(feed, None)
             self._ended_feeds += 1
             self.is_done = self._ended_feeds == self._options.count
@@ -258,15 +259,19 @@ class FeedReceiver(Receiving):
         data = b"".join([message for message, _ in messages])
         if not data:
             return
-        feed.has_lines = feed.has_lines or (bool(messages[0][1] & LINES) and b"\n" in data)
+        is_of_lines, last = bool(messages[0][1] & LINES), self._mid_line
+        feed.has_lines = feed.has_lines or (is_of_lines and b"\n" in data)
+        feed.is_binary = feed.is_binary or not is_of_lines or b"\0" in data
         # The start of a line that was delivered by itself must not be joined to another's.
-        self._out.write([b"\n", data] if self._is_line_cut and feed.has_lines else [data])
+        follows_text = last is not None and last.set_id != feed.set_id and not last.is_binary
+        must_end_line = follows_text or (self._is_line_cut and feed.has_lines)
+        self._out.write([b"\n", data] if must_end_line else [data])
         self._is_line_cut = False
-        self._is_mid_line = not data.endswith(b"\n")
+        self._mid_line = None if data.endswith(b"\n") else feed
 
     def _gap(self, feed: Feed, gap: Gap) -> None:
         if feed is self._followed:
-            self._is_line_cut = self._is_mid_line
+            self._is_line_cut = self._mid_line is feed or self._is_line_cut
         self._report(feed, "gap", reason=gap.reason, holes=[(gap.start, gap.end)])
 
     def _report(self, feed: Feed, status: str, **fields: Any) -> None:

@@ -162,6 +162,19 @@ def test_a_restarted_receiver_names_what_it_missed_of_a_feed():
     assert reports[0].holes == [(len(first), 50_000 - len(second))]
 
 
+@pytest.mark.parametrize(
+    ("feeds", "output"),
+    [
+        ([b"one\ntw", b"three\n"], b"one\ntw\nthree\n"),
+        ([b"one", b"", b"two"], b"one\ntwo"),
+        ([b"one\n", b"two"], b"one\ntwo"),
+        ([b"\0\nbin", b"ary\n"], b"\0\nbinary\n"),
+    ],
+)
+def test_the_last_line_of_a_feed_of_text_is_not_joined_to_the_next_feed(feeds, output):
+    assert received([packet for feed in feeds for packet in capture(feed)])[::2] == (output, 0)
+
+
 def test_two_feeds_at_once_are_not_mixed():
     first, second = sample(100_000, seed=1), sample(100_000, seed=2)
     pairs = zip_longest(capture(first), capture(second), fillvalue=b"")
