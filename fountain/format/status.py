@@ -18,7 +18,7 @@ _LAYOUT = struct.Struct("<BIIQQQII")
 _OF_FILES = struct.Struct("<II")
 _RANGE = struct.Struct("<IH")
 _OF_FEED = struct.Struct("<III")
-_LIVE, _ENDED, _WATCHING = 1, 2, 4
+_LIVE, _ENDED, _WATCHING, _REMOVING = 1, 2, 4, 8
 _MAX_32 = 0xFFFFFFFF
 
 
@@ -65,11 +65,14 @@ class Status(NamedTuple):
     """The feed's place in that series."""
     watching: bool = False
     """Whether the run may number more sets at any time."""
+    removing: bool = False
+    """Whether the run deletes what it has sent, so that a receiver has the only copy."""
 
     def pack(self) -> bytes:
         """Return the whole packet."""
+        flags = _LIVE * self.live | _ENDED * self.ended
         payload = _LAYOUT.pack(
-            _LIVE * self.live | _ENDED * self.ended | _WATCHING * self.watching,
+            flags | _WATCHING * self.watching | _REMOVING * self.removing,
             self.sets,
             self.finished & _MAX_32,
             self.position,
@@ -109,4 +112,5 @@ class Status(NamedTuple):
         again = tuple(range(first, first + count) for first, count in pairs)
         if not start <= finished <= sets <= MAX_SETS or any(part.stop > sets for part in again):
             return None
-        return status._replace(run=run, start=start, again=again, watching=bool(flags & _WATCHING))
+        status = status._replace(watching=bool(flags & _WATCHING), removing=bool(flags & _REMOVING))
+        return status._replace(run=run, start=start, again=again)

@@ -242,8 +242,8 @@ class FileReceiver(Receiving):
         self._stripes_ahead -= transfer.file.stripes_ahead
         self._demultiplexer.remove(set_id)
         self._closed.add(set_id)
-        sender = self._senders.of(set_id)
-        origin = sender.id if sender else None
+        sender = self._senders.origin(set_id)
+        origin = sender.status if sender else None
         future = self._worker.submit(self._check_and_deliver, transfer.file, origin)
         self._deliveries.append((transfer, report, future))
         if self._options.count is not None:
@@ -251,10 +251,10 @@ class FileReceiver(Receiving):
             self.is_done = len(self._counted) == self._options.count
         self._collect_deliveries(leave=_MOST_UNDELIVERED)
 
-    def _check_and_deliver(self, file: IncomingFile, sender: int | None) -> Delivery:
+    def _check_and_deliver(self, file: IncomingFile, origin: Status | None) -> Delivery:
         with closing(file), writing(self._inbox.folder):
             file.check()
-            return self._inbox.deliver(file, sender)
+            return self._inbox.deliver(file, origin)
 
     def _collect_deliveries(self, leave: int) -> None:
         """Report the deliveries that are done, and wait for others until `leave` are left."""

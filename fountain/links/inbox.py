@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 from fountain.context import Context
 from fountain.errors import OutputExistsError, StorageError
 from fountain.folders.detecting import is_folder
+from fountain.format.status import Status
 from fountain.links.incoming import IncomingFile
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX, draft_name
@@ -45,7 +46,8 @@ class Inbox:
     """Gives checked sets their names. One thread at a time may use it.
 
     The versions of `a.txt` are `a.txt`, `a.1.txt`, `a.2.txt` and so on. With `replace`, each takes
-    the place of the one before.
+    the place of the one before. A file that its sender removes is the only copy, and may be one
+    part of a whole: it is never dropped, and what gives way to it takes the next number.
     """
 
     def __init__(self, folder: str, replace: bool, context: Context) -> None:
@@ -56,18 +58,24 @@ class Inbox:
         self._origins: OrderedDict[str, tuple[int | None, int, int]] = OrderedDict()
         """The sender, the id and the time of the set that last took the place of another."""
 
-    def deliver(self, file: IncomingFile, sender: int | None) -> Delivery:
-        """Put a set in its place, unpacking it first if it is a folder."""
+    def deliver(self, file: IncomingFile, origin: Status | None) -> Delivery:
+        """Put a set in its place, unpacking it first if it is a folder.
+
+        `origin` is the latest status of its sender.
+        """
         assert file.record is not None
         name = file.record.label.name
         path = self._make_room(name, f"{file.set_id:016x}")
         # What has a name that had to be changed is no version of what is there.
         replace = self._replace and path == os.path.join(self.folder, *as_text(name).split("/"))
-        if replace and self._is_outdated(path, sender, file):
-            return Delivery(None)
+        is_only_copy = origin is not None and origin.removing
+        if replace and self._is_outdated(path, origin.sender if origin else None, file):
+            if not is_only_copy:
+                return Delivery(None)
+            replace = False
         if is_folder(next(file.pieces(), b""), file.set_id):
             return self._deliver_folder(file, path, replace)
-        return self._deliver_file(file, path, replace)
+        return self._deliver_file(file, path, replace, is_only_copy)
 
     def _make_room(self, name: bytes, fallback: str) -> str:
         """Return the path for a name, with its folders made. None leads out, or through a link."""
@@ -147,7 +155,9 @@ class Inbox:
 
     # Files and folders
 
-    def _deliver_file(self, file: IncomingFile, path: str, replace: bool) -> Delivery:
+    def _deliver_file(
+        self, file: IncomingFile, path: str, replace: bool, is_only_copy: bool
+    ) -> Delivery:
         draft, record = file.draft, file.record
         assert draft is not None and record is not None
         with draft.descriptor() as fd:
@@ -162,7 +172,8 @@ class Inbox:
 
         def take(name: str) -> Delivery | None:
             if os.path.lexists(name):
-                return Delivery(name, already_there=True) if _is_identical(file, name) else None
+                is_there = _is_identical(file, name, in_time=is_only_copy)
+                return Delivery(name, already_there=True) if is_there else None
             try:
                 return commit(name, replace=False)
             except OutputExistsError:
@@ -170,9 +181,16 @@ class Inbox:
             except StorageError:  # such as a name that FAT cannot hold
                 return commit(os.path.join(self.folder, f"{file.set_id:016x}"), replace=False)
 
-        if replace and _kind(path) == stat.S_IFREG:
+        if not replace or _kind(path) != stat.S_IFREG:
+            return self._place(path, take)
+        if not is_only_copy:
             return commit(path, replace=True)
-        return self._place(path, take)
+        delivery = take(path) or self._place(path, take)
+        if delivery.path is None or delivery.path == path or delivery.already_there:
+            return delivery
+        _exchange(delivery.path, path)
+        self._sync(path)
+        return Delivery(path)
 
     def _deliver_folder(self, file: IncomingFile, path: str, replace: bool) -> Delivery:
         from fountain.folders.merge import Existing  # start-up time
@@ -270,11 +288,13 @@ def _remember(recent: "OrderedDict[str, Value]", key: str, value: Value) -> None
         recent.popitem(last=False)
 
 
-def _is_identical(file: IncomingFile, path: str) -> bool:
-    """Return True if the path is an ordinary file, and not a link, with the same bytes."""
+def _is_identical(file: IncomingFile, path: str, in_time: bool) -> bool:
+    """Return True if a path is an ordinary file with the same bytes and, if asked, time."""
     assert file.record is not None
     try:
         if _kind(path) != stat.S_IFREG or os.path.getsize(path) != file.record.end:
+            return False
+        if in_time and system.status(path).st_mtime_ns != file.record.label.mtime_ns:
             return False
         with open(path, "rb") as there:
             return all(there.read(len(piece)) == piece for piece in file.pieces())

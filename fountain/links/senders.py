@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from fountain.format.status import Status
+from fountain.format.status import MAX_SETS, Status
 
 MAX_SENDERS = 1024
 NOTABLE_SILENCE = 2.0
@@ -135,13 +135,14 @@ class Sender:
     def as_json(self) -> list[Any]:
         """Return what `restore` needs."""
         edges = self._offered.edges[:], self.owed.edges[:]
-        return [self.id, self.status.run, self.sets, self.may_send_more, *edges]
+        run, removing = self.status.run, self.status.removing
+        return [self.id, run, removing, self.sets, self.may_send_more, *edges]
 
     @classmethod
     def restore(cls, saved: list[Any], now: float) -> "Sender":
         """Return a sender as it was known before a restart. It is not expected to be heard."""
-        sender_id, run, sets, may_send_more, offered, owed = saved
-        sender = cls(Status(sender_id, 0, run=run), now)
+        sender_id, run, removing, sets, may_send_more, offered, owed = saved
+        sender = cls(Status(sender_id, 0, run=run, removing=removing), now)
         sender.sets, sender._offered.edges, sender.owed.edges = sets, offered, owed
         sender.heartbeats, sender.silence_reported, sender.may_send_more = 2, True, may_send_more
         return sender
@@ -176,6 +177,11 @@ class Senders:
 
     def of(self, set_id: int) -> Sender | None:
         """Return the sender that has announced a set, or None."""
+        sender = self.origin(set_id)
+        return sender if sender and set_id < sender.id + sender.sets else None
+
+    def origin(self, set_id: int) -> Sender | None:
+        """Return the sender whose numbers a set is among, even if its announcement was lost."""
         place = bisect_right(self._ids, set_id)
         sender = self.by_id[self._ids[place - 1]] if place else None
-        return sender if sender and set_id < sender.id + sender.sets else None
+        return sender if sender and set_id < sender.id + MAX_SETS else None

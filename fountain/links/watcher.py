@@ -136,7 +136,7 @@ class Watcher:
 
     def run(self, stop: threading.Event) -> Iterator[Sent | FountainError]:
         """Yield a report or an error for each file, until `stop` is set."""
-        self._sender.status = self._sender.status._replace(watching=True)
+        self._sender.status = self._sender.status._replace(watching=True, removing=self._remove)
         self._sender.rest()
         self._transmitter.confirm()
         while not stop.is_set():

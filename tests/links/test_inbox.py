@@ -8,9 +8,11 @@ from pathlib import Path
 import pytest
 
 import fountain as library
+from fountain.format.packet import Header
+from fountain.format.status import STATUS, Status
 from fountain.links import inbox
 from support.command import fountain, make_file, sample, shell, snapshot
-from support.lossy_link import Sink, wait_until
+from support.lossy_link import Sink, send_datagrams, wait_until
 from support.systems import native, room_taken
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -92,6 +94,38 @@ def test_replace_keeps_a_later_version_that_came_first():
             sink.datagrams.clear()
     done = fountain("receive", "-", "-o", "out", "--replace", input=b"".join(runs))
     assert snapshot("out") == {"a": b"new"} and "a later version came first" in done.out
+
+
+@pytest.mark.parametrize(
+    ("removing", "runs", "files"),
+    [
+        (False, [[1, 0]], {"a": b"1"}),
+        (True, [[1, 0]], {"a": b"1", "a.1": b"0"}),
+        (True, [[1, 0], [0]], {"a": b"1", "a.1": b"0"}),
+        (True, [[0], [1], [2], [2]], {"a": b"2", "a.1": b"0", "a.2": b"1"}),
+    ],
+)
+def test_replace_knows_a_sender_whose_later_statuses_are_lost(removing, runs, files):
+    """Each run is that of a new receiver, and only the first hears a status."""
+    versions = []
+    with Sink() as sink:
+        for number in range(3):
+            Path("a").write_bytes(b"%d" % number)
+            os.utime("a", (number, number))
+            stats = library.Stats()
+            library.send(sink.address, "a", stats=stats)
+            wait_until(lambda stats=stats: len(sink.datagrams) == stats.packets)
+            versions.append(next(packet for _, packet in sink.datagrams if packet[5] != STATUS))
+            sink.datagrams.clear()
+    packets = [Status(Header.read(versions[0]).set_id, 0, run=1, removing=removing).pack()] * 2
+    with library.receive("udp://127.0.0.1:0", "out") as free:
+        address = free.address
+    for run in runs:
+        with library.receive(address, "out", replace=True, count=len(run), timeout=10) as receiver:
+            send_datagrams(address, packets + [versions[number] for number in run])
+            assert [report.status for report in receiver] == ["arrived"] * len(run)
+        packets = []
+    assert snapshot("out") == files
 
 
 @pytest.fixture

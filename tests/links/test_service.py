@@ -87,6 +87,22 @@ def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restar
     assert all(native("box/link") in warning for warning in warnings)
 
 
+@pytest.mark.parametrize("replace", [False, True])
+def test_every_part_of_a_file_that_is_removed_and_appended_to_is_kept(box, replace, monkeypatch):
+    monkeypatch.setattr(watcher, "_ABANDONED", 0)
+    parts = [b"one\n", b"tick\n", b"tick\n", b"last\n"]
+    receiver = library.receive("udp://127.0.0.1:0", "out", replace=replace, timeout=10)
+    with receiver, watching(receiver.address, remove=True):
+        for part in parts:
+            with open("box/log", "ab") as log:
+                log.write(part)
+            assert Path(next(receiver).output).read_bytes() == part
+            wait_until(lambda: not os.listdir("box"))
+    order = ["log.1", "log.2", "log.3"]
+    order.insert(3 if replace else 0, "log")
+    assert snapshot("out") == dict(zip(order, parts, strict=True))
+
+
 @pytest.mark.needs("links")
 def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
     for folder in "box/link", "box/file", "out", "elsewhere":
