@@ -20,7 +20,8 @@ from support.systems import IS_WINDOWS, need
 BIN = Path(sysconfig.get_path("scripts"))
 FOUNTAIN = str(BIN / "fountain")
 ROOT = Path(__file__).parents[2]
-_STARTS_SLOWLY = IS_WINDOWS or "COVERAGE_PROCESS_START" in os.environ
+IS_MEASURED = "COVERAGE_PROCESS_START" in os.environ
+_STARTS_SLOWLY = IS_WINDOWS or IS_MEASURED
 """A new Python takes a second under Wine, and writes half a megabyte when it is measured."""
 
 

@@ -15,7 +15,7 @@ from importlib import import_module
 from subprocess import CompletedProcess
 
 from fountain.storage import system
-from support.command import checked, enter_command, in_this_process
+from support.command import IS_MEASURED, checked, enter_command, in_this_process
 from support.systems import IS_WINDOWS, need
 
 for _verb in ("encode", "decode", "verify", "repair", "extend", "info"):
@@ -55,15 +55,25 @@ def _in_a_child(words, input, faults):
         if child == 0:
             status = 99
             try:
+                # Coverage's own `_exit` would write the parent's megabyte of data once more.
+                os._exit = sys.modules["posix"]._exit
                 for number, file in enumerate((given, out, err)):
                     os.dup2(file.fileno(), number)
                 status = enter_command(words, faults)
+                if IS_MEASURED:
+                    _save_coverage()
             finally:
                 os._exit(status)
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         out.seek(0)
         err.seek(0)
         return CompletedProcess(words, status, out.read(), err.read())
+
+
+def _save_coverage():
+    import coverage
+
+    coverage.Coverage.current().save()
 
 
 def home_of(call):
