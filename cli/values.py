@@ -9,6 +9,7 @@ import re
 from typing import NamedTuple
 
 from fountain.arguments import Percent
+from fountain.storage import system
 
 _LARGEST = 1 << 62
 _NUMBER = r"\+?(?:\d[\d_]{0,40}(?:\.\d*)?|\.\d+)(?:e[+-]?\d{1,3})?"
@@ -180,4 +181,4 @@ def parse_path(text: str) -> str:
     first_part = text.partition("/")[0]
     if first_part.startswith("~") and not os.path.lexists(first_part):
         return os.path.expanduser(text)
-    return text
+    return system.plain_path(text)

@@ -197,6 +197,35 @@ def test_new_chunks_of_such_a_set_stay_in_their_folder(here):
     fountain("verify", "chunks")
 
 
+@pytest.fixture
+def drives(here):
+    """Makes the folder `x` Wine's drive X:, and `share` the share \\\\server\\share."""
+    devices = Path(os.environ["WINEPREFIX"], "dosdevices")
+    (devices / "unc/server").mkdir(parents=True, exist_ok=True)
+    links = {devices / "x:": here / "x", devices / "unc/server/share": here / "share"}
+    for link, folder in links.items():
+        folder.mkdir()
+        link.symlink_to(folder)
+    yield
+    for link in links:
+        link.unlink()
+
+
+def test_paths_may_be_on_other_drives_and_on_shares(drives):
+    before = make_tree()
+    shutil.move("tree", "x")
+    share = r"\\server\share"
+    windows("protect", "X:\\tree\\", "-o", f"{share}\\safe\\", "-r", 30)
+    os.unlink("x/tree/日本語/other")
+    windows("repair", rf"{share}\safe\tree.repair", "--only", r"x:\Tree\日本語")
+    assert snapshot("x/tree") == before
+    windows("protect", "X:\\", "-o", "X:\\whole.repair")
+    windows("verify", r"\\?\X:\whole.repair")
+    windows("encode", r"\\?\X:\tree", "-o", share, "-o", "file:///X:/chunks")
+    windows("decode", rf"{share}\*.chunk", "X:chunks", "-o", r"\\?\UNC\server\share\out")
+    assert snapshot("share/out") == before
+
+
 def test_a_link_carries_a_folder_from_windows():
     before = make_tree()
     with Listening("-o", "out", "--count", 1, "--timeout", 60) as receiver:

@@ -252,8 +252,4 @@ def empty_folder(path: str) -> None:
 def is_private_folder(path: str) -> bool:
     """Return True if a path is a folder, not a link to one, that only this user can enter."""
     status = system.status(path, follow=False)
-    if kind_of(status) != stat.S_IFDIR:
-        return False
-    return not system.opens_folders or (
-        status.st_uid == system.user() and not status.st_mode & 0o077
-    )
+    return kind_of(status) == stat.S_IFDIR and system.is_private(path, status)

@@ -12,6 +12,8 @@ from fountain.text import as_text, public
 
 NAME_MAX = 255
 """The most bytes in a file name on common file systems."""
+SYSTEM_FOLDERS = ("lost+found", "System Volume Information")
+"""What a system makes at the top of a disk, and lets no user look into."""
 _LONGEST_CHARACTER = 4
 _UTF8 = ("utf-8", "surrogateescape")
 _SLASH = ord("/")

@@ -6,6 +6,7 @@ import os
 from typing import NamedTuple
 
 from fountain.format.repair_file.tree import FOLDER
+from fountain.storage.names import SYSTEM_FOLDERS
 from fountain.trees.checking.find_top import locate
 from fountain.trees.checking.scrub_round import recall
 from fountain.trees.report import ROT
@@ -68,6 +69,6 @@ def standing_of(repair_file: str, top: str | None = None) -> Standing:
 
 def _has_entries(folder: str) -> bool:
     try:
-        return any(name != "lost+found" for name in os.listdir(folder))
+        return any(name not in SYSTEM_FOLDERS for name in os.listdir(folder))
     except OSError:
         return False

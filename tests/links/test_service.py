@@ -220,7 +220,7 @@ def test_a_file_that_never_rests_is_sent_whole_unless_it_only_grows(box, sink, h
                 file.write(os.urandom(10))
         else:
             make_file("new", 10 + (os.path.getsize("box/f") if how == "growing" else 0))
-            os.replace("new", "box/f")
+            watcher.system.replace("new", "box/f")
         return len(outcomes) >= 3
 
     with watching(sink) as (_, _, outcomes):

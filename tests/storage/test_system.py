@@ -135,6 +135,11 @@ def test_a_junction_is_a_link():
     assert system.is_link("junction") and system.read_link("junction").endswith(b"/folder")
 
 
+def test_a_folder_that_was_made_private_is_known_for_it():
+    os.mkdir("mine", 0o700)
+    assert system.is_private("mine", system.status("mine"))
+
+
 def test_two_names_are_exchanged_or_left():
     os.mkdir("a")
     Path("b").touch()

@@ -53,7 +53,9 @@ def run_program(argv, code, input, env, **options):
 def checked(process, code):
     done = Finished(process)
     assert "Traceback" not in done.err and "internal error" not in done.err, done.err
-    assert code is None or done.code == code, f"exit {done.code}, not {code}: {done.err}"
+    assert code is None or done.code == code, (
+        f"exit {done.code}, not {code}: {done.err}{done.out[:2000]!r}"
+    )
     return done
 
 

@@ -10,6 +10,7 @@ from fountain.messages import Alert
 from fountain.sets.finding.folder_listing import FolderListing
 from fountain.sets.naming import chunk_name, stem_of
 from fountain.storage import system
+from fountain.storage.names import SYSTEM_FOLDERS
 from fountain.storage.places import OUR_SUFFIXES, Folder, Place, home_of, location, open_place
 from fountain.storage.sources import FileSource, Source, Unreachable, Withheld
 from fountain.text import reason, show
@@ -247,4 +248,4 @@ def _is_link(source: Source) -> bool:
 
 def _is_lost_and_found(path: str) -> bool:
     """Return True for the folder at the top of many file systems that only root may read."""
-    return os.path.basename(path) == "lost+found"
+    return os.path.basename(path) in SYSTEM_FOLDERS

@@ -131,6 +131,10 @@ class System(ABC):
         """Return the `st_uid` of the files that this process makes."""
         return 0
 
+    def is_private(self, path: str, status: os.stat_result) -> bool:
+        """Return True if a folder is this user's and, where there are modes, shuts out others."""
+        return status.st_uid == self.user() and not status.st_mode & 0o077
+
     def groups(self) -> list[int]:
         """Return the groups that this process may give its files, beginning with the usual one."""
         return [0]
@@ -350,6 +354,10 @@ class System(ABC):
     @abstractmethod
     def shell_word(self, text: str) -> str:
         """Return printable text that the system's shells read as one word, and never execute."""
+
+    def plain_path(self, text: str) -> str:
+        """Return a typed path in the spelling to which names can be added with `/`."""
+        return text
 
     def expand_pattern(self, text: str) -> list[str]:
         """Return the paths that an argument stands for, where shells leave `*` and `?` as typed."""

@@ -287,6 +287,29 @@ class Windows(System):
         with _handle(file, _FILE_WRITE_ATTRIBUTES, follow) as handle:
             _set(handle, _BASIC_INFO, _BASIC.pack(0, ticks, ticks, 0, 0))
 
+    def is_private(self, path: str, status: os.stat_result) -> bool:
+        """The owner may be a group of the user's: the administrators, or on FAT everybody."""
+        security, owner, whole, is_member = (
+            ctypes.WinDLL("advapi32"),
+            c_void_p(),
+            c_void_p(),
+            BOOL(),
+        )
+        file_object = owner_information = token_user = 1
+        wanted = file_object, owner_information, byref(owner), None, None, None, byref(whole)
+        if security.GetNamedSecurityInfoW(path, *wanted):
+            return False
+        own_token, user = HANDLE(-4), (c_void_p * 32)()
+        is_ours = not owner or (
+            security.GetTokenInformation(own_token, token_user, user, 256, byref(DWORD()))
+            and security.EqualSid(owner, c_void_p(user[0]))
+        )
+        is_ours = is_ours or (
+            security.CheckTokenMembership(None, owner, byref(is_member)) and is_member
+        )
+        _kernel.LocalFree(whole)
+        return bool(is_ours)
+
     def is_open_for_writing(self, path: str) -> bool | None:
         try:
             handle = _create(path, _GENERIC_READ, share=_FILE_SHARE_ALL & ~_FILE_SHARE_WRITE)
@@ -370,8 +393,7 @@ class Windows(System):
             raise OSError(errno.EPERM, cause, path) from None
 
     def read_link(self, path: Path, *, dir_fd: int | None = None) -> bytes:
-        target = os.readlink(os.fsencode(path)).replace(b"\\", b"/")
-        return re.sub(rb"^//\?/(?=.:)|(?<=^//)\?/UNC/", b"", target)
+        return os.fsencode(self.plain_path(os.readlink(os.fsdecode(path))).replace("\\", "/"))
 
     def _try_lock(self, path: str) -> Callable[[], object] | None:
         """The lock is a named event, which lasts while it is open. So it holds on one machine.
@@ -445,6 +467,9 @@ class Windows(System):
             return text
         escaped = re.sub("[`$\u201c-\u201e]", r"`\g<0>", show(text)).replace('"', '""')
         return '"{}"'.format(re.sub(r"\\$", "/", escaped))  # a last \ would escape the quote
+
+    def plain_path(self, text: str) -> str:
+        return re.sub(r"^\\\\\?\\(?=.:)|(?<=^\\\\)\?\\UNC\\", "", text)  # the mark of a long path
 
     def expand_pattern(self, text: str) -> list[str]:
         if "://" in text or not re.search(r"[*?]", text):
