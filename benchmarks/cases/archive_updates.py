@@ -85,7 +85,7 @@ def _zeroed(bench: Bench, top: Path) -> Iterator[Row]:
     for update in range(max(CHECKED_UPDATES) + 1):
         if update:
             latest = _change(top, update, generator)
-            fountain.protect(top, update=True, sync=False)
+            fountain.protect(top, update=True, sync=False, warn=_quiet)
         if update in CHECKED_UPDATES:
             outcomes = list(_nights(bench, top, latest))
             tried, failed = tried + len(outcomes), failed + outcomes.count(False)
@@ -113,6 +113,8 @@ def _nights(bench: Bench, top: Path, victim: Path) -> Iterator[bool]:
     saved = shutil.copyfile(repair_file, bench.folder / "saved")
     last = saved.stat().st_size - WINDOW
     for start in (*range(0, last, WINDOW // 2), last):
+        # A rename or a mending gives a new ctime. Rot is provable once a scrub has passed that.
+        fountain.scrub(repair_file, warn=_quiet)
         with repair_file.open("r+b") as file:
             file.seek(start)
             file.write(bytes(WINDOW))
@@ -122,9 +124,7 @@ def _nights(bench: Bench, top: Path, victim: Path) -> Iterator[bool]:
         bench.clear(*top.glob("*.damaged*"))
         if victim.read_bytes() != good:
             victim.write_bytes(good)
-        # Mending gave the victim a new ctime. Only a scrub that passes it makes rot provable again.
         shutil.copyfile(saved, repair_file)
-        fountain.scrub(repair_file, warn=_quiet)
 
 
 def _is_healed(repair_file: Path) -> bool:
