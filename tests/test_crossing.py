@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from support.command import chunks, flip, fountain, make_file, sample, snapshot
+from support.command import ROOT, chunks, flip, fountain, make_file, run_program, sample, snapshot
 from support.lossy_link import Listening
 from support.servers import wait_until
 from support.wine import PYTHON, needs_wine, windows
@@ -157,6 +157,21 @@ def test_a_name_that_windows_cannot_have_is_refused_and_the_rest_is_restored(kin
     assert restored.items() <= before.items() and "plain" in restored
     assert len(restored) == 2 and not unnamed(done)
     assert kind == "files" or "Readme" in done.out + done.err
+    shutil.rmtree("out")
+    assert snapshot(here) == outside
+
+
+@pytest.mark.parametrize("kind", ["files", "folder", "repair file"])
+def test_nor_does_the_standalone_reader_write_outside_its_output(kind, here):
+    make_tree_for_linux()
+    os.unlink("tree/README")  # it gives up a folder in which two names are taken for one
+    before = snapshot("tree")
+    source = store(kind)
+    outside = snapshot(here)
+    reader = ROOT / "fountain/standalone/read_fountain.py"
+    run_program([*PYTHON, reader, source, "-o", "out"], 0, b"", None)
+    left_out = {before["Readme"]} if kind == "files" else set()
+    assert set(snapshot("out").values()) == set(before.values()) - left_out
     shutil.rmtree("out")
     assert snapshot(here) == outside
 

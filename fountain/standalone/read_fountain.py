@@ -1231,7 +1231,7 @@ class Tree:
             try:
                 os.symlink(os.fsdecode(target), self.path(names))
                 set_metadata(self.path(names), 0, time_ns)
-            except OSError:
+            except (OSError, ValueError):
                 failed.append(names)
         require_free(final)
         for names, (aside, mode, time_ns) in reversed(self.folders.items()):
@@ -1865,7 +1865,7 @@ def choose(sets: Iterable[StoredSet], wanted: str | None) -> list[tuple[StoredSe
         has_id = wanted == f"{stored.id:016x}"
         if has_id or not stored.is_embedded:
             name = name_of_protected(stored) if stored.is_repair_file else name_of_set(stored)
-            if has_id or wanted in (None, os.fsdecode(name)):
+            if has_id or wanted is None or os.fsencode(wanted) == name:
                 chosen.append((stored, name))
     if not chosen:
         raise UnreadableError("no intact packets" + (f" of {shown(wanted)}" if wanted else ""))

@@ -250,6 +250,19 @@ def test_patterns_are_expanded_in_paths_and_not_in_options():
     assert sorted(snapshot("out")) == ["a.txt", "in [1]/c.txt"]
 
 
+@pytest.mark.needs("Windows")
+def test_a_word_of_advice_is_inert_in_both_shells():
+    words = [r"C:\a\b", "a & b", "$(calc)`", "a b\\", "\u201c"]
+    quoted = [r"C:\a\b", '"a & b"', '"`$(calc)``"', '"a b/"', '"`\u201c"']
+    assert list(map(system.shell_word, words)) == quoted
+
+
+def test_the_null_device_is_no_terminal():
+    make_file("f", 10)
+    with open(os.devnull, "wb") as null:
+        fountain("encode", "f", "-o", "-", stdout=null)
+
+
 def test_a_path_of_over_260_characters_works():
     deep = os.path.join(*["x" * 100] * 3)
     data = make_file("f", 10)
