@@ -617,8 +617,9 @@ def test_the_margin_is_that_of_the_tree_and_not_of_its_smallest_update(lib):
     before = report("verify", "lib.repair", code=0)["margin_bytes"]
     put("note", 50, size=1000)
     protect(update=True)
-    assert report("verify", "lib.repair", code=0)["margin_bytes"] == before > 150_000
-    assert standing_of("lib.repair").margin == before
+    after = report("verify", "lib.repair", code=0)["margin_bytes"]
+    assert before >= after > 0.99 * before > 150_000
+    assert standing_of("lib.repair").margin == after
 
 
 def test_protect_says_to_ask_par2_first():

@@ -47,3 +47,14 @@ def test_rot_in_a_small_renamed_file_is_held_though_it_cannot_be_mended():
     rot("lib/renamed", 5)
     os.unlink("lib/1")
     assert dict(update().held) == {"renamed": "rot"}
+
+
+def test_small_files_of_as_many_bytes_as_the_margin_can_be_lost():
+    for number in range(600):
+        put(f"{number:03}", 300, number)
+    update()
+    count = library.verify("lib")[0].margin_bytes // 300
+    assert count > 1
+    for number in range(count):
+        os.unlink(f"lib/{number * 600 // count:03}")
+    assert library.verify("lib")[0].exit_code == 1

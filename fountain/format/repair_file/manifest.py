@@ -132,6 +132,12 @@ class Manifest:
             margins[tag] = Margin(layout.code.m - max(counts), sum(counts))
         return margins
 
+    @cached_property
+    def _bytes_per_block(self) -> float:
+        """The mean bytes of files whose loss costs one block. A small file costs a whole one."""
+        block = self.block
+        return self.summary.size / max(1, -sum(-size // block for size in self.tree.sizes))
+
     def overall_margin(self, margins: Mapping[int, Margin]) -> tuple[int, int]:
         """Return the worst stripe's margin, and about how many more bytes of the tree may be lost.
 
@@ -144,8 +150,9 @@ class Manifest:
             spare, lost = margins[tag]
             share = spare * layout.stripes / max(1, coded_count - lost)
             shares[generation] = min(shares.get(generation, 1), share)
-            sizes[generation] += (coded_count - lost) * self.block
-        bounds = [max(0, round(share * sizes[g])) for g, share in shares.items() if share < 1]
+            sizes[generation] += coded_count - lost
+        spares = (share * sizes[g] for g, share in shares.items() if share < 1)
+        bounds = [max(0, round(spare * self._bytes_per_block)) for spare in spares]
         worst = min(
             (margin.spare for margin in margins.values()), default=self.summary.layout.code.m
         )
