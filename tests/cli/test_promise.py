@@ -14,6 +14,7 @@ from fountain.storage.places import Folder
 from fountain.storage.sources import FileSource
 from support.command import ROOT, chunks, make_file, shell, snapshot
 from support.faults import around, read_only, run
+from support.systems import need
 
 PLACES = ["d1/c", "d2/c", "d3/c"]
 OUTPUTS = [f"-o{place}" for place in PLACES]
@@ -104,12 +105,13 @@ def test_a_share_of_a_scrub_includes_every_set_that_falls_short():
 def test_no_place_is_made_where_a_disk_may_be_absent_or_in_a_dry_run(monkeypatch):
     store()
     shutil.rmtree("d3/c")
-    assert "d3/c/f." in run("repair", *PLACES, "--dry-run", code=1).out
+    assert os.path.join("d3/c", "f.") in run("repair", *PLACES, "--dry-run", code=1).out
     monkeypatch.setattr(Folder, "may_be_unmounted", lambda place: place.path == "d3/c")
     run("repair", *PLACES, "old.repair", code=None)
     assert not os.path.exists("d3/c") and not os.path.exists("old.repair")
 
 
+@pytest.mark.needs("mounts")
 def test_a_mount_point_that_a_desktop_has_removed_looks_unmounted(here, monkeypatch):
     assert not Folder("DISK").may_be_unmounted()
     monkeypatch.setattr("fountain.storage.places._DESKTOP_MOUNTS", str(here))
@@ -189,13 +191,16 @@ def test_a_place_inside_another_is_part_of_it(names):
     assert "inside" in run("encode", "f", "-od1/c", "-od1/c/in", code=2).err
     api.encode("f", ["d1/c", "d2/c"], warn=lambda message: None)
     shutil.move("d2/c", "d1/c/in")
-    os.symlink("d1/c/in", "link")
+    if "link" in names:
+        need("links")
+        os.symlink("d1/c/in", "link")
     run("verify", *names, code=1)
     run("repair", *names, code=1)
     run("verify", *chunks("d1/c/in"), *chunks("d1/c"), code=1)
 
 
 @pytest.mark.parametrize("linked", [["d2/c"], ["d1/c", "d2/c"]])
+@pytest.mark.needs("links")
 def test_links_count_where_their_targets_lie(linked):
     api.encode("f", PLACES[:2], warn=lambda message: None)
     os.mkdir("store")

@@ -14,6 +14,7 @@ from fountain.storage.places import Folder
 from support.command import chunks, flip, make_file, snapshot
 from support.damage import make_set
 from support.faults import at_moment, kill, read_only, run
+from support.systems import native
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -41,7 +42,9 @@ def test_a_set_goes_from_all_its_places_however_its_chunks_are_named_or_damaged(
 def test_a_dry_run_lists_the_files_and_removes_none(others):
     before = snapshot()
     out = run("rm", "a", "b", "--set", "f", "--dry-run").out
-    assert "would remove" in out and all(path in out for path in before.keys() - others.keys())
+    assert "would remove" in out and all(
+        native(path) in out for path in before.keys() - others.keys()
+    )
     assert snapshot() == before
 
 
@@ -92,7 +95,7 @@ def test_a_file_that_holds_anything_else_is_kept_and_named(others):
         file.write(b"mine")
     Path("b/both").write_bytes(Path("b/f.0001.chunk").read_bytes() + others["b/g.0001.chunk"])
     done = run("rm", "a", "b", "--set", "f", code=1)
-    assert "a/f.0000.chunk" in done.out and "b/both" in done.out
+    assert native("a/f.0000.chunk") in done.out and native("b/both") in done.out
     assert snapshot().keys() == others.keys() | {"a/f.0000.chunk", "b/both"}
 
 

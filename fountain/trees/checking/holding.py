@@ -6,6 +6,7 @@ A *held* entry stays in the new state with its last protected content.
 from __future__ import annotations
 
 import os
+import posixpath
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -95,7 +96,7 @@ def _advice(cause: str, paths: list[str], top: str, repair_file: str) -> list[Me
     if cause in (ROT, SUSPECT):
         parts, count, whole, some = paths[:1], 1, paths[0], "the first one's content"
     else:
-        (parts, count), whole = _bulk(paths), os.path.commonpath(paths)
+        (parts, count), whole = _bulk(paths), posixpath.commonpath(paths)
         some = f"the content of {count:,} of them"
     is_beside = repair_file == top + SUFFIX
     output, base = ({}, {}) if is_beside else ({"output": repair_file}, {"base": top})
@@ -115,7 +116,7 @@ def _bulk(paths: list[str]) -> tuple[list[str], int]:
     The day's edit of a catalog is held with the mishap of that day. The folder that has both is
     often the whole tree, and to revert that would undo all other work as well.
     """
-    folder = os.path.commonpath(paths)
+    folder = posixpath.commonpath(paths)
     by_name = defaultdict(list)
     for path in paths:
         by_name[path[len(folder) :].lstrip("/" + os.sep).split("/")[0]].append(path)
@@ -126,4 +127,4 @@ def _bulk(paths: list[str]) -> tuple[list[str], int]:
         return _bulk(groups[0])
     if not 0 < len(groups) <= _MOST_PARTS:
         return [folder], len(paths)
-    return list(map(os.path.commonpath, groups)), sum(map(len, groups))
+    return list(map(posixpath.commonpath, groups)), sum(map(len, groups))

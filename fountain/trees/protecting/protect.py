@@ -23,9 +23,10 @@ from fountain.format.repair_file.version1 import usual_block
 from fountain.messages import Message, Option
 from fountain.standalone import renew_reader
 from fountain.storage.exclusions import Selection, exclusion_patterns
+from fountain.storage.names import SYSTEM_FOLDERS, lies_within
 from fountain.storage.register import ArchiveRecord, enter_archive, note_failure, records
 from fountain.storage.scrub_log import ScrubLog
-from fountain.text import counted, moment, show
+from fountain.text import as_text, counted, moment, show
 from fountain.trees.checking.find_top import kind_at, locate
 from fountain.trees.checking.holding import alert_unsettled
 from fountain.trees.checking.only import entry_at
@@ -73,9 +74,11 @@ def tree_around(file: str, repair_file: str) -> str | None:
     with open_last(repair_file, None, lock=False) as last:
         top, manifest = locate(last.manifest, repair_file, None), last.manifest
     folder, name = os.path.split(file)
-    relative = os.path.relpath(os.path.join(os.path.realpath(folder), name), os.path.realpath(top))
-    names, selection = relative.split(os.sep), Selection(manifest.rules)
-    is_taken = names[0] != os.pardir and all(
+    real_file, real_top = os.path.join(os.path.realpath(folder), name), os.path.realpath(top)
+    if not lies_within(real_file, real_top):
+        return None
+    names, selection = os.path.relpath(real_file, real_top).split(os.sep), Selection(manifest.rules)
+    is_taken = all(
         selection.takes("/".join(names[:count]), is_folder=count < len(names))
         for count in range(1, len(names) + 1)
     )
@@ -368,11 +371,10 @@ def _unlisted(
     """Return why each path that should be protected could not be listed."""
     causes = {}
     for path, error in errors.items():
-        if os.path.basename(path) == "lost+found" and isinstance(error, PermissionError):
-            # Only root can look into this folder, which every ext4 disk has at its top.
+        if os.path.basename(path) in SYSTEM_FOLDERS and isinstance(error, PermissionError):
             context.warn(f"cannot read {show(path)}; what it holds is left out")
             continue
-        relative = os.path.relpath(path, top)
+        relative = os.path.relpath(path, top).replace(os.sep, "/")
         if entry_at(tree, relative) == ABSENT:  # not even its kind is known
             relative = os.path.dirname(relative) or relative
         _require_keep_going(path, cause_of(error), options.keep_going)
@@ -385,7 +387,7 @@ def _unlisted(
 def _missing_from_list(
     top: str, listed: Sequence[bytes], options: ProtectOptions
 ) -> dict[str, str]:
-    relative_paths = map(os.fsdecode, listed)
+    relative_paths = map(as_text, listed)
     missing = [path for path in relative_paths if not os.path.lexists(os.path.join(top, path))]
     if missing and not options.keep_going:
         raise StorageError(
