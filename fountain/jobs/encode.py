@@ -186,7 +186,12 @@ def _encode_to_places(
         run = partial(_encode_on_worker, each, subsets, request)
         return Task(show(name), partial(run, False), partial(run, True))
 
-    yield from executor.map(map(task_for, inputs))
+    outcomes = executor.map(map(task_for, inputs))
+    if options.force and not options.dry_run:
+        from fountain.sets.findings import noting_replacements  # start-up time
+
+        outcomes = noting_replacements(outcomes, paths, executor.context)
+    yield from outcomes
 
 
 def _encode_on_worker(

@@ -74,13 +74,20 @@ def rm_each(
     places = selection.places
     refuse_absent_disks(sets, places)
     if keep_last:
-        sets = outdated(load_all_metadata(sets, executor), keep_last, force, places, context)
+        metadata = load_all_metadata(sets, executor)
+        sets = outdated(metadata, keep_last, force, _doubted(context), places, context)
     removed = executor.map_sets(partial(remove_set, dry_run=dry_run), sets, places)
     chunk_sets = [stored for stored in sets if isinstance(stored, ChunkSet)]
     return chain(_forgotten(removed, context), late_chunks(chunk_sets, places))
 
 
 rm = collected(rm_each)
+
+
+def _doubted(context: Context) -> set[str]:
+    """Return the ids of the sets whose last check found trouble."""
+    with closing(ScrubLog(context.warn, create=False)) as log:
+        return {r.id for r in records(log, SetRecord) if r.status not in (None, "intact")}
 
 
 def _forgotten(

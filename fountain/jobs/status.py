@@ -183,8 +183,7 @@ def _set(record: SetRecord, names_in: Callable[[str], Mapping[str | None, set[st
         now = set[str]().union(*(names_in(place).get(stem, ()) for stem in {*map(stem_of, names)}))
         if None in map(stem_of, names):
             now.intersection_update(names)
-        # Other chunks of its name mean that a new set has replaced it.
-        has_lost_files |= now < set(names)
+        has_lost_files |= not now.issuperset(names)
         if not now and place not in absent:
             absent.append(place)
     problem = None if record.status in ("intact", "absent") else record.status

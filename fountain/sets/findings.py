@@ -1,12 +1,13 @@
-"""Keeps the register up to date with what `verify`, `repair` and `scrub` find of sets."""
+"""Keeps the register up to date with what commands find of sets, or put in their place."""
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import closing
 
 from fountain.context import Context
 from fountain.errors import FountainError, NotEnoughDataError, StorageError
-from fountain.reports import Verified
+from fountain.reports import Encoded, Verified
 from fountain.sets.finding.source_args import SourceArgs, paths_of
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
@@ -84,6 +85,40 @@ class Findings:
         self._log.put(new.key, new)
         if new.key != old.key:
             self._log.delete(old.key)
+
+
+def noting_replacements(
+    outcomes: Iterable[Encoded | FountainError], dest: Iterable[str], context: Context
+) -> Iterator[Encoded | FountainError]:
+    """Yield the outcomes of `encode`, and enter each set in place of those that it has replaced.
+
+    The new set has not been checked, and is due when the old one was. An old one that also lies
+    in other places stays, as degraded.
+    """
+    folders = set(map(place_name, dest))
+    with closing(ScrubLog(context.warn, create=False)) as log:
+        listed: dict[tuple[str | None, str], list[SetRecord]] = {}
+        for record in records(log, SetRecord):
+            if not folders.isdisjoint(record.places):
+                listed.setdefault((record.name, record.kind), []).append(record)
+        for new in outcomes:
+            if isinstance(new, Encoded) and not new.already_there:
+                for old in listed.get((new.name, new.kind), ()):
+                    if folders.issuperset(old.places):
+                        log.delete(old.key)
+                    elif old.status != "lost":
+                        log.put(old.key, _in_doubt(old, "degraded"))
+                    record = _successor(old, new)
+                    log.put(record.key, record)
+            yield new
+
+
+def _successor(old: SetRecord, new: Encoded) -> SetRecord:
+    since_ns = old.checked_ns or old.since_ns
+    record = SetRecord(new.id, new.name, new.kind, folders_of(new.paths), since_ns)
+    falls_short = new.failed_places or (new.spare_places or 0) < new.survive
+    status = "degraded" if falls_short else None
+    return record._replace(status=status, size=new.size, files=files_by_folder(new.paths))
 
 
 def blank_record(stored: PacketSet, places: SourcePlaces) -> SetRecord:

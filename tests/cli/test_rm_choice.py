@@ -1,11 +1,12 @@
-"""`fountain rm` takes no set that was not meant, and says why it leaves one that was."""
+"""`rm` and `--force` take no set that was not meant, and `rm` says why it leaves one that was."""
 
+import io
 import os
 
 import pytest
 
 import fountain as api
-from support.command import chunks, make_file, snapshot
+from support.command import chunks, flip, make_file, snapshot
 from support.faults import run
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -42,3 +43,50 @@ def test_a_short_name_that_no_set_has_is_not_taken_for_an_id():
     assert len(chunks("a")) == 14
     run("rm", "a", "--set", "0xdb")
     assert not chunks("a")
+
+
+def three_nights_with_one_lost(lost):
+    for day in (1, 2, 3):
+        make_file(f"db-{day}", 400_000, day)
+        for path in api.encode(f"db-{day}", "a", k=2, m=1, sync=False).paths:
+            if day == lost:
+                flip(path, 100_000)
+
+
+def test_keep_last_does_not_count_a_set_that_a_scrub_found_lost():
+    three_nights_with_one_lost(2)
+    run("scrub", "a", code=3)
+    run("rm", "a", "--match", "*", "--keep-last", 2)
+    assert len(chunks("a")) == 9
+
+
+def test_keep_last_names_a_set_that_it_finds_damaged():
+    three_nights_with_one_lost(3)
+    assert "db-3 is not whole" in run("rm", "a", "--match", "*", "--keep-last", 1, "-q").err
+
+
+def cut_short(paths, lost):
+    for path in paths:
+        os.truncate(path, os.path.getsize(path) - lost)
+
+
+@pytest.mark.parametrize("lost", [40, 5000])
+@pytest.mark.parametrize("single", [False, True])
+def test_an_empty_input_does_not_replace_a_set_whose_end_is_damaged(single, lost):
+    make_file("db", 50_000)
+    paths = api.encode("db", "a", k=2, m=0, packet_size=1024, single=single).paths
+    cut_short(paths, lost)
+    before = snapshot()
+    with pytest.raises(api.OutputExistsError, match="the input is empty"):
+        api.encode(io.BytesIO(), "a", name="db", single=single, force=True)
+    assert snapshot() == before
+
+
+def test_keep_last_does_not_give_up_a_set_whose_end_is_lost_for_an_empty_one():
+    make_file("db-1", 50_000)
+    cut_short(api.encode("db-1", "a", k=2, packet_size=1024).paths, 5000)
+    make_file("db-2", 0)
+    api.encode("db-2", "a", warn=lambda message: None)
+    before = snapshot()
+    run("rm", "a", "--match", "*", "--keep-last", 1, code=4)
+    assert snapshot() == before

@@ -179,3 +179,27 @@ def test_the_advice_for_a_degraded_set_names_its_emptied_place():
         path.unlink()
     library.scrub(list(PLACES))
     assert os.path.realpath("b") in only(code=1)["places"]
+
+
+def test_a_place_that_became_a_copy_of_another_needs_attention():
+    spread_set()
+    shutil.rmtree("b")
+    shutil.copytree("a", "b")
+    (report,) = library.status()
+    assert (report.status, report.spare_places) == ("attention", None)
+
+
+@pytest.mark.parametrize("k", [2, 20])
+def test_a_set_does_not_inherit_the_margin_of_the_one_that_it_replaced(k):
+    spread_set()
+    library.encode("db", PLACES, k=k, m=2, force=True)
+    (report,) = library.status()
+    assert (report.status, report.spare_chunks, report.oldest_check_ns) == ("ok", None, None)
+    chunks("a")[-1].unlink()
+    assert library.status()[0].exit_code == 1
+
+
+def test_a_set_that_was_replaced_in_one_of_its_places_needs_attention():
+    spread_set()
+    library.encode("db", "a", force=True)
+    assert [(r.status, len(r.places)) for r in library.status()] == [("ok", 1), ("attention", 4)]

@@ -51,6 +51,12 @@ class OldChunks(NamedTuple):
         return code is not None and is_decodable(code, [c for c in intact if not is_recoded(c)])
 
 
+def size_at_stake(stored: PacketSet, context: Context) -> int:
+    """Return a set's size; or, if its end is lost, the size of the files that hold the rest."""
+    size = load_metadata(stored, context, with_size=True).size
+    return sum(source.size for source in stored.sources) if size is None else size
+
+
 def require_plausible(
     source: Input, size: int, old: PacketSet, metadata: SetMetadata, context: Context
 ) -> None:
@@ -59,7 +65,9 @@ def require_plausible(
     A producer that dies ends its pipe as if it were done, and a disk that is not mounted shows as
     an empty folder. Only the old set can tell that something is missing.
     """
-    old_size = metadata.size or 0
+    old_size = metadata.size
+    if old_size is None:
+        old_size = size_at_stake(old, Context.quiet(context.threads))
     if source.may_be_cut_short and size < old_size and (source.is_empty or not size):
         problem = "the input is empty"
     elif source.may_be_cut_short and size * LEAST_SHARE < old_size:

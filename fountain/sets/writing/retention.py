@@ -1,7 +1,7 @@
 """Chooses the sets that `rm --keep-last` gives up."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from functools import cache, partial
 
@@ -17,7 +17,7 @@ from fountain.sets.reading.health import build_report, looks_whole
 from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.set_reader import SetReader
 from fountain.sets.reading.stored_folder import find_index
-from fountain.sets.writing.existing import LEAST_SHARE
+from fountain.sets.writing.existing import LEAST_SHARE, size_at_stake
 from fountain.text import amount
 
 _CLOCK_SKEW_NS = 86_400 * 10**9
@@ -28,6 +28,7 @@ def outdated(
     sets: Mapping[PacketSet, SetMetadata],
     keep: int,
     force: bool,
+    doubted: Collection[str],
     places: SourcePlaces,
     context: Context,
 ) -> list[PacketSet]:
@@ -36,8 +37,8 @@ def outdated(
     A set must be older both by its content's time and by when it was written. The first goes back
     when an input is restored, and the second changes when a store is copied, so it breaks no ties
     of the first. The newest set that counts is read in full, so that one at least is known to
-    restore. One that is tiny beside it does not count. Raises StorageError if none goes only
-    because too few are whole.
+    restore, and so are those whose ids are `doubted`. One that is tiny beside the newest does not
+    count. Raises StorageError if none goes only because too few are whole.
     """
     latest_ns = time.time_ns() + _CLOCK_SKEW_NS
     written = {stored: min(s.mtime_ns or 0 for s in stored.sources) for stored in sets}
@@ -56,7 +57,7 @@ def outdated(
 
     @cache
     def is_whole(stored: PacketSet, read: bool) -> bool:
-        if not _is_whole(stored, read, places, context):
+        if not _is_whole(stored, read or stored.hex_id in doubted, places, context):
             broken.add(stored)
         return stored not in broken
 
@@ -74,6 +75,8 @@ def outdated(
         )
     if not force and (others := chosen + kept[1:2]):
         _require_plausible(others, kept[0], size, context)
+    for stored in filter(broken.difference(chosen).__contains__, by_content):
+        context.alert(f"{sets[stored].display_name} is not whole, so it does not count as kept")
     for stored in filter(set(older).symmetric_difference(earlier).__contains__, by_content):
         context.warn(
             f"{sets[stored].display_name} is kept: it is among the last {keep} either by its "
@@ -104,7 +107,7 @@ def _content_size(context: Context, stored: PacketSet) -> int:
     members = _members(stored, context)
     if next(members, None) and all(member.kind == FOLDER for member in members):
         return 0
-    return load_metadata(stored, context, with_size=True).size or 0
+    return size_at_stake(stored, context)
 
 
 def _split(
