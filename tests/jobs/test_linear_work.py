@@ -57,5 +57,5 @@ def test_work_grows_linearly_with(jobs):
         return [calls_made(job) for job in jobs(f"n{count}", count)]
 
     work(2)
-    for few, many in zip(work(4), work(32), strict=True):
+    for few, many in zip(work(5), work(40), strict=True):
         assert few < many < 8.8 * few
