@@ -58,3 +58,13 @@ def test_small_files_of_as_many_bytes_as_the_margin_can_be_lost():
     for number in range(count):
         os.unlink(f"lib/{number * 600 // count:03}")
     assert library.verify("lib")[0].exit_code == 1
+
+
+def test_rot_in_the_only_data_of_a_renamed_file_of_zeros_is_held():
+    put("other", 400_000, 1)
+    Path("lib/sparse").write_bytes(noise(100, 2) + bytes(20_000))
+    os.utime("lib/sparse", ns=(0, 1_500_000_000_123_456_789))
+    update()
+    os.rename("lib/sparse", "lib/renamed")
+    rot("lib/renamed", 5)
+    assert dict(update().held) == {"renamed": "rot"}

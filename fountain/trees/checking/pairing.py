@@ -328,7 +328,8 @@ class _Search:
         return has_instant or self._tree.names[entry] == self._there.names[node]
 
     def _is_blank(self, node: int) -> bool:
-        """Return True if a file seems to read as zeros, as one does whose data never got out."""
+        """Return True if a file seems to be zeros but for one block, which may be the rotten one."""
         block = self._manifest.block
         start = read_checks(self._reader, self._disk.path(node), block, [0])
-        return {*start, *self._read(node)} == {self._manifest.zero_check}
+        checks = {*start, *self._read(node)}
+        return self._manifest.zero_check in checks and len(checks) <= 2
