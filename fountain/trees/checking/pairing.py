@@ -328,7 +328,7 @@ class _Search:
         return has_instant or self._tree.names[entry] == self._there.names[node]
 
     def _is_blank(self, node: int) -> bool:
-        """Return True if a file seems to be zeros but for one block, which may be the rotten one."""
+        """Return True if a file seems to be zeros but for one block, which may have rotted."""
         block = self._manifest.block
         start = read_checks(self._reader, self._disk.path(node), block, [0])
         checks = {*start, *self._read(node)}
