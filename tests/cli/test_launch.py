@@ -14,7 +14,7 @@ class Interrupter:
             sys.meta_path.remove(self)
             os.kill(os.getpid(), _signal.SIGINT)
 
-for name in ("signal", "typing", "gettext"):
+for name in ("signal", "typing", "gettext", "fountain.errors"):
     sys.modules.pop(name, None)
 sys.meta_path.insert(0, Interrupter())
 from fountain.cli.launch import main

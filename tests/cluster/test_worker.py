@@ -118,7 +118,7 @@ def test_decode():
         assert Path("copy").read_bytes() == Path("file").read_bytes()
 
 
-@pytest.mark.needs("fork")
+@pytest.mark.needs("Linux")  # elsewhere, each new process looks once for abandoned drafts
 def test_a_task_lists_no_folder():
     """Or the work would grow with the square of the number of sets."""
 

@@ -117,6 +117,7 @@ def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
     assert not os.listdir("elsewhere")
 
 
+@pytest.mark.needs("known writers")
 def test_a_file_is_neither_sent_nor_removed_while_it_is_open_for_writing(box, sink, monkeypatch):
     with (
         open("box/slow", "wb", buffering=0) as slow,
@@ -299,6 +300,7 @@ def test_neither_the_key_nor_the_state_is_sent(box, sink, monkeypatch):
         library.send(sink, watch="box", stop=stop)
 
 
+@pytest.mark.needs("known writers")
 def test_a_file_that_fails_is_kept_and_stops_no_other(box, sink, monkeypatch):
     deep = Path("box", *["x" * 250] * 5)
     deep.mkdir(parents=True)

@@ -216,7 +216,7 @@ def test_verify_reads_the_medium_and_not_the_page_cache():
         os.write(2, f"dropped {os.fstat(fd).st_ino}\n".encode())
         return call()
 
-    error = run("verify", "chunks", faults=[around(["posix_fadvise"], note)]).err
+    error = run("verify", "chunks", faults=[around(["drop_cache"], note)]).err
     assert all(f"dropped {path.stat().st_ino}\n" in error for path in paths)
 
 

@@ -31,7 +31,6 @@ _ON_WINDOWS = {
     "pwrite": "write_some_at",
     "writev": "write_some",
     "link": "rename_new",
-    "posix_fadvise": "drop_cache",
 }
 
 
@@ -78,6 +77,8 @@ def _save_coverage():
 
 def home_of(call):
     """Return the object and the attribute by which fountain makes a POSIX call on this system."""
+    if call == "drop_cache":  # which no two systems do by the same call
+        return system, call
     return (system, _ON_WINDOWS[call]) if IS_WINDOWS and call in _ON_WINDOWS else (os, call)
 
 

@@ -14,6 +14,7 @@ import pytest
 from fountain.storage import system
 
 IS_WINDOWS = sys.platform == "win32"
+_IS_LINUX = sys.platform == "linux" and hasattr(os, "O_TMPFILE")  # .ci/as-macos hides that
 IS_WINE = IS_WINDOWS and hasattr(ctypes.cdll.ntdll, "wine_get_version")
 
 
@@ -40,7 +41,8 @@ _NEEDS = {
     "bash": (not IS_WINDOWS, "it takes bash and the tools of Unix"),
     "mounts": (not IS_WINDOWS, "Windows has drive letters, and no empty mount points"),
     "open folders": (not IS_WINDOWS, "Windows reaches a folder only by its path"),
-    "Linux": (sys.platform == "linux" and hasattr(os, "O_TMPFILE"), "it uses Linux's own calls"),
+    "known writers": (IS_WINDOWS or _IS_LINUX, "this system does not tell who has a file open"),
+    "Linux": (_IS_LINUX, "it uses Linux's own calls"),
     "Windows": (IS_WINDOWS, "it tests what only Windows does"),
 }
 
