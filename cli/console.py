@@ -114,8 +114,14 @@ class Console:
         """Print the document of a command that failed, with the sets that it finished."""
         self.print_json({"sets": self._json_sets, "error": message}, one_line=True)
 
-    def report(self, outcomes: Iterable[Result | FountainError], lines: Lines[Result]) -> int:
-        """Print each set's report or error as it comes, and return the worst exit code."""
+    def report(
+        self, outcomes: Iterable[Result | FountainError], lines: Lines[Result], whole: bool = False
+    ) -> int:
+        """Print each set's report or error as it comes, and return the worst exit code.
+
+        Trouble is printed even under -q, so that cron sends mail: its first line, or all of it
+        if it is a loss or `whole` is set.
+        """
         worst = 0
         failures: list[str] = []
         for outcome in outcomes:
@@ -129,7 +135,11 @@ class Console:
                 continue
             self._print_report(outcome, lines)
             if outcome.exit_code and self.quiet and not self.as_json:
-                self._print_despite_quiet(outcome, lines)
+                text = [worded(line) for line in lines(outcome)]
+                if not whole and outcome.exit_code < NotEnoughDataError.exit_code:
+                    text = text[:1]
+                if text:
+                    self._write("\n".join(text), to_stderr=True)
             if outcome.exit_code > 1 and self.as_json:
                 failures.append(worded(next(iter(lines(outcome)), "a set is lost")))
         if self.as_json:
@@ -143,14 +153,6 @@ class Console:
         elif not self.quiet:
             for line in lines(report):
                 self.print(line)
-
-    def _print_despite_quiet(self, report: Result, lines: Lines[Result]) -> None:
-        """Print all of a loss, and the first line of lesser trouble, so that cron sends mail."""
-        text = [worded(line) for line in lines(report)]
-        if report.exit_code < NotEnoughDataError.exit_code:
-            text = text[:1]
-        if text:
-            self._write("\n".join(text), to_stderr=True)
 
     def stdin(self, carrying: str) -> Pipe:
         """Return standard input. Raises UsageError if it is a terminal."""

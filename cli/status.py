@@ -54,7 +54,7 @@ def command(sources: tuple[str, ...], **arguments: Any) -> int:
         if not outcomes and not console.as_json:
             console.say("nothing has been protected or scrubbed by this user yet")
         has_colour = sys.stdout.isatty() and not console.quiet and not os.environ.get("NO_COLOR")
-        return console.report(outcomes, partial(_lines, has_colour, console.verbose))
+        return console.report(outcomes, partial(_lines, has_colour, console.verbose), whole=True)
 
 
 def _lines(has_colour: bool, verbose: bool, report: Status) -> Iterator[str]:

@@ -103,3 +103,11 @@ def test_removing_another_set_of_its_name_leaves_a_set_listed():
     os.rename(other.paths[0], "store/a/stray")
     run("rm", *PLACES, "elsewhere", "--set", other.id)
     assert state() == ("ok", None)
+
+
+def test_a_quiet_status_gives_its_advice_with_the_trouble():
+    assert not run("status", "-q").err
+    chunks(PLACES[0])[0].unlink()
+    done = run("status", "-q", code=1)
+    trouble, advice = done.err.splitlines()
+    assert trouble.startswith("attention") and "fountain scrub" in advice
