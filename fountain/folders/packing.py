@@ -97,7 +97,7 @@ class FolderInput(Input):
         return [self._packer.on_disk(path) for path in self._packer.unread]
 
     def check(self) -> None:
-        self.unread, self.is_empty = self._packer.unread, self._packer.has_only_folders
+        self.unread, self.files = self._packer.unread, self._packer.files
         if not self._packer.index_digest:
             raise InputChangedError(f"{show(self.pipe.path)} was not read to its end")
 
@@ -211,7 +211,8 @@ class _Packer:
         self.index_digest = b""
         self.unread: list[bytes] = []
         """The members that `keep_going` has passed over."""
-        self.has_only_folders = True
+        self.files = 0
+        """How many of the members so far are not folders."""
 
     def pieces(self) -> Generator[Buffer, None, None]:
         """Yield the tar in pieces, each of which is valid until the next is asked for."""
@@ -329,7 +330,7 @@ class _Packer:
         packed, members = pack_files(read, folder, self._batch_buffer, self.position, stem)
         self._index.add(*members)
         self.position += len(packed)
-        self.has_only_folders &= not members
+        self.files += len(members)
         return packed
 
     def _file(self, entry: Entry, path: bytes) -> Iterator[Buffer]:
@@ -355,7 +356,7 @@ class _Packer:
                 yield tar.END[: -member.size % tar.BLOCK]
             self._index.add(member)
             self._hard_links.add(status, member)
-            self.has_only_folders = False
+            self.files += 1
 
     def _read_small(
         self, file: io.FileIO, status: os.stat_result
@@ -412,7 +413,7 @@ class _Packer:
     def _header_only(self, member: Member) -> bytes:
         member, header = self._begin(member)
         self._index.add(member)
-        self.has_only_folders &= member.kind == tar.FOLDER
+        self.files += member.kind != tar.FOLDER
         return header
 
     def _hard_link(self, member: Member, target: bytes, offset: int, size: int) -> bytes:

@@ -312,7 +312,7 @@ def _encode_input(
         report = encode_to_file(source, dest[0], request, context)
     else:
         report = encode_chunks(source, dest, request, context)
-    if (report.size == 0 or source.is_empty) and not report.already_there:
+    if (report.size == 0 or source.files == 0) and not report.already_there:
         context.alert(f"{show(source.pipe.path)} is empty, so its set holds nothing")
     if request.options.with_reader and not report.dry_run and not isinstance(dest, Pipe):
         from fountain.standalone import put_reader  # start-up time

@@ -41,8 +41,8 @@ def rm_each(
     Several sets are removed only with `force`, or with `keep_last`, which leaves the newest so
     many whole ones and all that are newer. A file that holds anything else is kept. Raises
     StorageError, and removes nothing, while one of the sources cannot be read; or, without
-    `force`, if the newest set has under a tenth of the size of the one before it, or of one
-    that would go.
+    `force`, if the newest set has under a tenth of the size or files of the one before it, or of
+    one that would go.
     """
     keep_last = optional(whole_number, keep_last, "keep_last", 1)
     context = Context(threads, sync, progress, warn)

@@ -33,8 +33,8 @@ class Input:
 
     size: int | None = None
     """Known only for an ordinary file."""
-    is_empty = False
-    """Whether it has proved to hold nothing, though it has bytes: a folder without files."""
+    files: int | None = None
+    """For a folder that has been read, how many files and links it holds."""
     unread: Sequence[bytes] = ()
     """The paths of the members that are left out because they could not be read."""
 

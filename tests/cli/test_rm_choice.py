@@ -2,6 +2,7 @@
 
 import io
 import os
+import shutil
 
 import pytest
 
@@ -90,3 +91,39 @@ def test_keep_last_does_not_give_up_a_set_whose_end_is_lost_for_an_empty_one():
     before = snapshot()
     run("rm", "a", "--match", "*", "--keep-last", 1, code=4)
     assert snapshot() == before
+
+
+def store_share(name, files, **options):
+    """Store a folder of 60 kB in so many files. One is what a bare mount point may hold."""
+    shutil.rmtree("share", ignore_errors=True)
+    os.mkdir("share")
+    for number in range(files):
+        make_file(f"share/{number}", 60_000 // files, number)
+    api.encode("share", "a", name=name, k=2, m=1, sync=False, **options)
+
+
+def test_keep_last_gives_up_no_folder_for_a_stray_file_on_its_mount_point():
+    store_share("night-1", 11)
+    for night in (2, 3):
+        store_share(f"night-{night}", 1)
+        done = run("rm", "a", "--match", "*", "--keep-last", 2, "-q", code=4)
+        assert "night-1 has 11 files, and the newest set only 1 file" in done.err
+    store_share("night-4", 11)
+    run("rm", "a", "--match", "*", "--keep-last", 2)
+    assert len(chunks("a")) == 12
+
+
+def test_a_stray_file_on_its_mount_point_does_not_replace_a_folder():
+    store_share("share", 11)
+    before = snapshot("a")
+    with pytest.raises(api.OutputExistsError, match="the input has only 1 file"):
+        store_share("share", 1, force=True)
+    assert snapshot("a") == before
+
+
+def test_a_folder_may_shrink_to_a_tenth_of_its_files():
+    store_share("night-1", 10)
+    store_share("night-2", 10)
+    store_share("night-2", 1, force=True)
+    run("rm", "a", "--match", "*", "--keep-last", 1)
+    assert len(chunks("a")) == 3

@@ -4,12 +4,12 @@ It is loaded only if there are files with that name, which keeps the usual `enco
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 from fountain.context import Context
 from fountain.errors import NotEnoughDataError, OutputExistsError, StorageError
-from fountain.folders.tar import FOLDER
+from fountain.folders.tar import FOLDER, Member
 from fountain.format.description import is_recoded
 from fountain.messages import Command
 from fountain.sets.diagnosis import list_sets
@@ -26,10 +26,26 @@ from fountain.sets.reading.stored_folder import find_index
 from fountain.storage.inputs import Input
 from fountain.storage.places import Place
 from fountain.storage.sources import Source
-from fountain.text import amount, show
+from fountain.text import amount, counted, show
 
 LEAST_SHARE = 10
 """A pipe or a folder must have at least one part in so many of the set that it replaces."""
+
+
+class Bulk(NamedTuple):
+    """How much a set holds."""
+
+    size: int
+    files: int = 0
+    """The files and links of a stored folder. A stray file on a bare mount point may be large."""
+
+    def shortfall(self, other: "Bulk") -> tuple[str, str] | None:
+        """Return this amount and the other, in words, if this is tiny in bytes or in files."""
+        if self.size * LEAST_SHARE < other.size:
+            return amount(self.size), amount(other.size)
+        if 0 < self.files * LEAST_SHARE < other.files:
+            return counted(self.files, "file"), counted(other.files, "file")
+        return None
 
 
 class OldChunks(NamedTuple):
@@ -57,6 +73,15 @@ def size_at_stake(stored: PacketSet, context: Context) -> int:
     return sum(source.size for source in stored.sources) if size is None else size
 
 
+def members_of(stored: PacketSet, context: Context) -> Iterator[Member]:
+    """Yield what can be read of a stored folder's index, and nothing for another set."""
+    with suppress(NotEnoughDataError):
+        quiet = Context.quiet(context.threads)
+        with closing(RangeReader(stored, SourcePlaces(), quiet)) as reader:
+            if index := find_index(reader):
+                yield from index.members()
+
+
 def require_plausible(
     source: Input, size: int, old: PacketSet, metadata: SetMetadata, context: Context
 ) -> None:
@@ -68,10 +93,12 @@ def require_plausible(
     old_size = metadata.size
     if old_size is None:
         old_size = size_at_stake(old, Context.quiet(context.threads))
-    if source.may_be_cut_short and size < old_size and (source.is_empty or not size):
+    old_files = sum(m.kind != FOLDER for m in members_of(old, context)) if source.files else 0
+    shortfall = Bulk(size, source.files or 0).shortfall(Bulk(old_size, old_files))
+    if source.may_be_cut_short and size < old_size and (source.files == 0 or not size):
         problem = "the input is empty"
-    elif source.may_be_cut_short and size * LEAST_SHARE < old_size:
-        problem = f"the input has only {amount(size)}"
+    elif source.may_be_cut_short and shortfall:
+        problem = f"the input has only {shortfall[0]}"
     elif path := _first_held(old, source.unread, context):
         problem = f"{show(path)} cannot be read now, and would be lost"
     else:

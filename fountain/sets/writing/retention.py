@@ -1,24 +1,21 @@
 """Chooses the sets that `rm --keep-last` gives up."""
 
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache, partial
 
 from fountain.context import Context
-from fountain.errors import NotEnoughDataError, StorageError
-from fountain.folders.tar import FOLDER, Member
+from fountain.errors import StorageError
+from fountain.folders.tar import FOLDER
 from fountain.messages import Option
 from fountain.sets.finding.metadata import SetMetadata
 from fountain.sets.finding.source_places import SourcePlaces
 from fountain.sets.finding.stored_sets import ChunkSet, PacketSet
 from fountain.sets.reading.file_reader import examine, load_metadata
 from fountain.sets.reading.health import build_report, looks_whole
-from fountain.sets.reading.range_reader import RangeReader
 from fountain.sets.reading.set_reader import SetReader
-from fountain.sets.reading.stored_folder import find_index
-from fountain.sets.writing.existing import LEAST_SHARE, size_at_stake
-from fountain.text import amount
+from fountain.sets.writing.existing import Bulk, members_of, size_at_stake
 
 _CLOCK_SKEW_NS = 86_400 * 10**9
 """How far the clock of a store or of an input may be ahead of this machine's."""
@@ -50,7 +47,7 @@ def outdated(
 
     def content_time(stored: PacketSet) -> int:
         label = sets[stored].label
-        times = (m.mtime_ns for m in _members(stored, context) if m.mtime_ns <= latest_ns)
+        times = (m.mtime_ns for m in members_of(stored, context) if m.mtime_ns <= latest_ns)
         return max(times, default=(label and label.mtime_ns) or 0)
 
     broken: set[PacketSet] = set()
@@ -61,10 +58,10 @@ def outdated(
             broken.add(stored)
         return stored not in broken
 
-    size = cache(partial(_content_size, context))
+    bulk = cache(partial(_bulk, context))
     by_content = sorted(dated, key=lambda stored: (content_time(stored), sets[stored].name))
-    older, _ = _split(by_content.copy(), keep, is_whole, size)
-    earlier, kept = _split(sorted(by_content, key=written.__getitem__), keep, is_whole, size)
+    older, _ = _split(by_content.copy(), keep, is_whole, bulk)
+    earlier, kept = _split(sorted(by_content, key=written.__getitem__), keep, is_whole, bulk)
     chosen = list(filter(set(earlier).__contains__, older))
     if len(kept) < keep < len(kept) + len(broken):
         raise StorageError(
@@ -74,7 +71,7 @@ def outdated(
             count=len(sets),
         )
     if not force and (others := chosen + kept[1:2]):
-        _require_plausible(others, kept[0], size, context)
+        _require_plausible(others, kept[0], bulk, context)
     for stored in filter(broken.difference(chosen).__contains__, by_content):
         context.alert(f"{sets[stored].display_name} is not whole, so it does not count as kept")
     for stored in filter(set(older).symmetric_difference(earlier).__contains__, by_content):
@@ -93,34 +90,24 @@ def _is_whole(stored: PacketSet, read: bool, places: SourcePlaces, context: Cont
     return build_report(stored, examine(reader), places).status == "intact"
 
 
-def _members(stored: PacketSet, context: Context) -> Iterator[Member]:
-    """Yield what can be read of a stored folder's index, and nothing for another set."""
-    with suppress(NotEnoughDataError):
-        quiet = Context.quiet(context.threads)
-        with closing(RangeReader(stored, SourcePlaces(), quiet)) as reader:
-            if index := find_index(reader):
-                yield from index.members()
-
-
-def _content_size(context: Context, stored: PacketSet) -> int:
-    """Return a set's size; 0 for a stored folder without files, whose tar is never empty."""
-    members = _members(stored, context)
-    if next(members, None) and all(member.kind == FOLDER for member in members):
-        return 0
-    return size_at_stake(stored, context)
+def _bulk(context: Context, stored: PacketSet) -> Bulk:
+    """Return what a set holds: nothing for a folder without files, whose tar is never empty."""
+    kinds = Counter(member.kind for member in members_of(stored, context))
+    files = kinds.total() - kinds[FOLDER]
+    return Bulk(0 if kinds and not files else size_at_stake(stored, context), files)
 
 
 def _split(
     older: list[PacketSet],
     keep: int,
     is_whole: Callable[[PacketSet, bool], bool],
-    size: Callable[[PacketSet], int],
+    bulk: Callable[[PacketSet], Bulk],
 ) -> tuple[list[PacketSet], list[PacketSet]]:
     """Return the sets before the last `keep` whole ones of a list, and those whole ones."""
     kept: list[PacketSet] = []
     while older and len(kept) < keep:
         stored = older.pop()
-        if is_whole(stored, not kept) and (not kept or size(stored) * LEAST_SHARE >= size(kept[0])):
+        if is_whole(stored, not kept) and not (kept and bulk(stored).shortfall(bulk(kept[0]))):
             kept.append(stored)
     return older, kept
 
@@ -128,17 +115,17 @@ def _split(
 def _require_plausible(
     others: Sequence[PacketSet],
     newest: PacketSet,
-    size: Callable[[PacketSet], int],
+    bulk: Callable[[PacketSet], Bulk],
     context: Context,
 ) -> None:
     """Raise a StorageError if the last set written is tiny, as that of an unmounted disk is."""
-    largest, room = max(others, key=size), size(newest)
-    if room * LEAST_SHARE < size(largest):
-        raise StorageError(
-            "nothing was removed: {name} has {size}, and the newest set only {room}; "
-            "if that is meant, add {force}",
-            name=load_metadata(largest, context).display_name,
-            size=amount(size(largest)),
-            room=amount(room),
-            force=Option("force", True),
-        )
+    for other in sorted(others, key=bulk, reverse=True):
+        if shortfall := bulk(newest).shortfall(bulk(other)):
+            raise StorageError(
+                "nothing was removed: {name} has {more}, and the newest set only {less}; "
+                "if that is meant, add {force}",
+                name=load_metadata(other, context).display_name,
+                more=shortfall[1],
+                less=shortfall[0],
+                force=Option("force", True),
+            )
