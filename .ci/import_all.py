@@ -5,7 +5,9 @@ from importlib import import_module
 
 import fountain
 
-names = [module.name for module in pkgutil.walk_packages(fountain.__path__, "fountain.")]
+modules = pkgutil.walk_packages(fountain.__path__, "fountain.")
+# The package of the platforms imports the one module that can be loaded here.
+names = [module.name for module in modules if ".platforms." not in module.name]
 for name in names:
     import_module(name)
 print(f"imported {len(names)} modules from {fountain.__path__[0]}")

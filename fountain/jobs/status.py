@@ -177,7 +177,7 @@ def _problem(standing: Standing) -> str | None:
 
 def _set(record: SetRecord, names_in: Callable[[str], Mapping[str | None, set[str]]]) -> Status:
     """Return what the last scrub found of a set, and whether its local files have gone since."""
-    absent = [place for place in record.places if not (is_url(place) or os.path.isdir(place))]
+    absent = [place for place in record.places if not (is_url(place) or names_in(place))]
     has_lost_files = False
     for place, names in record.files.items():
         now = set[str]().union(*(names_in(place).get(stem, ()) for stem in {*map(stem_of, names)}))

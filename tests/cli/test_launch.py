@@ -24,6 +24,6 @@ main()
 
 @pytest.mark.needs("signals")
 @pytest.mark.parametrize("module", ["signal", "typing", "gettext", "fountain.errors", "click"])
-def test_ctrl_c_during_an_import_prints_nothing(module):
+def test_ctrl_c_during_an_import_prints_nothing(module, here):
     done = subprocess.run([sys.executable, "-c", SCRIPT, module], capture_output=True)
     assert (done.returncode in (130, -2), done.stderr) == (True, b"")

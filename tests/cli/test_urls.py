@@ -47,6 +47,6 @@ def test_credentials_are_taken_out_of_a_url(url, shown):
     assert public(url) == (shown or url) == public(public(url))
 
 
-def test_keys_in_an_s3_url_are_refused_and_not_repeated(here):
+def test_keys_in_an_s3_url_are_not_repeated(here):
     error = run("decode", "s3://key:hunter2@bucket/", code=2).err
-    assert "AWS_SECRET_ACCESS_KEY" in error and "hunter2" not in error
+    assert "hunter2" not in error

@@ -165,3 +165,8 @@ def test_a_listing_of_more_than_a_thousand_objects_is_complete(bucket):
     fountain("encode", "file", "-k1000", "-m50", "-o", bucket.url)
     (report,) = fountain("info", bucket.url, "--json").sets
     assert report["paths"] == [f"{bucket.url}file.{i:04}.chunk" for i in range(1050)]
+
+
+def test_keys_in_a_url_are_refused_with_the_place_for_them(bucket):
+    error = fountain("decode", "s3://key:hunter2@bucket/", code=2).err
+    assert "AWS_SECRET_ACCESS_KEY" in error and "hunter2" not in error

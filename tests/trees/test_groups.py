@@ -399,7 +399,7 @@ def test_a_run_resumes_with_the_id_it_drew_and_only_from_what_still_holds(small_
     if harm == "edit":
         rot("lib/000", 5)
     elif harm == "power cut":
-        rot(next(Path().glob(".*draft*")), 30_000, length=100_000)
+        rot(next(Path().glob(".*.draft.*")), 30_000, length=100_000)
     made = protect()
     assert (made.bytes_read < 0.6 * made.size) == (harm == "none")
     fountain("verify", "lib.repair", "--deep")

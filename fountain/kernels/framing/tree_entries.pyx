@@ -43,7 +43,9 @@ cpdef bint is_plain_name(bytes name, Py_ssize_t longest):
     """Return True if the name can only mean one entry of a folder."""
     cdef const char *characters = name
     cdef Py_ssize_t length = len(name)
-    if not 0 < length <= longest or (length <= 2 and characters[0] == characters[length - 1] == c"."):
+    if not 0 < length <= longest:
+        return False
+    if length <= 2 and characters[0] == characters[length - 1] == c".":
         return False
     return memchr(characters, c"/", length) == NULL and memchr(characters, 0, length) == NULL
 
@@ -205,7 +207,8 @@ cdef class Entries:
     def place_small_files(self, tag, list runs, uint64_t first):
         """Give a segment's small files their addresses. Return the blocks of theirs that live.
 
-        `runs` has the rising coded numbers that no large file has. They are the blocks from `first`.
+        `runs` has the rising coded numbers that no large file has. They are the blocks from
+        `first`.
         """
         cdef uint64_t[::1] run_starts = array.array("Q", [run.start for run in runs])
         cdef uint64_t[::1] run_stops = array.array("Q", [run.stop for run in runs])

@@ -233,7 +233,9 @@ cdef class Plan:
             raise ValueError("the outputs are read-only")
         self.execute(kernel, size, sources, targets)
 
-    cdef int execute(self, int kernel, size_t size, xor_blocks inputs, xor_blocks outputs) except -1:
+    cdef int execute(
+        self, int kernel, size_t size, xor_blocks inputs, xor_blocks outputs
+    ) except -1:
         cdef Scratch scratch = idle_scratch.pop() if idle_scratch else Scratch()
         scratch.reserve(xor_scratch_size(&self.plan, size))
         with nogil:
