@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 IS_MEASURED = "COVERAGE_PROCESS_START" in os.environ
 _STARTS_SLOWLY = IS_WINDOWS or (IS_MEASURED and "FOUNTAIN_TEST_SERVERS" not in os.environ)
 """A new Python takes a second under Wine, and writes half a megabyte when it is measured. The
-tests of servers need one all the same, since connections and certificates are kept by the process."""
+tests of servers need one all the same, since a process keeps its connections and certificates."""
 
 
 class Finished:
