@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 def put(name, size, seed=0):
     path = Path("lib", name)
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(noise(size, seed))
     os.utime(path, ns=(0, 1_600_000_000_123_456_789 + seed * 10**10))
 
@@ -68,3 +68,14 @@ def test_rot_in_the_only_data_of_a_renamed_file_of_zeros_is_held():
     os.rename("lib/sparse", "lib/renamed")
     rot("lib/renamed", 5)
     assert dict(update().held) == {"renamed": "rot"}
+
+
+def test_the_days_edit_is_protected_while_a_folder_is_away_and_leaves_no_hold():
+    for number in range(200):
+        put(f"away/{number}" if number < 12 else f"{number}", 5000, number)
+    update()
+    os.rename("lib/away", "away")
+    put("100", 5000, 999)
+    assert set(dict(update().held)) == {f"away/{number}" for number in range(12)}
+    os.rename("away", "lib/away")
+    assert update().exit_code == 0

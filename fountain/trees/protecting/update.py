@@ -194,14 +194,18 @@ class Update:
             for entry, verdict in unasked.items()
             if entry not in held and tree.kind(entry) != FOLDER
         }
-        if is_too_much(homes.manifest, recent, self._max_change):
+        if self._is_too_much(recent):
             longer = {e for e in recent if recent[e] == REWRITTEN and homes.growth(e) > 0}
             scan = self._scanned(longer)
             rewritten = scan.bad_files.union(scan.errors)
             for entry in longer:
                 if rewritten.isdisjoint({entry, tree.hard_links.get(entry, entry)}):
                     del recent[entry]  # it only grew
-            if is_too_much(homes.manifest, recent, self._max_change):
+            gone = {entry: GONE for entry in recent if recent[entry] == GONE}
+            edited = recent.keys() - gone.keys()
+            if self._is_too_much(gone) and not self._is_too_much(edited):
+                held |= gone  # the day's few edits have no part in it
+            elif self._is_too_much(recent):
                 held |= recent
         held |= dict.fromkeys(self._held_too, GONE)
         # An empty folder stays with the files around it.
@@ -211,6 +215,9 @@ class Update:
             if is_empty_folder and tree.parents[entry] in causes:
                 held[entry] = causes[tree.parents[entry]]
         return held
+
+    def _is_too_much(self, entries: Collection[int]) -> bool:
+        return is_too_much(self._homes.manifest, entries, self._max_change)
 
     def _new_names_of(self, held: Collection[int]) -> set[int]:
         """Return the new hard links to held files, through which their rot would be adopted."""
