@@ -35,6 +35,13 @@ class Spool(Source):
         self.size += len(data)
         return offset
 
+    def truncate(self, size: int) -> None:
+        """Drop the bytes after the first `size`."""
+        del self._memory[size:]
+        if self._file is not None:
+            self._file.truncate(self._file.seek(size))
+        self.size = size
+
     def read_into(self, buffers: Sequence[memoryview], offset: int) -> int:
         if self._file is not None:
             return system.read_into(self._file.fileno(), buffers, offset)

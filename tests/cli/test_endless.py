@@ -10,6 +10,7 @@ import fountain as library
 from fountain.format.packet import Header
 from support.command import fountain, make_file, shell
 from support.links import decoded, lossy, split
+from support.lossy_link import Running
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -104,3 +105,15 @@ def test_endless_needs_a_file_and_a_pipe():
     assert "ordinary file" in done.err and done.stdout == b""
     make_file("f", 10)
     assert "-o -" in fountain("encode", "f", "--endless", code=2).err
+
+
+@pytest.mark.parametrize("size", [3000, 300_000, 3_000_000])
+def test_a_packet_that_had_not_all_come_when_verify_stopped_listening_is_no_damage(size):
+    class Trickle(io.RawIOBase):
+        def readinto(self, buffer):
+            return sender.stdout.readinto(buffer[:33_333])
+
+    make_file("f", size)
+    with Running("encode", "f", "-o", "-", "--endless") as running:
+        sender = running.process
+        assert [report.status for report in library.verify(Trickle())] == ["intact"]

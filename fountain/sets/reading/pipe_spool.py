@@ -28,10 +28,23 @@ def spool_pipe(pipe: Pipe) -> Spool:
         if spool.size < next_look:
             continue
         if has_file:
+            _drop_unfinished_packet(spool)
             break
         next_look = spool.size * 3 // 2
         has_file = _shows_endless_stream(spool) and _holds_whole_files(spool)
+        if has_file:  # a small file's repair packets may be more than half
+            runs = packet.find_runs(spool.read(max(0, spool.size - _READ), _READ))[0]
+            repair = max((run.header.m * run.header.size for run in runs if run.intact), default=0)
+            next_look = max(next_look, spool.size + min(repair, _READ))
     return spool
+
+
+def _drop_unfinished_packet(spool: Spool) -> None:
+    """A pipe may have given only a part of the last packet so far, and that is no damage."""
+    start = max(0, spool.size - _READ)
+    runs, scanned, _ = packet.find_runs(spool.read(start, _READ), start, False)
+    if runs:
+        spool.truncate(start + scanned)
 
 
 def _shows_endless_stream(spool: Spool) -> bool:
