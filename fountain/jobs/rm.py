@@ -14,6 +14,7 @@ from fountain.reports import Removed
 from fountain.sets.executor import Executor
 from fountain.sets.finding.source_args import Sources, normalize_sources
 from fountain.sets.finding.stored_sets import ChunkSet
+from fountain.sets.findings import Findings
 from fountain.sets.selection import Selection, Selector, describe_sets, find_sets, load_all_metadata
 from fountain.sets.writing.removal import late_chunks, refuse_absent_disks, remove_set
 from fountain.sets.writing.retention import outdated
@@ -75,7 +76,10 @@ def rm_each(
     refuse_absent_disks(sets, places)
     if keep_last:
         metadata = load_all_metadata(sets, executor)
-        sets = outdated(metadata, keep_last, force, _doubted(context), places, context)
+        sets, broken = outdated(metadata, keep_last, force, _doubted(context), places, context)
+        with closing(Findings(paths, context)) as findings:
+            for stored in () if dry_run else broken:
+                findings.note_not_whole(stored)
     removed = executor.map_sets(partial(remove_set, dry_run=dry_run), sets, places)
     chunk_sets = [stored for stored in sets if isinstance(stored, ChunkSet)]
     return chain(_forgotten(removed, context), late_chunks(chunk_sets, places))

@@ -76,6 +76,12 @@ class Findings:
             elif record.status != "lost" and set(record.places) & set(folders_of(report.damaged)):
                 self._replace(record, _in_doubt(record, "degraded"))
 
+    def note_not_whole(self, stored: PacketSet) -> None:
+        """Enter that a set has proved not to be whole, if all its places were searched."""
+        for record in records_of(self._log, stored.hex_id, stored.paths):
+            if record.status in (None, "intact") and self._covers(record):
+                self._replace(record, _in_doubt(record, "degraded"))
+
     def note_repair(self, report: Verified) -> None:
         """Enter the state in which `repair` left a set, and the places in which it left it."""
         for record in records_of(self._log, report.id, [*report.paths, *report.removed]):

@@ -111,3 +111,14 @@ def test_a_quiet_status_gives_its_advice_with_the_trouble():
     done = run("status", "-q", code=1)
     trouble, advice = done.err.splitlines()
     assert trouble.startswith("attention") and "fountain scrub" in advice
+
+
+def test_status_knows_of_damage_that_keep_last_has_found():
+    flip(chunks(PLACES[0])[0], 5000)
+    run("rm", *PLACES, "--match", "*", "--keep-last", 1, "--dry-run")
+    run("rm", *PLACES[:2], "--match", "*", "--keep-last", 1)
+    run("status")
+    run("rm", *PLACES, "--match", "*", "--keep-last", 1)
+    assert "degraded" in run("status", code=1).out
+    run("scrub", *PLACES, "--repair")
+    run("status")

@@ -28,8 +28,8 @@ def outdated(
     doubted: Collection[str],
     places: SourcePlaces,
     context: Context,
-) -> list[PacketSet]:
-    """Return the sets that are older than the newest `keep` whole ones, oldest first.
+) -> tuple[list[PacketSet], set[PacketSet]]:
+    """Return the sets before the newest `keep` whole ones, oldest first, and any found broken.
 
     A set must be older both by its content's time and by when it was written. The first goes back
     when an input is restored, and the second changes when a store is copied, so it breaks no ties
@@ -79,7 +79,7 @@ def outdated(
             f"{sets[stored].display_name} is kept: it is among the last {keep} either by its "
             "content or by when it was written"
         )
-    return chosen
+    return chosen, broken
 
 
 def _is_whole(stored: PacketSet, read: bool, places: SourcePlaces, context: Context) -> bool:
