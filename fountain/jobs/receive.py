@@ -51,6 +51,9 @@ class Receiver(Iterator[Received]):
     def _run(self, timeout: float | None) -> Generator[Received, None, None]:
         try:
             yield from listen(self._source, self._handler, timeout, self._stop)
+        except Exception:
+            note_alert(self.stats)
+            raise
         finally:
             self._release()
 

@@ -60,9 +60,10 @@ class FeedReceiver(Receiving):
         self._reports: deque[Received] = deque()
         self._ended_feeds = 0
         self._has_heard = False
-        self._mid_line: Feed | None = None
-        """The feed that wrote last, unless it stopped at a line end."""
-        self._is_line_cut = False
+        mid_line, is_line_cut = ledger.fact("line", (None, False))
+        self._mid_line = None if mid_line is None else Feed(mid_line, 0, 0, False, now)
+        """The feed that wrote last, in this run or before, unless it stopped at a line end."""
+        self._is_line_cut: bool = is_line_cut
 
     # Packets
 
@@ -265,13 +266,13 @@ class FeedReceiver(Receiving):
         # The start of a line that was delivered by itself must not be joined to another's.
         follows_text = last is not None and last.set_id != feed.set_id and not last.is_binary
         must_end_line = follows_text or (self._is_line_cut and feed.has_lines)
-        self._out.write([b"\n", data] if must_end_line else [data])
+        self._out.write_whole(b"\n" + data if must_end_line else data)
         self._is_line_cut = False
         self._mid_line = None if data.endswith(b"\n") else feed
 
     def _gap(self, feed: Feed, gap: Gap) -> None:
-        if feed is self._followed:
-            self._is_line_cut = self._mid_line is feed or self._is_line_cut
+        if self._mid_line and self._mid_line.set_id == feed.set_id:
+            self._is_line_cut = True
         self._report(feed, "gap", reason=gap.reason, holes=[(gap.start, gap.end)])
 
     def _report(self, feed: Feed, status: str, **fields: Any) -> None:
@@ -307,7 +308,9 @@ class FeedReceiver(Receiving):
                 series[feed.status.series] = min(series[feed.status.series], feed.status.serial)
         places = [(set_id, *place) for set_id, place in self._left.items() if place]
         places += [(feed.set_id, feed.due, feed.position) for feed in self._feeds.values()]
-        return {"series": list(series.items()), "feeds": places[-2 * _MOST_FEEDS :]}
+        last = self._mid_line
+        line = (last.set_id, self._is_line_cut) if last and not last.is_binary else (None, False)
+        return {"series": list(series.items()), "feeds": places[-2 * _MOST_FEEDS :], "line": line}
 
     def finish(self, ending: Ending, now: float) -> Iterator[Received]:
         """Deliver all that is held. A feed that is still being sent has no gap at its end."""

@@ -5,6 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import closing
 from enum import Enum, auto
 
 from fountain.codes.base import INDEX_MASK
@@ -87,6 +88,8 @@ class Receiving(Handler):
         self._context = context
         self._saved: dict[str, object] = {}
         self._next_save = 0.0
+        self._stats.last_alert = self._stats.last_alert or ledger.fact("last_alert", None)
+        self._saved_alert: float | None = None
 
     @abstractmethod
     def _memory(self) -> dict[str, object]:
@@ -99,12 +102,24 @@ class Receiving(Handler):
 
     def _save(self) -> None:
         """Update the ledger. Call it when all reports have been taken, so that none is skipped."""
-        if self._is_udp and (memory := self._memory()) != self._saved:
-            try:
-                self._ledger.record((), **memory)
-                self._saved = memory
-            except StorageError as error:
-                self._context.warn_once(error.message)
+        self._save_alert()
+        if self._is_udp and (memory := self._memory()) != self._saved and self._record(**memory):
+            self._saved = memory
+
+    def _save_alert(self) -> None:
+        """Keep the time of the last alert, which monitoring may not see before a restart."""
+        if self._stats.last_alert != self._saved_alert:
+            self._saved_alert = self._stats.last_alert
+            self._record(last_alert=self._saved_alert)
+
+    def _record(self, **facts: object) -> bool:
+        """Store facts in the ledger, or warn and return False."""
+        try:
+            self._ledger.record((), **facts)
+        except StorageError as error:
+            self._context.warn_once(error.message)
+            return False
+        return True
 
     def _fall_short(self, why: str) -> None:
         self.missing += 1
@@ -128,7 +143,8 @@ class Receiving(Handler):
             self._fall_short(silence + (_FILTER_ADVICE if is_filtered else ""))
 
     def close(self) -> None:
-        self._ledger.close()
+        with closing(self._ledger):
+            self._save_alert()
 
 
 def listen(

@@ -5,6 +5,7 @@ import io
 import os
 import stat
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import IO
 
 from fountain.arguments import check_binary_file, refuse_awaitable, wrong_type
@@ -119,6 +120,24 @@ class Pipe:
                 if self.fd is not None and system.is_broken_pipe(error, self.fd):
                     raise BrokenPipeError(errno.EPIPE, "Broken pipe") from None
                 raise
+
+    def write_whole(self, data: bytes) -> None:
+        """Write as `write` does. If an unbuffered file takes only a part, cut that off again."""
+        file = self._file
+        if not isinstance(file, io.FileIO) or not file.seekable():
+            self.write([data])
+            return
+        self.used, taken = True, 0
+        try:
+            with writing(self.path):
+                while taken < len(data):
+                    taken += self._write_once(memoryview(data)[taken:])
+        except StorageError:
+            with suppress(OSError):
+                end = file.tell()
+                if taken and end == os.fstat(file.fileno()).st_size:  # nobody else has added to it
+                    file.truncate(file.seek(end - taken))
+            raise
 
     def _write_once(self, view: memoryview) -> int:
         """Write some bytes, or wait until that is possible. Return how many were taken."""
