@@ -28,6 +28,8 @@ _SAVE_INTERVAL = 0.25
 _TICK = 0.02
 _LAST_READS = 1.0
 """After a request to stop, the most seconds spent on packets that had already arrived."""
+_HAND_OVER = 0.1
+"""The least seconds so spent on a socket, whose thread may not yet have passed them all on."""
 
 
 class Ending(Enum):
@@ -152,11 +154,12 @@ def listen(
 ) -> Iterator[Received]:
     """Pass packets to the handler, and yield its reports, until there is a reason to stop."""
     last_heard = time.monotonic()
-    deadline = None
+    stopped = None
     ending = None
+    least = _HAND_OVER if source.address else 0
     while ending is None:
-        if deadline is None and stop.is_set():
-            deadline = time.monotonic() + _LAST_READS
+        if stopped is None and stop.is_set():
+            stopped = time.monotonic()
         runs = source.read(_TICK)
         now = time.monotonic()
         if runs:
@@ -168,7 +171,7 @@ def listen(
             ending = Ending.DONE
         elif runs is None:
             ending = Ending.END_OF_PIPE
-        elif deadline is not None and (not source.is_behind or now > deadline):
+        elif stopped is not None and now - stopped >= (_LAST_READS if source.is_behind else least):
             ending = Ending.STOPPED
         elif timeout is not None and now - last_heard >= timeout:
             ending = Ending.SILENCE

@@ -11,6 +11,7 @@ import pytest
 import fountain as library
 from fountain.format.packet import Header
 from fountain.format.pieces import PIECE
+from fountain.links.inputs import UdpInput
 from support.command import sample
 from support.lossy_link import packets_of, send_datagrams, wait_until
 
@@ -95,3 +96,10 @@ def test_a_line_that_a_restart_interrupts_is_continued_or_else_ended(is_missed):
     run(address, log, pieces[:1], live=True)
     run(address, log, pieces[1 + is_missed :], live=True)
     assert log.getvalue() == (b"wind 1\nrain 3\n" if is_missed else b"wind 12.75\nrain 3\n")
+
+
+def test_what_had_come_before_the_stop_is_taken_though_it_is_handed_over_late(monkeypatch):
+    read, late = UdpInput.read, [[]]
+    monkeypatch.setattr(UdpInput, "read", lambda *given: late.pop() if late else read(*given))
+    assert run(ANY_PORT, "out", capture(b"data", name="f")).exit_code == 0
+    assert Path("out/f").read_bytes() == b"data"
