@@ -129,7 +129,9 @@ class _Scrub(Verb[ScrubbedSet | ScrubbedArchive | Protected]):
                 turns = math.ceil((len(groups) - done) / executor.parallelism())
                 rounds = {path: self.log.get(log_key(path)) for path in paths}
                 portion = self._portion_for(turns)
-                run = partial(trees.scrub, paths, options, portion, self.repair, rounds)
+                run = partial(
+                    trees.scrub, paths, options, portion, self.repair, self.update, rounds
+                )
                 yield Task(show(paths[0]), run)
 
         updates = []

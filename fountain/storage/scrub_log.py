@@ -67,6 +67,8 @@ class ScrubLog:
         database = sqlite3.connect(self._path, timeout=_BUSY_SECONDS, isolation_level=None)
         try:
             database.execute("PRAGMA synchronous = OFF")
+            # The journal keeps its space, so that a run can record that it found the disk full.
+            database.execute("PRAGMA journal_mode = PERSIST")
             database.execute("CREATE TABLE IF NOT EXISTS checks (key BLOB PRIMARY KEY, value TEXT)")
         except sqlite3.Error:
             database.close()

@@ -66,10 +66,14 @@ def scrub(
     options: TreeOptions,
     portion: Portion,
     mending: bool,
+    updating: bool,
     remembered: Mapping[str, Any],
     context: Context,
 ) -> list[Scrubbed]:
-    """Scrub the tree of each repair file of one set id. `remembered` has the log's values."""
+    """Scrub the tree of each repair file of one set id. `remembered` has the log's values.
+
+    With `updating`, an update follows, and gives the advice that it could make out of date.
+    """
     results = []
     groups = group_copies(paths, options)
     portion = portion._replace(seconds=portion.seconds / len(groups))
@@ -84,9 +88,8 @@ def scrub(
                 homes = pair_files(archive, context, known)
                 _require_archive(archive, homes)
                 left = portion._replace(seconds=portion.seconds - (time.monotonic() - started))
-                results.append(
-                    _Scrub(group, archive, homes, options, known, context).run(left, mending)
-                )
+                one = _Scrub(group, archive, homes, options, known, context)
+                results.append(one.run(left, mending, updating))
         except FountainError as error:
             results.append(Scrubbed(group.paths, [error]))
     return results
@@ -114,7 +117,7 @@ class _Scrub(NamedTuple):
     known: Round
     context: Context
 
-    def run(self, portion: Portion, mending: bool) -> Scrubbed:
+    def run(self, portion: Portion, mending: bool, updating: bool) -> Scrubbed:
         group, archive, homes, options, known, context = self
         state, started_ns = archive.state, time.time_ns()
         reading = read_portion(state, homes, portion, known, context)
@@ -157,7 +160,7 @@ class _Scrub(NamedTuple):
             **_changes(homes, verdicts),
         )
         report = with_status(check.added_to(report, is_healed), trouble.values())
-        self._alert(report, comparison)
+        self._alert(report, comparison, updating)
         error = applied.outcomes.error() or read_error(report, archive, comparison)
         copies = further_copies(group, report, applied.open_reader, options, context, mending)
         return Scrubbed(group.paths, [outcome_of(report, error), *copies], archive.top, next_round)
@@ -210,14 +213,15 @@ class _Scrub(NamedTuple):
         is_resized = archive.repair_set.file.extra_bytes() != 0 and archive.state.damage().resized
         return RepairFileCheck(packets, is_resized, suspect), bad_shares
 
-    def _alert(self, report: ScrubbedArchive, comparison: Comparison) -> None:
+    def _alert(self, report: ScrubbedArchive, comparison: Comparison, updating: bool) -> None:
         """Tell the owner of all that only they can settle."""
         unproven = [
             Held(finding.path, finding.verdict)
             for finding in report.findings
             if finding.verdict in (ROT, SUSPECT) and not finding.proof and finding.repairable
+            if not (updating and finding.renamed)
         ]
-        others = [held for held in report.held if held.cause not in (ROT, SUSPECT)]
+        others = [] if updating else [h for h in report.held if h.cause not in (ROT, SUSPECT)]
         alert_unsettled([*unproven, *others], self.archive.top, report.repair_file, self.context)
         if report.status == "lost":
             alert_costly_changes(comparison.findings.values(), report.block_size, self.context)

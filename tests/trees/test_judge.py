@@ -651,3 +651,33 @@ def test_an_update_renews_an_older_reader_beside_the_repair_file(lib):
     assert reader.read_text() == old
     protect(update=True)
     assert reader.stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("place", ["song", "done"])
+def test_rot_is_not_adopted_after_a_copy_of_one_small_folder(lib, place):
+    for number in range(3):
+        put(f"song/{number}", 50 + number)
+    night()
+    decay("lib/song/1", 5)
+    shutil.copytree("lib/song", "copy", copy_function=shutil.copy)
+    shutil.rmtree("lib/song")
+    os.rename("copy", f"lib/{place}")
+    put("a/00", 60)
+    said = night(code=1)
+    assert standing_of("lib.repair").held == {f"{place}/1": "suspect"}
+    assert said.count("to keep the change") == 1
+    follow(said, "back")
+    assert night() == ""
+    assert Path(f"lib/{place}/1").read_bytes() == noise(10_000, 51)
+
+
+@pytest.mark.parametrize("edited_first", [False, True])
+def test_the_advice_to_keep_one_change_gives_up_no_other(lib, edited_first):
+    for path in [*Path("lib/a").iterdir(), Path("lib/b/01")]:
+        retag(path)
+    if edited_first:
+        night(code=1)
+    shutil.rmtree("lib/c")
+    about_the_edits = night(code=1).split("rewritten, as part")[1].split("fountain: ")[0]
+    follow(about_the_edits, "keep the change")
+    assert held() == {name: "gone" for name in lib if name.startswith("c/")}

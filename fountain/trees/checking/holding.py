@@ -84,30 +84,56 @@ def unsettled(
     for cause, problem in _PROBLEMS.items():
         if paths := paths_by_cause[cause]:
             heading = f"{counted(len(paths), 'file')} of {show(top)}: {problem}"
-            yield heading, paths, _advice(cause, paths, top, os.path.realpath(repair_file))
+            others = [p for key, some in paths_by_cause.items() if key != cause for p in some]
+            yield heading, paths, _advice(cause, paths, others, top, os.path.realpath(repair_file))
 
 
-def _advice(cause: str, paths: list[str], top: str, repair_file: str) -> list[Message]:
-    """Rot is settled file by file. A large change is kept whole, and undone where most of it is."""
+def _advice(
+    cause: str, paths: list[str], others: list[str], top: str, repair_file: str
+) -> list[Message]:
+    """Rot is settled file by file. A large change is kept whole, and undone where most of it is.
+
+    To keep it gives up none of the `others`, which are held for other causes.
+    """
 
     def located(relative: str) -> str:
         return os.path.normpath(os.path.join(top, relative)) if os.path.isdir(top) else top
 
     if cause in (ROT, SUSPECT):
-        parts, count, whole, some = paths[:1], 1, paths[0], "the first one's content"
+        parts, count, kept, some = paths[:1], 1, paths[:1], "the first one's content"
     else:
-        (parts, count), whole = _bulk(paths), posixpath.commonpath(paths)
+        (parts, count), kept = _bulk(paths), _cover(paths, others)
         some = f"the content of {count:,} of them"
     is_beside = repair_file == top + SUFFIX
     output, base = ({}, {}) if is_beside else ({"output": repair_file}, {"base": top})
     revert = {"revert": True} if cause in (SUSPECT, REWRITTEN) else {}
     restore = Command("repair", repair_file, **base, **revert, only=list(map(located, parts)))
-    accept = Command("protect", top, **output, update=True, accept=located(whole))
+    accepted = list(map(located, kept[:_MOST_PARTS]))
+    accept = Command("protect", top, **output, update=True, accept=accepted)
     which = some if count < len(paths) else "the protected content"
+    first = "mount the disk; or if it is lost, " if cause == UNMOUNTED else ""
     return [
-        Message("to get {which} back: {restore}", which=which, restore=restore),
+        Message("{first}to get {which} back: {restore}", first=first, which=which, restore=restore),
         Message("to keep the change: {accept}", accept=accept),
     ]
+
+
+def _by_child(folder: str, paths: list[str]) -> list[list[str]]:
+    """Return some paths in a folder, grouped by the entry of the folder that each lies in."""
+    by_name = defaultdict(list)
+    for path in paths:
+        by_name[path[len(folder) :].lstrip("/" + os.sep).split("/")[0]].append(path)
+    return list(by_name.values())
+
+
+def _cover(paths: list[str], others: list[str]) -> list[str]:
+    """Return folders and files that have all these paths and none of the others, fullest first."""
+    folder = posixpath.commonpath(paths)
+    inside = [path for path in others if not folder or path.startswith(folder + "/")]
+    groups = sorted(_by_child(folder, paths), key=len, reverse=True)[:_MOST_PARTS]
+    if not inside or len(groups) == 1:
+        return [folder]
+    return [part for group in groups for part in _cover(group, inside)]
 
 
 def _bulk(paths: list[str]) -> tuple[list[str], int]:
@@ -117,12 +143,10 @@ def _bulk(paths: list[str]) -> tuple[list[str], int]:
     often the whole tree, and to revert that would undo all other work as well.
     """
     folder = posixpath.commonpath(paths)
-    by_name = defaultdict(list)
-    for path in paths:
-        by_name[path[len(folder) :].lstrip("/" + os.sep).split("/")[0]].append(path)
-    groups = [group for group in by_name.values() if len(group) > 1]
+    children = _by_child(folder, paths)
+    groups = [group for group in children if len(group) > 1]
     if 2 * sum(map(len, groups)) <= len(paths):
-        groups = [] if folder else list(by_name.values())
+        groups = [] if folder else children
     if len(groups) == 1 and len(groups[0]) < len(paths):
         return _bulk(groups[0])
     if not 0 < len(groups) <= _MOST_PARTS:

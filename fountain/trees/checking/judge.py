@@ -12,7 +12,8 @@ unknown   it cannot be read
 from __future__ import annotations
 
 import errno
-from collections.abc import Collection, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import closing
 from functools import cached_property
 from typing import NamedTuple
@@ -31,6 +32,8 @@ from fountain.trees.report import EDITED, GONE, ROT, SOUND, SUSPECT, UNKNOWN
 from fountain.trees.stored.state import State
 
 _MANY_NEW_TIMES = 10
+_FEW_NEW_TIMES = 3
+"""The fewest files of which most can be unchanged while one differs."""
 _TIMES_TRIED = 31
 """How many files with new times are read, at most, to learn whether those mean anything."""
 
@@ -55,10 +58,21 @@ def judge(
     return _Judge(state, homes, scan, context).run(unread)
 
 
-def may_be_a_copy(homes: Homes) -> bool:
-    """Return True if enough files have new times for a copy or a change of zone to be the cause."""
-    count = len(homes.retimed())
-    return count >= _MANY_NEW_TIMES or 2 * count > homes.manifest.summary.files
+def possible_copies(homes: Homes) -> Iterator[list[int]]:
+    """Yield the groups of files whose new times a copy or a change of zone could have caused.
+
+    The first may be of the whole tree. Each other one is most of what a folder has.
+    """
+    tree, retimed = homes.manifest.tree, homes.retimed()
+    if len(retimed) >= _MANY_NEW_TIMES or 2 * len(retimed) > homes.manifest.summary.files:
+        yield retimed
+    by_folder = defaultdict(list)
+    for entry in retimed:
+        by_folder[tree.parents[entry]].append(entry)
+    for folder, files in by_folder.items():
+        with_bytes = (bool(tree.sizes[entry]) for entry in tree.children(folder))
+        if len(files) >= _FEW_NEW_TIMES and 2 * len(files) > sum(with_bytes):
+            yield files
 
 
 def listing_errors(tree: Tree, disk: DiskTree) -> dict[int, OSError]:
@@ -127,7 +141,7 @@ class _Judge:
             return EDITED
         if homes.has_time(entry):
             return ROT
-        return SUSPECT if entry in homes.distrusted or self._new_times_mean_nothing else EDITED
+        return SUSPECT if entry in homes.distrusted or entry in self._copied else EDITED
 
     def _has_proof(self, entry: int) -> bool:
         if self._homes.nodes[entry] == ABSENT:
@@ -145,12 +159,18 @@ class _Judge:
         return is_free and is_marked(self._tree.path(self._disk.top, entry))
 
     @cached_property
-    def _new_times_mean_nothing(self) -> bool:
-        """True if most of many files with new times have their old content."""
+    def _copied(self) -> set[int]:
+        """The files whose new times mean nothing. A group is read only if a verdict needs it."""
+        homes, copied = self._homes, set[int]()
+        differing = {*self._wrong, *self._errors}
+        for group in possible_copies(homes):
+            doubtful = (e for e in group if e in differing or homes.growth(e) < 0)
+            if not copied.issuperset(doubtful) and self._are_mostly_unchanged(group):
+                copied.update(group)
+        return copied
+
+    def _are_mostly_unchanged(self, retimed: list[int]) -> bool:
         homes = self._homes
-        if not may_be_a_copy(homes):
-            return False
-        retimed = homes.retimed()
         tried = retimed[:: -(-len(retimed) // _TIMES_TRIED)]
         with closing(FileReader()) as reader:
             same = sum(

@@ -11,7 +11,7 @@ from fountain.format.repair_file.tree import ABSENT
 from fountain.portion import Portion
 from fountain.trees.checking.holding import BUSY, REWRITTEN
 from fountain.trees.checking.homes import Homes
-from fountain.trees.checking.judge import may_be_a_copy
+from fountain.trees.checking.judge import possible_copies
 from fountain.trees.checking.only import entry_at
 from fountain.trees.checking.scan import ScanResult, Slice, scan_files
 from fountain.trees.checking.scrub_round import NextSlices, Position, Round
@@ -40,7 +40,8 @@ def read_portion(
     tree = state.manifest.tree
     retimed = homes.retimed()
     resized = {e for e in homes.differing if homes.nodes[e] != ABSENT and homes.growth(e)}
-    passed_over = resized.union(() if may_be_a_copy(homes) else _plainly_edited(homes, retimed))
+    believed = set(retimed).difference(*possible_copies(homes))
+    passed_over = resized.union(_plainly_edited(homes, believed))
     sizes = tree.sizes[:]
     for alias in homes.aliases:
         sizes[alias] = 0
@@ -80,7 +81,7 @@ def read_portion(
     return Reading(scan, whole, unread, slices.stop, begun, covered, size)
 
 
-def _plainly_edited(homes: Homes, retimed: list[int]) -> Iterator[int]:
+def _plainly_edited(homes: Homes, retimed: Collection[int]) -> Iterator[int]:
     """Yield the files whose new times can be believed."""
     for entry in retimed:
         is_marked_file = is_marked(homes.disk.path(homes.nodes[entry]))
