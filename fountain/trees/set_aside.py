@@ -24,13 +24,16 @@ def keep_aside(
     *,
     stay: bool,
     word: str = "damaged",
+    source: str | None = None,
 ) -> tuple[str, bool]:
     """Rename to NAME.WORD, or NAME.WORD.1 and up. Return that name, and whether the old one stays.
 
     With `stay`, a file keeps its old name too where hard links work, so that it can be replaced in
-    one step. Names for which `reserved` returns True are not used.
+    one step. Names for which `reserved` returns True are not used. `source` is where the file is,
+    if it is not at `path`.
     """
     folder, stem = os.path.split(path)
+    source = source or path
     numbers = itertools.count()
     while True:
         number = next(numbers)
@@ -39,9 +42,9 @@ def keep_aside(
             continue
         kept = os.path.join(folder, name)
         with writing(path), suppress(FileExistsError):
-            stays = stay and _try_link(path, kept)
+            stays = stay and _try_link(source, kept)
             if not stays:
-                system.rename_new(path, kept)
+                system.rename_new(source, kept)
             return name, stays
 
 

@@ -50,6 +50,35 @@ def test_a_renamed_file_that_has_rotted_is_damaged(photos):
     assert found["findings"]["2024/d.jpg"]["found_at"] == "d.jpeg"
 
 
+def test_undoing_the_rename_of_a_rotten_file_leaves_no_rot_to_protect(photos):
+    rot("photos/2024/d.jpg", 0)
+    rotten = Path("photos/2024/d.jpg").read_bytes()
+    os.rename("photos/2024/d.jpg", "photos/d.jpeg")
+    assert "kept as 2024/d.jpg.damaged" in fountain("repair", "photos", "--revert").err
+    assert Path("photos/2024/d.jpg.damaged").read_bytes() == rotten
+    assert not library.protect("photos", update=True).added
+
+
+@pytest.mark.parametrize("change", ["a copy is deleted", "data shifts"])
+def test_an_update_keeps_rot_repairable_that_was(tmp_path, monkeypatch, change):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("t")
+    film, photo = noise(600_000, 1), noise(1_000_000, 2)
+    for name, content in {"film": film, "photo": photo}.items():
+        Path("t", name).write_bytes(content)
+    if change == "a copy is deleted":
+        Path("t/copy").write_bytes(film)
+    library.protect("t")
+    rot("t/photo", 0)
+    if change == "a copy is deleted":
+        os.unlink("t/copy")
+    else:
+        Path("t/film").write_bytes(b"a tag" + film)
+    said = fountain("protect", "t", "--update", code=1).err
+    fountain(*words_of(re.search("content back: `fountain (.*)`", said)[1]))
+    assert Path("t/photo").read_bytes() == photo
+
+
 def test_a_file_that_only_grew_has_not_rotted(photos):
     with rotting("photos/2024/d.jpg") as data:
         data.extend(b"more")

@@ -112,8 +112,8 @@ def test_swapped_renamed_and_split_files_need_little_repair_data(photos):
 
     rot("photos/big.bin", 77)
     os.rename("photos/big.bin", "photos/recovered.0001")
-    assert repaired(photos | snapshot_of("recovered.0001"))["findings"]["big.bin"]["found_at"]
-    os.unlink("photos/recovered.0001")
+    assert repaired(photos)["findings"]["big.bin"]["found_at"] == "recovered.0001"
+    os.unlink("photos/big.bin.damaged")
 
     data = Path("photos/big.bin").read_bytes()
     os.unlink("photos/big.bin")

@@ -34,6 +34,8 @@ class Snapshot:
     """For each stored file, the last state's stored file with its content, or ABSENT."""
     bases: Mapping[int, int]
     """For each edited file, the last state's stored file that it replaces."""
+    homes: Homes | None = None
+    """Where the last state's files are now."""
 
     def path(self, entry: int) -> str:
         return self.tree.path(self.top, entry)

@@ -14,6 +14,7 @@ from fountain.format.repair_file.layout import MAX_REDUNDANCY, PERCENT, share
 from fountain.format.repair_file.manifest import DIGEST
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import ABSENT, FILE
+from fountain.trees.checking.compare import compare_all
 from fountain.trees.disk.input_files import DIFFERS, FilesFailed, StateReader
 from fountain.trees.protecting.group_encoder import Moves
 from fountain.trees.protecting.lanes import Groups, Queue, group_count, spans_lanes
@@ -265,9 +266,15 @@ class StatePlan:
         def open_reader() -> StateReader:
             return StateReader(last.manifest, heirs, self.snapshot.reader())
 
-        return last.recover(
-            wanted, open_reader, store.keep, Context.quiet(self._context.threads)
-        ).failed
+        quiet, homes = Context.quiet(self._context.threads), self.snapshot.homes
+        failed = last.recover(wanted, open_reader, store.keep, quiet).failed
+        coded_among = last.manifest.extents.coded_among
+        dying = coded_among(inheritance.dead - last.manifest.dead) if failed else {}
+        if homes is None or not any(tag in dying for tag in coded_among(failed)):
+            return failed
+        # What dies now may still lie in a copy, or shifted. The new state can never use it again.
+        comparison = compare_all(last, homes, quiet, from_medium=False)
+        return last.recover(failed, comparison.open_reader, store.keep, quiet).failed
 
 
 def _checks_within(state: State, span: range, first: int, count: int) -> bytes:

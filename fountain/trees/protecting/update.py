@@ -251,7 +251,7 @@ class Update:
         entry_of[ABSENT] = ABSENT
         origins = array("i", [ABSENT]) * len(new)
         bases: dict[int, int] = {}
-        snapshot = Snapshot(homes.disk.top, new, times, self._bytes_read, origins, bases)
+        snapshot = Snapshot(homes.disk.top, new, times, self._bytes_read, origins, bases, homes)
         added, changed, moved = [], [], []
         disk_held = lost_mounts(homes) if UNMOUNTED in held.values() else ()
         for number, node in enumerate(merged.nodes):

@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 from fountain.context import Context
-from fountain.errors import InputChangedError
+from fountain.errors import InputChangedError, StorageError
 from fountain.format.repair_file.tree import FOLDER, LINK, same_time, stored_time
 from fountain.storage import system
 from fountain.storage.drafts import writing
@@ -17,7 +17,7 @@ from fountain.text import show
 from fountain.trees.checking.block_map import BlockReader
 from fountain.trees.checking.compare import Comparison
 from fountain.trees.disk.markers import remove_marker
-from fountain.trees.report import CREATED, LINKED, MISSING, PATCHED, REBUILT, RENAMED, RESET
+from fountain.trees.report import CREATED, LINKED, MISSING, PATCHED, REBUILT, RENAMED, RESET, ROT
 from fountain.trees.restoring.alerts import alert_other_owners, alert_widened_modes
 from fountain.trees.restoring.mend_rot import Mender
 from fountain.trees.restoring.outcomes import EntryResults
@@ -117,7 +117,17 @@ class _Repair:
                     raise _changed(draft.path)
                 replace_keeping(draft, self._writer, entry)
                 self.outcomes.note_stamp(entry, draft.path)
+                self._set_aside_renamed_rot(entry)
             self.outcomes.record(entry, REBUILT, draft is not None)
+
+    def _set_aside_renamed_rot(self, entry: int) -> None:
+        """Take a rotten file from its new name, where an update would protect it as a new one."""
+        disk, finding = self._comparison.disk, self._comparison.findings[entry]
+        node = self._comparison.homes.nodes[entry]
+        is_in_tree = self._writer.tree.kind(0) == FOLDER and disk.is_unlisted(node)
+        if finding.verdict == ROT and finding.renamed and is_in_tree:
+            with suppress(StorageError):  # another file system, or a folder that is not ours
+                self._writer.keep_beside(entry, self.current_path(disk.path(node)))
 
     def _rename(self, entry: int, contents: FileContents) -> None:
         old_path = self._comparison.disk.path(self._comparison.homes.nodes[entry])

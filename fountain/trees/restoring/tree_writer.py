@@ -140,16 +140,22 @@ class TreeWriter:
         path = self.path(entry)
         if kind_at(path) is None:
             return False
+        if stay:
+            create_marker(path)  # without hard links, the path is empty for a moment
+        return self.keep_beside(entry, path, stay=stay)
+
+    def keep_beside(self, entry: int, source: str, *, stay: bool = False) -> bool:
+        """Keep the file at `source` as an entry's NAME.damaged. Return True if it also stays."""
+        path = self.path(entry)
         siblings = self.tree.children(self.tree.parents[entry]) if entry else range(0)
 
         def is_listed(name: bytes) -> bool:
             return self.tree.find(siblings, name) != ABSENT
 
-        if stay:
-            create_marker(path)  # without hard links, the path is empty for a moment
-        name, stays = keep_aside(path, is_listed, stay=stay)
-        self.kept[entry] = name
-        self._new_paths.setdefault(path, os.path.join(os.path.dirname(path), name))
+        name, stays = keep_aside(path, is_listed, stay=stay, source=source)
+        if source == path or entry not in self.kept:
+            self.kept[entry] = name
+        self._new_paths.setdefault(source, os.path.join(os.path.dirname(path), name))
         return stays
 
     def move_here(self, entry: int, old_path: str) -> bool:
