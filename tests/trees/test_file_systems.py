@@ -220,7 +220,7 @@ def test_a_deep_tree_is_checked_and_restored():
         os.rename("t/d", "t/e")
         assert library.scrub("t.repair")[0].renamed == 1
         library.decode("t.repair", "out", sync=False)
-        fountain("repair", "t.repair", "--no-sync")
+        fountain("repair", "t.repair", "--revert", "--no-sync")
         assert Path(deep, "file").read_text() == Path(f"out{deep[1:]}/file").read_text() == "deep"
     finally:
         subprocess.run(["rm", "-rf", "t", "out"], check=True)

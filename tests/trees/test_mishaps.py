@@ -79,3 +79,16 @@ def test_the_days_edit_is_protected_while_a_folder_is_away_and_leaves_no_hold():
     assert set(dict(update().held)) == {f"away/{number}" for number in range(12)}
     os.rename("away", "lib/away")
     assert update().exit_code == 0
+
+
+def test_a_cut_end_is_healed_also_where_it_was_free_space():
+    for number in range(30):
+        put(f"{number}", 20_000, number)
+    for night in range(4):
+        put("0", 20_000 + night, 100 + night)
+        library.protect("lib", update=True, keep=1, sync=False)
+        size = os.path.getsize("lib.repair")
+        os.truncate("lib.repair", size - 100)
+        library.repair("lib.repair", sync=False)
+        assert os.path.getsize("lib.repair") == size
+        assert library.verify("lib.repair")[0].exit_code == 0
