@@ -201,6 +201,23 @@ def test_the_name_of_a_tree_does_not_lead_a_repair_elsewhere(here):
     assert snapshot() == before
 
 
+def test_a_file_is_not_read_in_place_of_one_whose_name_windows_takes_for_its_own():
+    os.mkdir("tree")
+    for seed, name in enumerate(["x", "x.", "x ", "NUL"]):
+        make_file(f"tree/{name}", 100, seed)
+    before = snapshot("tree")
+    windows("encode", "tree", code=4)
+    windows("encode", "tree", "--keep-going", code=1)
+    fountain("decode", "chunks", "-o", "out")
+    assert snapshot("out") == {"x": before["x"]}
+    fountain("protect", "tree", "-r", 400)
+    windows("verify", "tree.repair", code=4)
+    make_file("tree/new", 10)
+    windows("protect", "tree", "--update", code=1)
+    fountain("decode", "tree.repair", "-o", "again")
+    assert before.items() <= snapshot("again").items()
+
+
 def test_new_chunks_of_such_a_set_stay_in_their_folder(here):
     make_tree_for_linux()
     store("files")

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from fountain.storage import access, system
 from fountain.storage.access import Metadata
+from fountain.storage.names import refusal
 
 _FOLDER = os.O_RDONLY | getattr(os, "O_DIRECTORY", 0)
 _KEPT_OPEN = 16
@@ -149,12 +150,12 @@ class Cursor:
 
     def names(self) -> tuple[list[bytes], set[bytes]]:
         """Return the current folder's names in order, and those that are not plain files."""
-        names, others = [], set()
+        names, others, on_windows = [], set(), system.has_windows_names
         with os.scandir(self.folder) as entries:
             for entry in entries:
                 name = os.fsencode(entry.name)
                 names.append(name)
-                if not entry.is_file(follow_symlinks=False):
+                if not entry.is_file(follow_symlinks=False) or (on_windows and refusal(name)):
                     others.add(name)
         names.sort()
         return names, others

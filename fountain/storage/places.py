@@ -39,7 +39,7 @@ class Folder(Place):
 
     def _split_at_existing(self) -> tuple[str, list[str]]:
         """Return the nearest path that exists, and the missing folders below it, in order."""
-        path = os.path.realpath(self._folder)
+        path = _real(self._folder)
         missing = []
         while not os.path.exists(path) and path != os.path.dirname(path):  # a drive may be absent
             missing.append(path)
@@ -47,10 +47,13 @@ class Folder(Place):
         return path, missing[::-1]
 
     def device(self) -> object:
-        return system.storage_device(self._split_at_existing()[0])
+        existing = self._split_at_existing()[0]
+        return system.storage_device(existing) if os.path.exists(existing) else existing
 
     def identity(self) -> object:
         existing, missing = self._split_at_existing()
+        if not os.path.exists(existing):  # a drive or a share that is away
+            return location(self)
         status = os.stat(existing)
         # One mount can show several file systems, whose inode numbers overlap.
         inode = status.st_dev, status.st_ino or existing, status.st_ctime_ns
@@ -167,6 +170,11 @@ class Folder(Place):
             system.sync_folder(self._folder)
 
 
+def _real(path: str) -> str:
+    """Return the real path, without a last dot or space if the system would drop that."""
+    return os.path.abspath(os.path.realpath(path))
+
+
 def _is_ordinary_file(entry: "os.DirEntry[str]") -> bool:
     """Return True for a file or a link to one. Raises OSError for a link that leads nowhere."""
     return entry.is_file(follow_symlinks=False) or stat.S_ISREG(entry.stat().st_mode)
@@ -194,7 +202,7 @@ def location(place: Place) -> str:
     """Return a place's full path, with a final `/`. That of a place inside it starts with this."""
     if place.remote:
         return place.join("")
-    path = os.path.join(os.path.realpath(place.path or "."), "")
+    path = os.path.join(_real(place.path or "."), "")
     return os.path.normcase(path).replace(os.sep, "/")
 
 
@@ -203,6 +211,8 @@ def home_of(source: Source) -> tuple[Place, str]:
     if isinstance(source, ObjectSource):
         return source.home()
     folder, name = os.path.split(source.path)
+    if os.path.join(folder, name) != source.path:  # `join` must spell it as the source does
+        folder = source.path.removesuffix(name)
     return Folder(folder), name
 
 

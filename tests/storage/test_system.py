@@ -20,7 +20,7 @@ from fountain.storage.names import NAME_MAX, fit_name
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import FileSource
 from fountain.text import show
-from support.command import fountain, make_file, sample, snapshot
+from support.command import flip, fountain, make_file, sample, snapshot
 
 pytestmark = pytest.mark.usefixtures("here")
 MIB = 1 << 20
@@ -255,6 +255,28 @@ def test_a_word_of_advice_is_inert_in_both_shells():
     words = [r"C:\a\b", "a & b", "$(calc)`", "a b\\", "\u201c"]
     quoted = [r"C:\a\b", '"a & b"', '"`$(calc)``"', '"a b/"', '"`\u201c"']
     assert list(map(system.shell_word, words)) == quoted
+
+
+@pytest.mark.needs("Windows")
+def test_a_last_dot_makes_no_second_place():
+    make_file("f", 10)
+    fountain("encode", "f", "-o", "r", "-o", "r.", "--survive", 1, code=2)
+
+
+@pytest.mark.needs("Windows")
+def test_a_drive_that_is_away_stops_no_other_place():
+    away = next(f"{letter}:\\" for letter in "QRSTUV" if not os.path.exists(f"{letter}:\\"))
+    data = make_file("f", 1000)
+    assert away in fountain("encode", "f", "-oa", "-ob", "-o", away + r"store\c", code=1).err
+    assert fountain("decode", "a", "b", "-o", "-").stdout == data
+
+
+@pytest.mark.parametrize("place", ["chunks/", "./chunks", "chunks//"])
+def test_a_chunk_is_rewritten_however_its_folder_is_spelled(place):
+    make_file("f", 1000)
+    fountain("encode", "f")
+    flip("chunks/f.0001.chunk", 70)
+    fountain("repair", place)
 
 
 def test_the_null_device_is_no_terminal():

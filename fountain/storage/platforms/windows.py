@@ -75,6 +75,18 @@ def _create(
     return handle
 
 
+def _require_literal(path: str) -> None:
+    """Raise if Windows would open something else, as `x` for `x.` or a device for `aux.c`.
+
+    Other systems can leave such names in a folder.
+    """
+    name, meant = os.path.basename(path), os.path.abspath(path)
+    if name not in ("", ".", "..") and os.path.basename(meant) not in (name, ""):
+        raise OSError(errno.EINVAL, "Windows takes this name for another", path)
+    if meant.startswith("\\\\.\\") and not path.startswith("\\\\.\\"):
+        raise OSError(errno.EINVAL, "Windows takes this name for a device", path)
+
+
 def _of(fd: int) -> HANDLE:
     return HANDLE(msvcrt.get_osfhandle(fd))
 
@@ -246,6 +258,8 @@ class Windows(System):
     def status(
         self, file: File, *, follow: bool = True, dir_fd: int | None = None
     ) -> os.stat_result:
+        if not (follow or isinstance(file, int)):
+            _require_literal(os.fsdecode(file))
         status = os.stat(file, follow_symlinks=follow)
         changed_ns = status.st_mtime_ns  # FAT has no other
         if stat.S_IFMT(status.st_mode) not in (stat.S_IFIFO, stat.S_IFCHR):

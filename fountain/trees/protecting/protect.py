@@ -374,7 +374,7 @@ def _unlisted(
         if os.path.basename(path) in SYSTEM_FOLDERS and isinstance(error, PermissionError):
             context.warn(f"cannot read {show(path)}; what it holds is left out")
             continue
-        relative = os.path.relpath(path, top).replace(os.sep, "/")
+        relative = path.removeprefix(top.rstrip("/")).lstrip("/") or "."
         if entry_at(tree, relative) == ABSENT:  # not even its kind is known
             relative = os.path.dirname(relative) or relative
         _require_keep_going(path, cause_of(error), options.keep_going)
