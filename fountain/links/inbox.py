@@ -16,7 +16,7 @@ from fountain.format.status import Status
 from fountain.links.incoming import IncomingFile
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX, draft_name
-from fountain.storage.names import fit_name, refusal
+from fountain.storage.names import fit_name, refusal, unicode_key
 from fountain.text import as_text, counted, show
 
 Value = TypeVar("Value")
@@ -67,7 +67,9 @@ class Inbox:
         name = file.record.label.name
         path = self._make_room(name, f"{file.set_id:016x}")
         # What has a name that had to be changed is no version of what is there.
-        replace = self._replace and path == os.path.join(self.folder, *as_text(name).split("/"))
+        parts = as_text(name).split("/")
+        replace = self._replace and path == os.path.join(self.folder, *parts)
+        replace = replace and not _is_there_in_another_case(self.folder, parts)
         is_only_copy = origin is not None and origin.removing
         if replace and self._is_outdated(path, origin.sender if origin else None, file):
             if not is_only_copy:
@@ -227,6 +229,20 @@ class Inbox:
         finally:
             if os.path.lexists(path) and os.path.lexists(unused):
                 _remove_tree(unused)
+
+
+def _is_there_in_another_case(folder: str, parts: list[str]) -> bool:
+    """Return True if a file system that ignores case takes a path for one of another spelling.
+
+    A folder is listed only if it ignores case and has the name.
+    """
+    for part in parts:
+        spellings = {os.path.join(folder, each) for each in (part, part.swapcase())}
+        may_be_folded = len(spellings) > 1 and all(map(os.path.lexists, spellings))
+        if may_be_folded and unicode_key(part) not in map(unicode_key, os.listdir(folder)):
+            return True
+        folder = os.path.join(folder, part)
+    return False
 
 
 def _exchange(first: str, second: str) -> None:

@@ -238,3 +238,8 @@ def test_keep_going_sends_the_rest_of_a_folder(monkeypatch):
     received(link.getvalue())
     assert (report.skipped, report.exit_code) == ([native("album/locked")], 1)
     assert list(snapshot("out")) == ["album/a"]
+
+
+def test_a_name_in_another_case_is_no_newer_version():
+    received(version(b"old", "a"), version(b"UPPER", "A"), version(b"new", "a"), replace=True)
+    assert sorted(snapshot("out").values()) == [b"UPPER", b"new"]
