@@ -79,6 +79,21 @@ def test_an_update_keeps_rot_repairable_that_was(tmp_path, monkeypatch, change):
     assert Path("t/photo").read_bytes() == photo
 
 
+def test_deleting_a_small_copy_does_not_take_the_last_margin_of_much_rot(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("t")
+    film, photo = noise(10_000_000, 1), noise(240_000, 2)
+    for name, content in {"film": film, "photo": photo, "copy": photo}.items():
+        Path("t", name).write_bytes(content)
+    library.protect("t")
+    rot("t/film", 0, length=950_000)
+    fountain("verify", "t", code=1)
+    os.unlink("t/copy")
+    fountain("protect", "t", "--update", code=1)
+    fountain("repair", "t")
+    assert Path("t/film").read_bytes() == film
+
+
 def test_a_file_that_only_grew_has_not_rotted(photos):
     with rotting("photos/2024/d.jpg") as data:
         data.extend(b"more")

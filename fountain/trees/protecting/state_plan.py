@@ -14,7 +14,7 @@ from fountain.format.repair_file.layout import MAX_REDUNDANCY, PERCENT, share
 from fountain.format.repair_file.manifest import DIGEST
 from fountain.format.repair_file.runs import BlockRuns
 from fountain.format.repair_file.tree import ABSENT, FILE
-from fountain.trees.checking.compare import compare_all
+from fountain.trees.checking.compare import compare_all, scan_entries
 from fountain.trees.disk.input_files import DIFFERS, FilesFailed, StateReader
 from fountain.trees.protecting.group_encoder import Moves
 from fountain.trees.protecting.lanes import Groups, Queue, group_count, spans_lanes
@@ -232,6 +232,7 @@ class StatePlan:
         if (inheritance := self.inheritance) is None:
             return
         retired = inheritance.to_retire(share(tree_blocks, redundancy), may_merge)
+        retired = self._endangered(inheritance) | retired
         stuck = self._recover_held(inheritance, retired, scratch_path)
         holding = inheritance.last.extents.coded_among(stuck)
         for tag in holding:
@@ -243,6 +244,24 @@ class StatePlan:
             add(queue, MERGED_FILES_COVER, generation, blocks)
         live = (tag for tag, count in inheritance.live.items() if count)
         self.kept = [tag for tag in live if tag not in retired or tag in holding]
+
+    def _endangered(self, inheritance: Inheritance) -> dict[int, int | None]:
+        """Return the segments whose newly dead blocks would put held ones beyond repair."""
+        last, homes, manifest = self._last, self.snapshot.homes, inheritance.last
+        held = [self.sources[entry] for entry in self.tree.held if self.sources[entry] != ABSENT]
+        if last is None or homes is None or not held:
+            return {}
+        dying, coded_among = inheritance.dead - manifest.dead, manifest.extents.coded_among
+        spans = BlockRuns(map(manifest.placement.span, held))
+        if coded_among(dying).keys().isdisjoint(coded_among(spans)):
+            return {}
+        quiet = Context.quiet(self._context.threads)
+        bad = scan_entries(last, homes, sorted(held), quiet, from_medium=False).bad_blocks
+        before, after = (
+            last.assess(lost, quiet, assume_intact=True).unrecoverable & bad
+            for lost in (bad, bad | dying)
+        )
+        return {tag: manifest.segments[tag].generation for tag in coded_among(after - before)}
 
     def _recover_held(
         self, inheritance: Inheritance, retired: Collection[int], scratch_path: str | None
