@@ -331,6 +331,9 @@ class FeedReceiver(Receiving):
         self._save()
         if self._stats.send_failures:
             self._fall_short("some messages came, but could not be sent on")
+        count, ended = self._options.count, self._ended_feeds
+        if count is not None and ended < count and not self.missing:
+            self._fall_short(f"only {ended:,} of {counted(count, 'live feed')} came to an end")
         self._check_link(ending, None if self._has_heard else "no live feed was heard")
 
     def close(self) -> None:

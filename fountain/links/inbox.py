@@ -61,7 +61,7 @@ class Inbox:
     def deliver(self, file: IncomingFile, origin: Status | None) -> Delivery:
         """Put a set in its place, unpacking it first if it is a folder.
 
-        `origin` is the latest status of its sender.
+        `origin` is the latest status of its sender. Without one, the sender may be removing.
         """
         assert file.record is not None
         name = file.record.label.name
@@ -70,7 +70,7 @@ class Inbox:
         parts = as_text(name).split("/")
         replace = self._replace and path == os.path.join(self.folder, *parts)
         replace = replace and not _is_there_in_another_case(self.folder, parts)
-        is_only_copy = origin is not None and origin.removing
+        is_only_copy = origin is None or origin.removing
         if replace and self._is_outdated(path, origin.sender if origin else None, file):
             if not is_only_copy:
                 return Delivery(None)

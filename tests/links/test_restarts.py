@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 import fountain as library
-from fountain.format.packet import Header
+from fountain.format.packet import BLOCK, Header
 from fountain.format.pieces import PIECE
 from fountain.links.inputs import UdpInput
-from support.command import sample
+from support.command import sample, snapshot
 from support.lossy_link import packets_of, send_datagrams, wait_until
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -103,3 +103,23 @@ def test_what_had_come_before_the_stop_is_taken_though_it_is_handed_over_late(mo
     monkeypatch.setattr(UdpInput, "read", lambda *given: late.pop() if late else read(*given))
     assert run(ANY_PORT, "out", capture(b"data", name="f")).exit_code == 0
     assert Path("out/f").read_bytes() == b"data"
+
+
+@pytest.mark.parametrize(("count", "exit_code"), [(1, 0), (2, 3)])
+def test_fewer_feeds_than_the_count_are_no_success(count, exit_code):
+    packets = capture(b"wind 12.75\n", live=True)
+    assert run(ANY_PORT, io.BytesIO(), packets, live=True, count=count).exit_code == exit_code
+
+
+def test_a_stop_before_the_counted_feed_has_ended_is_no_success():
+    packets = capture(b"wind 12.75\n" * 1000, live=True)
+    first = next(each for each in packets if Header.read(each).kind == PIECE)
+    assert run(ANY_PORT, io.BytesIO(), [first], live=True, count=1).exit_code == 3
+
+
+def test_a_version_from_a_sender_that_has_not_been_heard_deletes_no_other():
+    """The sender may remove its files, and only its status would tell."""
+    for data in b"part 1", b"part 2":
+        blocks = [each for each in capture(data, name="a") if Header.read(each).kind == BLOCK]
+        assert run(ANY_PORT, "out", blocks, replace=True).exit_code == 0
+    assert snapshot("out") == {"a": b"part 2", "a.1": b"part 1"}
