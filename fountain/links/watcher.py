@@ -149,7 +149,8 @@ class Watcher:
                 yield from self._send(batch)
                 yield from self._remove_sent(batch, stop)
             yield from self._remove_sent(self._seen, stop)
-            if self._troubles or any(seen.retry_at for seen in self._seen.values()):
+            undone = (seen for seen in self._seen.values() if self._remove or not seen.is_sent)
+            if self._troubles or any(seen.retry_at for seen in undone):
                 note_alert(self._transmitter.stats)
             self._transmitter.check()
             stop.wait(began + pause - time.monotonic())

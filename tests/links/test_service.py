@@ -354,6 +354,7 @@ def test_a_folder_that_is_away_for_a_while_is_not_sent_again(box, sink):
         os.rename("away", "box")
         make_file("box/g", 10)
         wait_until(lambda: "g" in names(outcomes))
+        wait_until(lambda: time.time() - stats.last_alert > 0.5)
     assert names(outcomes) == ["f", "g"] and "cannot read box" in warnings[0]
 
 
