@@ -156,7 +156,8 @@ class _Judge:
     def _lost_its_name(self, entry: int) -> bool:
         """Return True if a repair set a file aside, and ended before the new one had the name."""
         is_free = self._tree.kind(entry) == FILE and self._disk.matches[entry] == ABSENT
-        return is_free and is_marked(self._tree.path(self._disk.top, entry))
+        has_folder = not entry or self._homes.nodes[self._tree.parents[entry]] != ABSENT
+        return is_free and has_folder and is_marked(self._tree.path(self._disk.top, entry))
 
     @cached_property
     def _copied(self) -> set[int]:

@@ -14,7 +14,7 @@ from itertools import chain, compress, islice
 
 from fountain.context import Context
 from fountain.format.repair_file.manifest import Manifest
-from fountain.format.repair_file.tree import ABSENT, Tree, same_time, unequal
+from fountain.format.repair_file.tree import ABSENT, FILE, Tree, same_time, unequal
 from fountain.trees.checking.copies import Archive
 from fountain.trees.checking.homes import Homes
 from fountain.trees.checking.only import entry_at
@@ -143,7 +143,10 @@ class _Search:
 
     def run(self, context: Context) -> None:
         tree, there = self._tree, self._there
-        unlisted = [node for node in self._disk.unlisted if not is_kept_name(there.names[node])]
+        # A file that has taken the name of a link or a folder is at no file's path either.
+        replaced = (e for e in self._homes.differing if e and tree.kind(e) != FILE)
+        strays = sorted({*self._disk.unlisted, *map(self._disk.file_at, replaced)} - {ABSENT})
+        unlisted = [node for node in strays if not is_kept_name(there.names[node])]
         self._by_stamp_or_name(unlisted)
         nodes = [n for n in (*self._owners, *unlisted) if there.sizes[n] and n not in self._taken]
         entries = [entry for entry in self._loose if tree.sizes[entry] and entry not in self.found]
