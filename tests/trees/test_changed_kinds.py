@@ -1,4 +1,4 @@
-"""A name passes from a link or a folder to a file, or from a folder to a link."""
+"""A name passes to another file, or between a file, a link and a folder."""
 
 import os
 from pathlib import Path
@@ -38,3 +38,16 @@ def test_a_marker_behind_a_link_does_not_let_scrub_replace_the_link():
     os.symlink("../elsewhere", "lib/album")
     fountain.scrub("lib", repair=True, sync=False)
     assert os.path.islink("lib/album")
+
+
+@pytest.mark.parametrize("size", [20_000, 9000])
+def test_rot_is_held_in_a_file_that_was_linked_over_another(size):
+    Path("lib/two").write_bytes(noise(size, 7))
+    os.utime("lib/two", (0, 1_500_000_000))
+    fountain.protect("lib", update=True, sync=False)
+    rot("lib/one", 5)
+    os.unlink("lib/two")
+    os.link("lib/one", "lib/two")
+    assert dict(fountain.protect("lib", update=True, sync=False).held)["one"] == "rot"
+    fountain.repair("lib", sync=False)
+    assert Path("lib/one").read_bytes() == noise(20_000, 0)

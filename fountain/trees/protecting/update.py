@@ -103,7 +103,7 @@ class Update:
         self._may_hold_more = has_history and (self._max_change or 0) <= DEFAULT_MAX_CHANGE
         self._held_too: set[int] = set()
         doubtful = {*homes.retimed(), *homes.unconfirmed, *homes.distrusted, *self._tree.held}
-        doubtful.update(self._accepted.contents)
+        doubtful.update(self._accepted.contents, _linked_to_changes(homes))
         if last.catalog is None or last.manifest.block != settings.block:
             doubtful = set(self._tree.of_kind(FILE))  # none of their checks can be kept
         self._read = {e for e in doubtful if homes.nodes[e] != ABSENT and not homes.growth(e)}
@@ -293,6 +293,14 @@ class Update:
             [entry for entry in lost if old.hard_links.get(entry, entry) not in remaining],
             [entry for entry, verdict in verdicts.items() if verdict in (GONE, EDITED)],
         )
+
+
+def _linked_to_changes(homes: Homes) -> list[int]:
+    """Return the hard links of changed files, whose rot would be encoded as that change."""
+    disk, nodes = homes.disk, homes.nodes
+    inodes = set(disk.tree.hard_links.values())
+    inodes.intersection_update(disk.inode(nodes[entry]) for entry in homes.displaced())
+    return [e for e, node in enumerate(nodes if inodes else ()) if disk.inode(node) in inodes]
 
 
 def _kept_aside(tree: Tree, nodes: Sequence[int]) -> list[int]:
