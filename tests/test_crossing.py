@@ -218,6 +218,24 @@ def test_a_file_is_not_read_in_place_of_one_whose_name_windows_takes_for_its_own
     assert before.items() <= snapshot("again").items()
 
 
+def test_a_listed_name_is_not_followed_as_a_path():
+    os.makedirs("tree/sub")
+    names = ["sub/x", "sub/x.", r"sub\x", r"..\outside", r"no\where", "../outside"]
+    for seed, name in enumerate(names):
+        make_file(f"tree/{name}", 100, seed)
+    expected = {"sub/x": Path("tree/sub/x").read_bytes()}
+    for verb, source in ("encode", "chunks"), ("protect", "tree.repair"):
+        windows(verb, "tree", code=4)
+        assert r"no\where" in windows(verb, "tree", "--keep-going", code=1).err
+        fountain("decode", source, "-o", f"{verb}/")
+        assert snapshot(f"{verb}/tree") == expected
+    script = (
+        "from fountain.links.watcher import walk; unreadable = []; "
+        "print(*dict(walk('tree', None, unreadable)), len(unreadable))"
+    )
+    assert run_program([*PYTHON, "-c", script], 0, b"", None).out.split() == ["sub", "sub/x", "4"]
+
+
 def test_new_chunks_of_such_a_set_stay_in_their_folder(here):
     make_tree_for_linux()
     store("files")

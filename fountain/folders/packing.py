@@ -27,6 +27,7 @@ from fountain.storage import system
 from fountain.storage.access import plain_mode
 from fountain.storage.cursor import Cursor, Entry, identities, identity, kind_of
 from fountain.storage.inputs import Input
+from fountain.storage.names import require_one_name
 from fountain.storage.pipes import Pipe
 from fountain.storage.sources import reading
 from fountain.storage.spool import Spool
@@ -270,9 +271,11 @@ class _Packer:
     def _other(self, cursor: Cursor, path: bytes, name: bytes) -> "_Level":
         entry = cursor.entry(name)
         try:
+            require_one_name(name)
             status = entry.status()
-        except FileNotFoundError:
-            if self._is_excluded(path, True):
+        except OSError as error:
+            is_out_of_reach = error.errno in (errno.ENOENT, errno.EINVAL)
+            if is_out_of_reach and self._is_excluded(path, True):
                 return
             raise
         kind = kind_of(status)

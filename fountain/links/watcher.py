@@ -27,6 +27,7 @@ from fountain.links.transmitter import Transmitter
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.inputs import Input, changed_while_read, open_input
+from fountain.storage.names import require_one_name
 from fountain.storage.pipes import Pipe
 from fountain.text import as_text, reason, show
 
@@ -68,15 +69,22 @@ def walk(
         folder = folders.pop()
         try:
             names = sorted(os.listdir(os.path.join(top, folder)))
-            for path in (folder + name for name in names):
-                with suppress(FileNotFoundError):
-                    status = system.status(os.path.join(top, path), follow=False)
-                    is_folder = stat.S_ISDIR(status.st_mode)
-                    if selection is None or selection.takes(path, is_folder):
-                        yield path, status
-                        folders += [path + "/"] * is_folder
         except OSError as error:
             unreadable.append((os.path.join(top, folder), error))
+            continue
+        for name in names:
+            path = folder + name
+            try:
+                require_one_name(os.fsencode(name))
+                status = system.status(os.path.join(top, path), follow=False)
+                is_folder = stat.S_ISDIR(status.st_mode)
+                if selection is None or selection.takes(path, is_folder):
+                    yield path, status
+                    folders += [path + "/"] * is_folder
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                unreadable.append((os.path.join(top, path), error))
 
 
 class _Seen(NamedTuple):

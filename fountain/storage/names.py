@@ -1,5 +1,6 @@
 """File names: how they are compared, and how a derived name is made to fit a file system."""
 
+import errno
 import os
 import re
 import unicodedata
@@ -42,6 +43,15 @@ def refusal(name: bytes) -> str | None:
     if text.endswith((".", " ")):
         return "Windows drops a dot or a space from the end of a name"
     return "Windows takes this name for a device" if re.match(_DEVICE, text) else None
+
+
+def require_one_name(name: bytes) -> None:
+    """Raise OSError if a name that a folder lists would, in a path, lead to something else.
+
+    Another system can leave `sub\\x` or `C:x` on a disk, and Windows then lists it.
+    """
+    if system.has_windows_names and re.search(rb"[\\:]", name):
+        raise OSError(errno.EINVAL, "Windows takes this name for a path")
 
 
 def usable_start(name: bytes) -> str:

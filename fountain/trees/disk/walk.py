@@ -28,6 +28,7 @@ from fountain.kernels.files import tree_files
 from fountain.storage import system
 from fountain.storage.drafts import DRAFT_SUFFIX
 from fountain.storage.exclusions import Selection
+from fountain.storage.names import require_one_name
 from fountain.text import as_text, show
 from fountain.trees.disk.markers import PATCH_SUFFIX
 from fountain.trees.set_aside import is_kept_name
@@ -121,6 +122,7 @@ class Walk:
         path = folder_path + b"/" + name
         if len(path) - self._top_length > MAX_PATH:
             raise LimitError(f"{show(self._top)} has a path of more than {MAX_PATH:,} bytes")
+        require_one_name(name)
         status = system.status(path, follow=False)
         kind = stat.S_IFMT(status.st_mode)
         if not self._takes(folder, name, path, kind == FOLDER):

@@ -7,6 +7,7 @@ A file that fails while it is encoded is held or skipped, and the rest is tried 
 
 from __future__ import annotations
 
+import errno
 import os
 import time
 from array import array
@@ -375,7 +376,8 @@ def _unlisted(
             context.warn(f"cannot read {show(path)}; what it holds is left out")
             continue
         relative = path.removeprefix(top.rstrip("/")).lstrip("/") or "."
-        if entry_at(tree, relative) == ABSENT:  # not even its kind is known
+        # If not even its kind is known, the folder is at fault, unless the system refuses the name.
+        if entry_at(tree, relative) == ABSENT and error.errno != errno.EINVAL:
             relative = os.path.dirname(relative) or relative
         _require_keep_going(path, cause_of(error), options.keep_going)
         causes[relative] = cause_of(error)
