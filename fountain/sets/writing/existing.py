@@ -127,18 +127,21 @@ def _first_held(old: PacketSet, paths: Sequence[bytes], context: Context) -> byt
     return None
 
 
-def find_old_chunks(files: Mapping[Place, Sequence[str]], name: bytes) -> list[OldChunks]:
-    """Return the sets of chunks with this name that some files hold."""
+def find_old_chunks(
+    files: Mapping[Place, Sequence[str]], name: bytes
+) -> tuple[list[OldChunks], list[tuple[Source, OSError]]]:
+    """Return the sets of chunks with this name that some files hold, and the unreadable files."""
     catalog = Catalog()
+    unreadable = []
     for place, names in files.items():
-        catalog.add_all(place.sources(names))
+        unreadable += catalog.add_all(place.sources(names))
     found = []
     for stored in catalog.sets()[0]:
         if isinstance(stored, ChunkSet):
             metadata = load_metadata(stored, Context.quiet())
             if metadata.label is not None and metadata.name == name:
                 found.append(OldChunks(stored, metadata, single_chunk_files(stored, metadata)))
-    return found
+    return found, unreadable
 
 
 def list_old_sets(sets: Sequence[OldChunks]) -> str:

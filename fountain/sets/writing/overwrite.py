@@ -17,7 +17,7 @@ from fountain.sets.writing.request import EncodeRequest
 from fountain.storage.inputs import Input
 from fountain.storage.places import Place, for_all, home_of
 from fountain.storage.sources import Source
-from fountain.text import amount, moment, show
+from fountain.text import amount, moment, reason, show
 
 if TYPE_CHECKING:
     from fountain.sets.writing.existing import OldChunks
@@ -39,10 +39,11 @@ class ExistingSets:
         self._force = request.options.force
         self._files = _files_with_name(listings, name, self._force)
         self.sets: list[OldChunks] = []
+        self._unreadable: list[tuple[Source, OSError]] = []
         if self._files:
             from fountain.sets.writing.existing import find_old_chunks  # start-up time
 
-            self.sets = find_old_chunks(self._files, name)
+            self.sets, self._unreadable = find_old_chunks(self._files, name)
 
     @property
     def survive(self) -> int:
@@ -159,6 +160,11 @@ class ExistingSets:
 
         A chunk that had to take another name gets the usual one, where the place can rename.
         """
+        for source, error in self._unreadable:
+            context.alert(
+                f"cannot read {show(source.path)}: {reason(error)}; "
+                "it is kept, and may be a chunk of the old set"
+            )
         if not self.sets:
             return list(outputs)
         written = {output.path for output in outputs}
