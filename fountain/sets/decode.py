@@ -33,12 +33,14 @@ def decode_sets(
     if len(sets) + len(repair_files) > 1:
         destination = destination.shared()
     tasks = []
-    for alternatives in group_by_output(sets, repair_files, destination, executor):
+    groups, refusals = group_by_output(sets, repair_files, destination, executor)
+    for alternatives in groups:
         its_sources = [source for stored, _ in alternatives for source in stored.sources]
         its_places = executor.places_for(places, its_sources)
         run = partial(_decode_first_whole, alternatives, its_places, named_sources, destination)
         tasks.append(Task(alternatives[0][1].display_name, run, run_again=run))
-    return executor.map(tasks)
+    yield from refusals
+    yield from executor.map(tasks)
 
 
 def _decode_first_whole(

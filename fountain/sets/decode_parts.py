@@ -57,7 +57,9 @@ def decode_parts(
         paths_by_set = _paths_by_set(selection.packet_sets, only, destination, executor)
         if len(paths_by_set) + len(repair_files) > 1:
             destination = destination.shared()
-            group_by_output(list(paths_by_set), repair_files, destination, executor)
+            _, refusals = group_by_output(list(paths_by_set), repair_files, destination, executor)
+            if refusals:
+                raise refusals[0]
         jobs = {s: partial(_decode_members, paths) for s, paths in paths_by_set.items()}
     elif only or destination.partial:
         other = _ONLY if only else Option("partial", True)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from fountain.context import Context
-from fountain.errors import FountainError
+from fountain.errors import FountainError, StorageError
 from fountain.folders.output import PARTIAL_SUFFIX
 from fountain.sets.executor import Executor, Task
 from fountain.sets.finding.metadata import SetMetadata
@@ -37,10 +37,11 @@ def group_by_output(
     repair_files: Sequence[Claim],
     destination: Destination,
     executor: Executor,
-) -> list[Alternatives]:
-    """Return the sets, grouped by the output that they would write.
+) -> tuple[list[Alternatives], list[FountainError]]:
+    """Return the sets, grouped by the output that they would write, and errors for those left out.
 
-    Raises UsageError if any two sets or repair files would write different things to one output.
+    Sets are left out if only the output's file system takes their names for one, and others remain.
+    Raises UsageError if sets or repair files would otherwise write different things to one output.
     """
     if destination.folder is None:
         metadata = {stored: stored.metadata() for stored in sets}
@@ -54,7 +55,7 @@ def group_by_output(
     by_output: dict[bytes | None, list[Claim]] = defaultdict(list)
     for claim in claims:
         by_output[claim.name and respelled.get(claim.name, claim.name)].append(claim)
-    groups = []
+    groups, clashes = [], []
     for name, rivals in by_output.items():
         group = [claim.stored for claim in rivals if isinstance(claim.stored, PacketSet)]
         if len(rivals) > 1:
@@ -62,7 +63,10 @@ def group_by_output(
             contents = {metadata[stored].size_and_digest for stored in group}
             known = {*contents, *(claim.content for claim in rivals[len(group) :])}
             if len(known) > 1 or (None, None) in known:
-                raise _clash(rivals, executor)
+                clashes.append(_clash(rivals, executor))
+                if len(group) < len(rivals) or len({claim.name for claim in rivals}) == 1:
+                    raise clashes[-1]
+                continue
         if name in parts:
             part = parts[name]
             others = by_output.get(respelled.get(part, part), [])
@@ -72,7 +76,9 @@ def group_by_output(
                 raise ambiguous(problem, [claim.stored for claim in rivals + others], executor)
         if group:
             groups.append([(stored, metadata[stored]) for stored in group])
-    return groups
+    if clashes and not groups:
+        raise clashes[0]
+    return groups, [StorageError("{clash}", clash=clash.message) for clash in clashes]
 
 
 def _output_name(metadata: SetMetadata, destination: Destination) -> bytes | None:

@@ -104,11 +104,23 @@ def test_the_file_system_says_which_names_are_one(kinds, names, spelling, monkey
     assert "which is one name in the output" in refused(*sources, "--force")
 
 
+@pytest.mark.parametrize("options", [[], ["--force"], ["--force", "--partial"]])
+def test_other_sets_are_restored_beside_two_whose_names_are_one(options, monkeypatch):
+    sources = list(map(store, ["chunks", "folder set", "chunks"], "xyz", "aAb"))
+    respell(monkeypatch, str.lower)
+    err = decode(*sources, *options, code=4).err
+    assert "one name in the output; choose one with --set" in err
+    assert "a and A" in err or "A and a" in err
+    assert snapshot("out") == {"b": b"z"}
+
+
 def test_parts_of_two_folders_are_refused_too(monkeypatch):
     sources = store("folder set", "x", "D"), store("folder set", "y", "d")
     respell(monkeypatch, str.lower)
     only = ["--only", "D/member", "--only", "d/member"]
     assert "one name in the output" in refused(*sources, *only, "--force")
+    decode(*sources, store("folder set", "z", "e"), *only, "--only", "e/member", "--force", code=4)
+    assert not snapshot("out")
 
 
 @pytest.mark.needs("any name")
