@@ -203,7 +203,7 @@ def test_the_name_of_a_tree_does_not_lead_a_repair_elsewhere(here):
 
 def test_a_file_is_not_read_in_place_of_one_whose_name_windows_takes_for_its_own():
     os.mkdir("tree")
-    for seed, name in enumerate(["x", "x.", "x ", "NUL"]):
+    for seed, name in enumerate(["x", "x.", "x ", "NUL", "...", ".. "]):
         make_file(f"tree/{name}", 100, seed)
     before = snapshot("tree")
     windows("encode", "tree", code=4)

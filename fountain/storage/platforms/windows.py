@@ -81,7 +81,8 @@ def _require_literal(path: str) -> None:
     Other systems can leave such names in a folder.
     """
     name, meant = os.path.basename(path), os.path.abspath(path)
-    if name not in ("", ".", "..") and os.path.basename(meant) not in (name, ""):
+    is_another = os.path.basename(meant) not in (name, "") or not name.strip(". ")
+    if name not in ("", ".", "..") and is_another:
         raise OSError(errno.EINVAL, "Windows takes this name for another", path)
     if meant.startswith("\\\\.\\") and not path.startswith("\\\\.\\"):
         raise OSError(errno.EINVAL, "Windows takes this name for a device", path)
