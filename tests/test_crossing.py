@@ -308,3 +308,14 @@ def test_ctrl_c_ends_a_command_that_waits_for_input_and_leaves_no_draft(threads)
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130
     assert snapshot() == {}
+
+
+def test_rot_is_no_edit_in_a_file_whose_time_windows_has_cut_short():
+    before = make_tree()
+    os.utime("tree/large", ns=(TIME, TIME + 89))
+    windows("protect", "tree")
+    flip("tree/large", 100)
+    os.utime("tree/large", ns=(TIME, TIME + 89))
+    fountain("protect", "tree", "--update", code=None)
+    fountain("repair", "tree.repair")
+    assert snapshot("tree")["large"] == before["large"]

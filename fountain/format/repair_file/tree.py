@@ -218,8 +218,11 @@ def stamp_of(status: os.stat_result) -> int:
 
 
 def same_time(stored: int, found: int) -> bool:
-    """Return True if `found` is `stored`, allowing for a medium with a coarser clock."""
-    if found == stored:
+    """Return True if `found` is `stored`, allowing for a medium with a coarser clock.
+
+    `stored` may also be `found` as Windows has seen it: cut to 100 ns.
+    """
+    if stored in (found, found - found % 100):
         return True
     ticks = (100, 1000, 10**6, 10**7, 10**9, 2 * 10**9)
     return any(found % tick == 0 and abs(found - stored) < tick for tick in ticks)
