@@ -9,7 +9,7 @@ import signal
 import subprocess
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -343,11 +343,16 @@ def test_what_a_firewall_drops_is_sent_again_and_not_removed(box, sink, monkeypa
 
 
 def test_a_folder_that_is_away_for_a_while_is_not_sent_again(box, sink):
+    def take_away():
+        with suppress(PermissionError):  # Windows refuses while the watcher lists it
+            os.rename("box", "away")
+        return os.path.isdir("away")
+
     make_file("box/f", 10)
     with watching(sink) as (stats, warnings, outcomes):
         wait_until(lambda: outcomes)
         assert not stats.last_alert
-        os.rename("box", "away")
+        wait_until(take_away)
         wait_until(lambda: warnings)
         first = stats.last_alert
         wait_until(lambda: stats.last_alert > first)
