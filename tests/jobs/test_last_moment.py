@@ -76,7 +76,7 @@ def test_a_rename_that_cannot_be_undone_is_made_up_for_by_a_copy(monkeypatch):
     first_do(monkeypatch, system, "rename_new", failing(errno.EXDEV))
     fountain.repair("photos", revert=True, warn=lambda message: None)
     after = snapshot("photos")
-    assert after.pop("moved.jpg") == before[os.path.join("2024", "d.jpg")]
+    assert after.pop("moved.jpg") == before["2024/d.jpg"]
     assert after == before
 
 
