@@ -46,6 +46,7 @@ def speeds(bench: Bench) -> Iterator[Row]:
         return bench.run(*command)
 
     def repair(*command: str | Path) -> Usage:
+        shutil.copystat(original, data)  # par2 leaves a new time, which would make it an edit
         Sectors(data).burst(0.05)
         usage = check(*command)
         bench.check_same(data, original)
