@@ -90,7 +90,9 @@ def _par2(archive: Archive) -> Row:
     bench, top = archive.bench, archive.top
     # par2 needs a block for each file at least.
     blocks = min(32_768, max(PEER_BLOCKS, 3 * len(files_in(top))))
-    create = ("create", "-qq", "-r10", f"-b{blocks}", "-R", "photos.par2", top.name)
+    # It gets the memory for all its repair data, without which it reads the tree several times.
+    memory = f"-m{3 * bench.size // MIB}"
+    create = ("create", "-qq", "-r10", f"-b{blocks}", memory, "-R", "photos.par2", top.name)
     passes = on_the_disk(bench, top, bench.size, turbo(), *create).passes
     return figure(f"{archive.name}: {PEER}, on a hard disk", passes, "passes")
 
