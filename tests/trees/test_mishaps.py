@@ -92,3 +92,16 @@ def test_a_cut_end_is_healed_also_where_it_was_free_space():
         library.repair("lib.repair", sync=False)
         assert os.path.getsize("lib.repair") == size
         assert library.verify("lib.repair")[0].exit_code == 0
+
+
+def test_a_listing_that_repeats_a_name_is_not_stored(monkeypatch):
+    put("a", 50_000)
+    put("share/b", 500, 1)
+    update()
+    put("new", 500, 2)
+    listdir = os.listdir
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "listdir", lambda at: listdir(at) * (1 + (at[-5:] == b"share")))
+        assert dict(update().held)["share/b"] == "unreadable"
+    assert library.verify("lib.repair")[0].files == 3
+    assert update().exit_code == 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import stat
@@ -89,6 +90,8 @@ class Walk:
     def _list(self, folder: int, path: bytes, device: int) -> None:
         try:
             names = sorted(os.listdir(path if folder else os.fsencode(self._top)))
+            if len(set(names)) < len(names):  # as on a share that cannot spell them apart
+                raise OSError(errno.EINVAL, "two of its files are listed under one name")
         except OSError as error:
             self._trouble(self.tree.path(self._top, folder), error)
             return
