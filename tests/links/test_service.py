@@ -36,6 +36,7 @@ def box(monkeypatch):
     """The folder `box`, in which files come to rest quickly."""
     monkeypatch.setattr(watcher, "_AT_REST", 0.1)
     monkeypatch.setattr(watcher, "_SHORTEST_PAUSE", 0.02)
+    monkeypatch.setattr(watcher, "_ABANDONED", 0)
     os.mkdir("box")
 
 
@@ -88,8 +89,7 @@ def test_a_watched_folder_is_mirrored_under_its_paths_and_goes_on_after_a_restar
 
 
 @pytest.mark.parametrize("replace", [False, True])
-def test_every_part_of_a_file_that_is_removed_and_appended_to_is_kept(box, replace, monkeypatch):
-    monkeypatch.setattr(watcher, "_ABANDONED", 0)
+def test_every_part_of_a_file_that_is_removed_and_appended_to_is_kept(box, replace):
     parts = [b"one\n", b"tick\n", b"tick\n", b"last\n"]
     receiver = library.receive("udp://127.0.0.1:0", "out", replace=replace, timeout=10)
     with receiver, watching(receiver.address, remove=True):
@@ -119,6 +119,7 @@ def test_a_path_is_not_followed_through_a_link_or_a_file_at_the_receiver(box):
 
 @pytest.mark.needs("known writers")
 def test_a_file_is_neither_sent_nor_removed_while_it_is_open_for_writing(box, sink, monkeypatch):
+    monkeypatch.setattr(watcher, "_ABANDONED", 30)
     with (
         open("box/slow", "wb", buffering=0) as slow,
         watching(sink, remove=True) as (_, _, outcomes),
@@ -138,6 +139,7 @@ def test_a_file_is_neither_sent_nor_removed_while_it_is_open_for_writing(box, si
 
 
 def test_removal_waits_where_a_writer_cannot_be_seen(box, sink, monkeypatch):
+    monkeypatch.setattr(watcher, "_ABANDONED", 30)
     monkeypatch.setattr(watcher.system, "is_open_for_writing", lambda path: None)
     make_file("box/f", 10)
     with watching(sink, remove=True) as (_, _, outcomes):
