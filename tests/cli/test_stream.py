@@ -17,7 +17,6 @@ from fountain.format.packet import HEADER_SIZE, Header
 from fountain.storage import system
 from support.command import FOUNTAIN, fountain, make_file, overwrite, sample, shell
 from support.links import by_stripe, decoded, lossy, split, stream_of
-from support.systems import IS_WINDOWS
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -239,9 +238,10 @@ def test_a_decoder_that_is_stuck_on_a_stripe_says_so_once():
 def test_a_failed_producer_leaves_a_stream_that_is_not_taken_for_whole():
     Path("f").write_bytes(DATA)
     options = ("-o", "-", "-k", 50, "--packet-size", 256)
-    stream = fountain(
-        "encode", "--exec", "type f & exit 1" if IS_WINDOWS else "cat f; false", *options, code=4
-    ).stdout
+    Path("dies.py").write_text(
+        "import sys; sys.stdout.buffer.write(open('f', 'rb').read()); sys.exit(1)"
+    )
+    stream = fountain("encode", "--exec", f'"{sys.executable}" dies.py', *options, code=4).stdout
     assert "to the end" in fountain("decode", "-", input=stream, code=3).err
 
 
